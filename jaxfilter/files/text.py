@@ -1,0 +1,81 @@
+"""From a path to text: the one place that reads bytes and works out their encoding."""
+
+import codecs
+import os
+from collections.abc import Iterable
+
+from .errors import FileError, show
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp932", "gbk", "cp949", "cp950", "mac_roman", "cp850"),
+)
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """Read a file or a pipe of at most `limit` bytes."""
+    too_large = FileError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
+    blocks, size = [], 0
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > limit:
+                raise too_large
+            while block := file.read(2**24):
+                blocks.append(block)
+                if (size := size + len(block)) > limit:
+                    raise too_large
+    except OSError as error:
+        raise FileError(f"{path}: cannot read the file: {error.strerror}.") from None
+    return b"".join(blocks)
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> str | None:
+    """Decode by the given or marked encoding, else as UTF-8. None means some other code page."""
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding is None and b"\0" not in raw:
+            return None
+        raise FileError(f"{name}: this is not {encoding or 'plain'} text ({error}).") from None
+    except LookupError:
+        raise FileError(f"Unknown encoding {show(encoding)}. Try 'utf-8' or 'cp1252'.") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FileError(f"{name}, line {line}: a zero byte, so the file is damaged or is not text.")
+    return text.lstrip("\ufeff")
+
+
+def decode_code_page(raw: bytes, names: Iterable[str]) -> tuple[str, str]:
+    """Decode with the code page in which most of `names` appear; return the text and the page.
+
+    Digits and separators are the same in all of them, so a wrong choice changes no number.
+    """
+    telling = [name.casefold() for name in names if not name.isascii()]
+
+    def score(page: str) -> int:
+        head = raw[: 2**18].decode(page, "replace").casefold()
+        return sum(name in head for name in telling)
+
+    page = max(_CODE_PAGES, key=score) if telling else _CODE_PAGES[0]
+    # Escapes keep apart two labels that differ only in bytes which the page lacks.
+    return raw.decode(page, "backslashreplace"), page
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:2000]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

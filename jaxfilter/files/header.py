@@ -65,7 +65,7 @@ def find_header(candidates: Iterable[Candidate], wanted: Wanted, source: str, lo
         found = _match(candidate.cells, wanted.names)
         absent = [name for name in required if name not in found]
         filled = sum(bool(cell.strip()) for cell in candidate.cells)
-        if not absent and filled > 1:
+        if not absent and (filled > 1 or (filled and _is_only_time(candidate, wanted))):
             return _header(candidate, found, wanted, log)
         if filled and (score := (len(required) - len(absent), filled > 1)) > best_score:
             best, best_score = (candidate, absent), score
@@ -90,6 +90,12 @@ def find_header(candidates: Iterable[Candidate], wanted: Wanted, source: str, lo
             "header_row; for an unusual separator or encoding, set those options."
         )
     raise HeaderNotFound(message)
+
+
+def _is_only_time(candidate: Candidate, wanted: Wanted) -> bool:
+    """A table of times alone will do where nothing else is required."""
+    is_named = bool(wanted.time) or _loose(_bare("".join(candidate.cells))) in _TIME_NAMES
+    return is_named and not wanted.required
 
 
 def _loose(name: str) -> str:

@@ -56,7 +56,7 @@ def _is_text(value: Any) -> bool:
 
 def _is_real(value: Any) -> bool:
     is_real = issubclass(type(value), numbers.Real) and not isinstance(value, bool)
-    return is_real and abs(value) < 1e300
+    return is_real and (abs(value) < 10**300 if isinstance(value, int) else math.isfinite(value))
 
 
 def _is_row(value: Any) -> bool:
@@ -90,7 +90,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: _is_text(v) or (_is_list(v, _is_text) and len(v) == 2),
         'a column name, or two such as ["Date", "Time"]',
     ),
-    "time_scale": (lambda v: _is_real(v) and v > 0, "a positive number"),
+    "time_scale": (lambda v: _is_real(v) and 1e-30 < v < 1e30, "a positive number"),
     "start": _MOMENT,
     "first": _MOMENT,
     "last": _MOMENT,

@@ -125,6 +125,10 @@ def arrange(
     """One experiment's rows, oldest first; its clock; and the part from `first` to `last`."""
     name, index = table.time_columns[0], np.arange(len(times))
     steps = np.diff(_sortable(times)).astype(float)
+    if kind == "duration" and np.max(_sortable(times)) < 86400 and (steps < -43200).any():
+        option = setting("time_column", '["Date", "Time"]')
+        problem = f"seems to pass midnight, so it needs its date. Name both columns: {option}."
+        raise table.error(name, (steps < -43200).argmax() + 1, problem)
     if (steps < 0).sum() > (steps > 0).sum():
         index, times = index[::-1], times[::-1]
         table.log.notes.append("The newest rows come first, so their order was reversed.")

@@ -149,6 +149,10 @@ def test_names_choose_the_code_page(read):
     assert read("t,Расход\n1,2\n".encode("cp1251"), ["Расход"]).experiments[0].ys[0, 0] == 2
 
 
+def test_times_alone(read):
+    assert read("time\n0\n2\n", []).experiments[0].ts.tolist() == [0, 2]
+
+
 def test_missing_value_codes(read):
     ys = read("t,y\n1,-9999.0\n2,3\n", ["y"], missing=[-9999]).experiments[0].ys
     np.testing.assert_array_equal(ys[:, 0], [np.nan, 3])
@@ -276,6 +280,6 @@ def test_a_damaged_file_is_read_or_refused_clearly(tmp_path_factory, pieces):
 def test_public_data_open_unchanged(data_dir, name):
     path = f"{data_dir}/{name}.csv"
     with open(path) as file:
-        names, *rows = (line.strip().split(",") for line in file if line[0] != "#")
+        names, *rows = (line.strip().split(",") for line in file if line[0] not in "#\n")
     (experiment,) = read_data(path, observations=names[1:]).experiments
     np.testing.assert_array_equal(np.c_[experiment.ts, experiment.ys], np.array(rows, dtype=float))

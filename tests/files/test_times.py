@@ -56,6 +56,7 @@ def test_durations(read):
         (["01/01/2024", "01/02/2024"], {}, "row 3, column 'Time'.*day_first"),
         (["13/01/2024", "01/14/2024"], {}, "row 3.*month first, but row 2"),
         (["13/01/2024"], {"day_first": False}, "row 2.*day_first = false"),
+        (["23:59:00", "00:00:00"], {}, "row 3.*midnight"),
         (["24/01/31"], {}, "two-digit year"),
         (["2024-02-28", "2024-02-30"], {}, "row 3.*not a time"),
         (["2024-02-28", "now", "2024-03-01"], {}, "row 3.*not a time"),

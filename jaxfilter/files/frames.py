@@ -20,8 +20,8 @@ def to_frame(
             A batch gets a column `run`.
         data: What `read_data` returned. The time column then has the file's name and times, also
             for new times, and any experiment column comes first. Without it the column is `t`.
-        observations: Add, for each channel `y`, the columns `y_predicted`, `y_predicted_sd`,
-            `y_innovation` and `y_innovation_sd`.
+        observations: Add, for each channel `y`, the columns `y_predicted`, `y_predicted_sd`
+            (noise included) and `y_innovation`.
     """
     is_list = isinstance(estimate, Sequence) and not hasattr(estimate, "ts")
     estimates = list(estimate) if is_list else [estimate]
@@ -54,19 +54,18 @@ def _frame(estimate: Any, experiment: Experiment | None, observations: bool) -> 
     if experiment and experiment.label_column:
         columns.append((experiment.label_column, np.full(len(ts), experiment.label, dtype=object)))
     if mean.ndim == 3:
-        is_taken = "run" in (*dict(columns), *(estimate.state_names or ()))
+        is_taken = "run" in (*dict(columns), *estimate.state_names)
         columns.append(("run_" if is_taken else "run", np.arange(len(ts)) // mean.shape[1]))
     clock = experiment.clock if experiment else None
     columns.append((clock.column, clock.to_user(ts)) if clock else ("t", ts))
-    columns += _columns(estimate.state_names, "x", {"": mean, "_sd": estimate.std})
+    columns += _columns(estimate.state_names, {"": mean, "_sd": estimate.std})
     if observations:
         parts = {
             "_predicted": estimate.observation_mean,
-            "_predicted_sd": _sd(estimate.observation_cov),
+            "_predicted_sd": estimate.observation_std,
             "_innovation": estimate.innovation,
-            "_innovation_sd": _sd(estimate.innovation_cov),
         }
-        columns += _columns(estimate.channel_names, "y", parts)
+        columns += _columns(estimate.channel_names, parts)
     names = pd.Index([name for name, _ in columns])
     if names.has_duplicates:
         name = names[names.duplicated()][0]
@@ -74,17 +73,10 @@ def _frame(estimate: Any, experiment: Experiment | None, observations: bool) -> 
     return pd.DataFrame(dict(columns))
 
 
-def _columns(names: Any, letter: str, parts: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
-    arrays = {suffix: np.asarray(part) for suffix, part in parts.items() if part is not None}
-    count = next(iter(arrays.values())).shape[-1] if arrays else 0
+def _columns(names: Sequence[str], parts: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
+    arrays = {suffix: np.asarray(part) for suffix, part in parts.items()}
     return [
         (f"{name}{suffix}", array[..., i].ravel())
-        for i, name in enumerate(names or [f"{letter}{i}" for i in range(count)])
+        for i, name in enumerate(names)
         for suffix, array in arrays.items()
     ]
-
-
-def _sd(cov: Any) -> np.ndarray | None:
-    if cov is None:
-        return None
-    return np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1), 0))

@@ -1,4 +1,4 @@
-"""The model files and the reader against published values, with SciPy in place of our filters."""
+"""The model files and the reader against published values."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import norm
 
+import jaxfilter as jf
 from jaxfilter.files import load_model, read_data
 
 
@@ -68,3 +69,13 @@ def test_alpha_pinene(data_dir):
     a, start = matrices(model)[0], np.asarray(model.initial().mean)
     path = [expm(a * (t - experiment.t0)) @ start for t in experiment.ts]
     assert np.sum((experiment.ys - path) ** 2) == pytest.approx(19.8721, rel=2e-4)
+
+
+def test_from_two_files_to_a_frame(data_dir):
+    nile = load_model(Path(__file__).parent / "models" / "nile.toml")
+    data = read_data(data_dir / "nile.csv", nile)
+    estimate = jf.EKF().filter(nile.model.with_params(r=15099, q=1469.1), data.samples)
+    frame = jf.to_frame(estimate, data, observations=True)
+    assert list(frame)[:4] == ["year", "level", "level_sd", "volume_predicted"]
+    assert frame["year"].tolist() == list(range(1871, 1971))
+    assert frame["level"].iloc[-1] == pytest.approx(798.370, abs=1e-3)

@@ -19,9 +19,8 @@ def estimate(ts, runs=()):
         cov=cov,
         std=np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)),
         observation_mean=mean[..., :1],
-        observation_cov=cov[..., :1, :1],
+        observation_std=cov[..., 0, :1],
         innovation=-mean[..., :1],
-        innovation_cov=cov[..., 1:, 1:],
         state_names=("a", "b"),
         channel_names=("y",),
     )
@@ -35,7 +34,7 @@ def test_frames_have_the_users_names_and_times():
     assert list(result)[:6] == ["Batch", "Date", "a", "a_sd", "b", "b_sd"]
     assert result["Date"].tolist() == [*when, pd.Timestamp("2024-03-03 12:00+09:00")]
     assert result["Batch"].tolist() == list("ppqq")
-    assert result.iloc[1, 2:].tolist() == [2, 2, 3, 3, 2, 2, -2, 3]
+    assert result.iloc[1, 2:].tolist() == [2, 2, 3, 3, 2, 4, -2]
     with pytest.raises(FileError, match="one for each"):
         to_frame(estimate([0]), data)
 

@@ -1,0 +1,184 @@
+"""From a model and a record to results: the path that every filter takes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxfilter.engine import smoother
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.engine.recursion import AbstractRecursion, Belief, Constants, Outcome, Step, run
+from jaxfilter.engine.runs import map_runs, shared
+from jaxfilter.engine.timeline import Timeline, build_timeline
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.record import AbstractRecord
+from jaxfilter.spec.signal import Signal
+from jaxfilter.spec.times import Times
+from jaxfilter.symbolic.equations import Equations, read_model
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a filter is asked to do, as far as it shapes the compiled code."""
+
+    n_inputs: int = 0
+    ramps: bool = False
+    """Some input is interpolated linearly."""
+    signal: bool = False
+    smoothing: bool = False
+
+
+class Method(Protocol):
+    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion: ...
+
+    def constants(self, equations: Equations) -> Constants: ...
+
+
+class Problem(NamedTuple):
+    """A filter, a model and a record, ready to run. Arrays have runs, or 1, on the first axis."""
+
+    equations: Equations
+    recursion: AbstractRecursion
+    constants: Constants
+    prior: tuple[Array, Array]
+    timeline: Timeline
+    start: Times
+    batched: bool
+
+
+class Result(NamedTuple):
+    """With runs on the first axis. `steps` covers every node."""
+
+    belief: Belief
+    log_likelihood: Float[Array, " runs"]
+    status: Int[Array, " runs"]
+    failure: Times
+    steps: Step | None
+
+
+def prepare(
+    method: Method, model: Model, data: Any, at: Times | None = None, *, smoothing: bool = False
+) -> Problem:
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    if not isinstance(data, AbstractRecord):
+        raise TypeError(
+            f"Expected jaxfilter.Samples(ts, ys) or a jaxfilter.Signal, got {type(data).__name__}."
+        )
+    record: Any = data
+    if data.times.high.dtype != float_dtype():
+        raise ValueError(
+            f"The data are in {data.times.high.dtype} but JAX now works in {float_dtype()}. Call "
+            "jaxfilter.configure() first, before building models and data."
+        )
+    timeline = build_timeline(data, model.default_inputs, at)
+    segment, is_signal = timeline.nodes.segment, isinstance(data, Signal)
+    task = Task(segment.inputs.shape[-1], segment.input_slope is not None, is_signal, smoothing)
+    equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
+    if record.ys.shape[-1] != equations.m:
+        raise ValueError(
+            f"The model observes {equations.m} channels ({', '.join(equations.channel_names)}), "
+            f"but ys has {record.ys.shape[-1]}: its shape is {record.ys.shape}."
+        )
+    prior = model.initial()
+    tables = [record.ys, data.inputs and data.inputs.us]
+    tables += [record.samples.ys] if is_signal and record.samples is not None else []
+    return Problem(
+        equations,
+        method.recursion(equations, task),
+        shared(values | method.constants(equations)),
+        shared((prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))),
+        timeline,
+        data.start,
+        batched=any(table is not None and table.ndim == 3 for table in tables),
+    )
+
+
+def solve(
+    problem: Problem,
+    *,
+    history: bool,
+    then: Callable[[Step, Equations], Step] | None = None,
+    resume: Belief | None = None,
+    keep_belief: bool = False,
+) -> Result:
+    """Run the filter from the prior, or `resume` from a belief."""
+    recursion, equations = problem.recursion, problem.equations
+
+    def kernel(args: Any, reverse: bool) -> tuple[Outcome, Step | None]:
+        constants, prior, belief, nodes = args
+        begin = recursion.start(*prior, constants) if belief is None else belief
+        outcome, steps = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
+        if then is not None and steps is not None:
+            steps = then(steps, equations)
+        return outcome._replace(belief=outcome.belief if keep_belief else {}), steps
+
+    args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
+    outcome, steps = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
+    edges, last = Times.join([problem.start, problem.timeline.times]), len(problem.timeline.times)
+    edges, index = jax.lax.stop_gradient(edges), jnp.minimum(outcome.progress, last - 1)
+    begin = edges[index]
+    further = jnp.where(outcome.status == 0, jnp.nan, outcome.reached * (edges[index + 1] - begin))
+    further = jax.lax.stop_gradient(further)
+    failure = Times(begin.high + further, None)
+    if begin.low is not None:
+        failure = Times(begin.high, begin.low + further)
+    return Result(outcome.belief, outcome.log_likelihood, outcome.status, failure, steps)
+
+
+def single_or_batch(problem: Problem, tree: Any) -> Any:
+    return tree if problem.batched else jax.tree.map(lambda array: array[0], tree)
+
+
+def _reported(problem: Problem, tree: Any) -> Any:
+    nodes = problem.timeline.reported
+    return tree if nodes is None else jax.tree.map(lambda array: array[:, nodes], tree)
+
+
+def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
+    assert result.steps is not None and result.steps.observed is not None
+    steps = result.steps
+    terms, nodes = steps.log_likelihood, problem.timeline.reported
+    if nodes is not None:
+        owner = jnp.searchsorted(nodes, jnp.arange(terms.shape[1]))
+        terms = (
+            jnp.zeros((len(terms), len(nodes)), terms.dtype).at[:, owner].add(terms, mode="drop")
+        )
+    mean, cov, observed = _reported(problem, (steps.mean, steps.cov, steps.observed))
+    fields = observed._asdict() | {
+        "mean": mean,
+        "cov": cov,
+        "log_likelihood": result.log_likelihood,
+        "log_likelihood_terms": terms,
+        "status": result.status,
+        "failure": result.failure,
+    }
+    return Estimate(
+        times=times,
+        state_names=problem.equations.state_names,
+        channel_names=problem.equations.channel_names,
+        **single_or_batch(problem, fields),
+    )
+
+
+def posterior_paths(
+    problem: Problem, result: Result, key: PRNGKeyArray, count: int
+) -> Float[Array, "*runs count T n"]:
+    assert result.steps is not None
+    equations, steps = problem.equations, result.steps._replace(observed=None)
+
+    def one_run(steps: Step, key: PRNGKeyArray) -> Array:
+        normals = jax.random.normal(key, (count, *steps.mean.shape), steps.mean.dtype)
+        paths = map_runs(
+            lambda args, _: smoother.draw_paths(*args, equations),
+            (shared(steps), normals),
+            floats_per_run=equations.n**2,
+        )
+        return _reported(problem, paths)
+
+    keys = jax.random.split(key, len(steps.mean))
+    return single_or_batch(problem, jax.vmap(one_run)(steps, keys))

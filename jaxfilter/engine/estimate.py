@@ -1,0 +1,77 @@
+"""What a filter returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.engine.status import Status
+from jaxfilter.spec.times import Times
+
+
+class Estimate(eqx.Module):
+    """A filter's results at T times. For a batch, all but `ts` have a leading axis of runs.
+
+    A failed run is NaN from its failure on, and so is its log-likelihood.
+
+    Attributes:
+        mean: The state's mean, shape (T, n).
+        cov: Its covariance, shape (T, n, n).
+        observation_mean: The observation as predicted before it is seen, shape (T, m).
+        innovation: The observation minus that prediction; NaN where it is missing.
+        innovation_cov: The covariance of the predicted observation, noise included.
+        standardised_innovation: The innovation, whitened one channel after another. It is
+            independent N(0, 1) if the model is right, and NaN where a value was not used.
+        rejected: Which values the filter's `gate` set aside, shape (T, m).
+        log_likelihood: The log density of the whole record.
+        log_likelihood_terms: The part of it gained since the time before, shape (T,).
+        status: A `Status`, as an integer.
+        diagnostics: Further histories that some filters keep, by name.
+    """
+
+    times: Times
+    mean: Float[Array, "*runs T n"]
+    cov: Float[Array, "*runs T n n"]
+    observation_mean: Float[Array, "*runs T m"]
+    innovation: Float[Array, "*runs T m"]
+    innovation_cov: Float[Array, "*runs T m m"]
+    standardised_innovation: Float[Array, "*runs T m"]
+    rejected: Bool[Array, "*runs T m"]
+    diagnostics: dict[str, Array]
+    log_likelihood: Float[Array, "*runs"]
+    log_likelihood_terms: Float[Array, "*runs T"]
+    status: Int[Array, "*runs"]
+    failure: Times
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    channel_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def ts(self) -> Float[Array | np.ndarray, " T"]:
+        """The times."""
+        return self.times.values
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the run succeeded."""
+        return self.status == Status.OK
+
+    @property
+    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
+        """When the run failed; NaN if it did not."""
+        return self.failure.values
+
+    @property
+    def std(self) -> Float[Array, "*runs T n"]:
+        """The standard deviation of each state."""
+        return _standard_deviations(self.cov)
+
+    @property
+    def observation_std(self) -> Float[Array, "*runs T m"]:
+        """The standard deviation of each predicted observation, noise included."""
+        return _standard_deviations(self.innovation_cov)
+
+
+def _standard_deviations(cov: Any) -> Array:
+    return jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=-2, axis2=-1), 0))

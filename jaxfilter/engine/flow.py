@@ -1,0 +1,153 @@
+"""The moment equations: dm/dt = E[f], dP/dt = F P + P Fᵀ + E[g gᵀ]."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.engine.integrator import Integrator, Solution
+from jaxfilter.engine.signal_terms import SignalTerms
+from jaxfilter.engine.steps import Lanes, State
+from jaxfilter.engine.timeline import Segment
+from jaxfilter.moments import linalg
+from jaxfilter.moments.rule import COVARIANCE, AbstractRule, covariance_entries
+from jaxfilter.moments.sparse import SparseRows
+from jaxfilter.symbolic import algebra, graph
+from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.evaluate import Evaluator
+
+# The error allowed in a mean is rtol times its standard deviation plus this share of itself.
+_SHARE_OF_MEAN = 0.01
+
+
+class Moments(NamedTuple):
+    """What is carried across an interval. A part that a filter does not need is None."""
+
+    mean: Float[Array, "n lanes"]
+    cov: Float[Array, "triangle lanes"]
+    """Packed. In square-root form, only the noise that has entered during the interval."""
+    root: Float[Array, "n n lanes"] | None = None
+    """A square root S of the covariance at the start, moved on by dS/dt = F S."""
+    log_likelihood: Float[Array, " lanes"] | None = None
+    anchor_mean: Float[Array, "n lanes"] | None = None
+    anchor_cov: Float[Array, "n n lanes"] | None = None
+    """The belief about z, where the state at the start was m + S z, given the signal since."""
+
+
+class MomentFlow:
+    """The moment equations of a model under a rule, solved by an `Integrator`."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        rule: AbstractRule,
+        integrator: Integrator,
+        *,
+        square_root: bool,
+        with_root: bool,
+        with_signal: bool,
+    ) -> None:
+        self.n = n = equations.n
+        self.integrator, self.square_root = integrator, square_root
+        self.drift = rule.linearise(equations.drift, n, residual=False)
+        self.noise = rule.mean_gram(equations.diffusion, n)
+        self.signal = SignalTerms(equations, rule) if with_signal else None
+        row, column, _ = linalg.triangle(n)
+        anchored = with_root and with_signal
+        self.shapes = (
+            (n,),
+            row.shape,
+            (n, n) if with_root else None,
+            () if with_signal else None,
+            (n,) if anchored else None,
+            (n, n) if anchored else None,
+        )
+        # For a small or sparse model, every entry of dP/dt is written out from its non-zero terms.
+        self.written_out = None
+        cov = covariance_entries(n)
+        if (
+            not square_root
+            and algebra.count_products(self.drift.slope, cov) <= algebra.MAX_PRODUCTS
+        ):
+            half = algebra.matmul(self.drift.slope, cov)
+            self.written_out = (half + half.T + self.noise)[row, column]
+
+    def advance(
+        self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
+    ) -> tuple[Moments, Solution]:
+        args = (constants, segment)
+        solution = self.integrator.solve(self, _join(start), segment.span, step, args, reverse)
+        return self._split(solution.state), solution
+
+    def rate(self, time: Lanes, state: State, args: Any) -> State:
+        constants, segment = args
+        now, lanes = self._split(state), state.shape[-1]
+        cov = now.cov
+        if self.square_root:
+            assert now.root is not None
+            cov = cov + linalg.pack(linalg.gram(now.root))
+        moments = {graph.STATE: now.mean, COVARIANCE: cov}
+        evaluate = Evaluator(constants | segment.symbols(time) | moments)
+        if self.written_out is not None and now.root is None and self.signal is None:
+            both = evaluate(np.concatenate([self.drift.value, self.written_out]))
+            return linalg.widen(both, lanes)
+        slope = SparseRows.of(self.drift.slope, evaluate)
+        if self.written_out is not None:
+            cov_rate = evaluate(self.written_out)
+        else:
+            half = slope.times(linalg.unpack(now.cov, self.n))
+            row, column, _ = linalg.triangle(self.n)
+            cov_rate = linalg.pack(half + linalg.transpose(half)) + evaluate(
+                self.noise[row, column]
+            )
+        root_rate = None if now.root is None else slope.times(now.root)
+        rates = Moments(evaluate(self.drift.value), cov_rate, root_rate)
+        if self.signal is not None:
+            extra = self.signal.rates(evaluate, segment.signal, time, now.root)
+            rates = Moments(
+                rates.mean + extra.mean,
+                rates.cov + linalg.pack(extra.cov),
+                None if root_rate is None or extra.root is None else root_rate + extra.root,
+                extra.log_likelihood,
+                extra.anchor_mean,
+                extra.anchor_cov,
+            )
+        return _join(rates, lanes)
+
+    def tolerance(self, old: State, new: State, rtol: float) -> State:
+        size = self._split(jnp.maximum(jnp.abs(old), jnp.abs(new)))
+        row, column, position = linalg.triangle(self.n)
+        variance = linalg.rows(size.cov, np.diagonal(position))
+        if self.square_root:
+            assert size.root is not None
+            variance += linalg.total(linalg.transpose(size.root**2))
+        sd = jnp.sqrt(variance)
+        # No error can be held below the rounding of the mean, or of sigma points around it.
+        rounding = 4 * linalg.epsilon(old) * size.mean
+        half = rtol / 2 * sd + rounding
+        sds, halves = ([linalg.rows(a, index) for index in (row, column)] for a in (sd, half))
+        return _join(
+            Moments(
+                rtol * (sd + _SHARE_OF_MEAN * size.mean) + rounding,
+                sds[0] * halves[1] + sds[1] * halves[0],
+                None if size.root is None else jnp.broadcast_to(2 * half[:, None], size.root.shape),
+                *(None if part is None else rtol * (1 + part) for part in size[3:]),
+            )
+        )
+
+    def _split(self, state: State) -> Moments:
+        sizes = [math.prod(shape) for shape in self.shapes if shape is not None]
+        pieces = iter(lax.split(state, sizes))
+        parts: list[Any] = [
+            None if shape is None else next(pieces).reshape(*shape, -1) for shape in self.shapes
+        ]
+        return Moments(*parts)
+
+
+def _join(moments: Moments, lanes: int = 1) -> State:
+    lanes = max(lanes, linalg.lane_count(moments))
+    parts = [linalg.widen(part, lanes) for part in moments if part is not None]
+    return jnp.concatenate([part.reshape(-1, lanes) for part in parts])

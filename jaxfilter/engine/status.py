@@ -1,0 +1,114 @@
+"""Why a run failed, and how users hear of it."""
+
+import collections
+import enum
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """The outcome of one run. An estimate's `status` holds these as integers."""
+
+    OK = 0
+    NOT_FINITE = 1
+    BLOW_UP = 2
+    TOO_MANY_STEPS = 3
+    INDEFINITE = 4
+    ILL_CONDITIONED = 5
+    IMPOSSIBLE_OBSERVATION = 6
+    NEGATIVE_NOISE = 7
+
+    @property
+    def explanation(self) -> str:
+        """The cause, and what to try."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.OK: "the run succeeded.",
+    Status.NOT_FINITE: (
+        "the model gave a value that is not finite (NaN or infinity). The estimate, or a point "
+        "around it, may have left the domain of a square root, logarithm or division, or grown "
+        "without limit. Check the prior, the parameters and that the inputs cover this time; "
+        "declare `state_bounds`; with fixed steps, use more substeps."
+    ),
+    Status.BLOW_UP: (
+        "the solver's step shrank to nothing, so the solution probably grows without limit or "
+        "meets a singularity here. Check the drift and the parameters. If a state is zero up to "
+        "rounding, give the Integrator an `atol`."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "the solver ran out of steps in one interval. The model may be stiff: use an implicit "
+        "solver, Integrator(solver=diffrax.Kvaerno5()). Otherwise raise `max_steps`."
+    ),
+    Status.INDEFINITE: (
+        "the covariance lost positive definiteness. Check the prior; use smaller steps or a "
+        "tighter `rtol`, `square_root=True`, or float64."
+    ),
+    Status.ILL_CONDITIONED: (
+        "an observation is so precise that rounding error in the covariance outweighs its "
+        "noise. Use `square_root=True`, or float64."
+    ),
+    Status.IMPOSSIBLE_OBSERVATION: (
+        "an observation without noise contradicts a state that is known exactly. Give the "
+        "sensor or the state some variance."
+    ),
+    Status.NEGATIVE_NOISE: (
+        "noise_cov is not positive semi-definite here. Check how it depends on the state and "
+        "the parameters."
+    ),
+}
+
+
+class FilterError(RuntimeError):
+    """A single run failed outside `jit`.
+
+    Attributes:
+        status: The cause.
+        time: When it failed.
+        partial: What the call would have returned with `throw=False`.
+    """
+
+    def __init__(self, status: Status, time: float, partial: Any = None) -> None:
+        super().__init__(status, time)
+        self.status, self.time, self.partial = status, time, partial
+
+    def __str__(self) -> str:
+        return f"The filter failed at t = {self.time:.12g}: {self.status.explanation}"
+
+
+class FilterWarning(RuntimeWarning):
+    """Some runs of a batch failed."""
+
+
+def status_if(failed: Bool[Array, " lanes"], status: Status) -> Int[Array, " lanes"]:
+    return jnp.where(failed, np.int32(status), np.int32(Status.OK))
+
+
+def first_failure(*statuses: Any) -> Int[Array, " lanes"]:
+    result = statuses[-1]
+    for status in statuses[-2::-1]:
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def report_failures(status: Any, times: Any, partial: Any) -> None:
+    """Raise for a failed single run, or warn with a count for a batch."""
+    status, times = np.asarray(status), np.asarray(times)
+    if status.ndim == 0:
+        raise FilterError(Status(int(status)), float(times), partial)
+    failed = np.flatnonzero(status)
+    counts = collections.Counter(Status(code).name for code in status[failed].tolist())
+    first = failed[0]
+    warnings.warn(
+        f"{len(failed)} of {len(status)} runs failed "
+        f"({', '.join(f'{count} {name}' for name, count in counts.items())}), and their results "
+        f"are NaN from then on. The first is run {first}, at t = {times[first]:.12g}: "
+        f"{Status(int(status[first])).explanation}",
+        FilterWarning,
+        stacklevel=4,
+    )

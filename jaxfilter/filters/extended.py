@@ -1,0 +1,13 @@
+"""The extended Kalman filter."""
+
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.moments.first_order import FirstOrderRule
+from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.symbolic.equations import Equations
+
+
+class EKF(AbstractGaussianFilter):
+    """The extended Kalman filter: every function is linearised at the mean."""
+
+    def rule(self, equations: Equations) -> AbstractRule:
+        return FirstOrderRule()

@@ -1,0 +1,47 @@
+"""The Gauss-Hermite filter."""
+
+import itertools
+import numbers
+
+import equinox as eqx
+import numpy as np
+
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.moments.sigma_points import AbstractSigmaPointRule, UnitPoints
+from jaxfilter.symbolic.equations import Equations
+
+_MAX_POINTS = 20_000
+
+
+class GaussHermiteRule(AbstractSigmaPointRule):
+    order: int = eqx.field(static=True)
+
+    def unit_points(self, n: int) -> UnitPoints:
+        if self.order**n > _MAX_POINTS:
+            raise ValueError(
+                f"GaussHermiteFilter(order={self.order}) needs {self.order}^{n} points for {n} "
+                f"states, over the limit of {_MAX_POINTS:,}. Use a lower order or the UKF."
+            )
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
+        # The point nearest the mean comes first: angles are measured from it.
+        choices = np.array(list(itertools.product(np.argsort(np.abs(nodes)), repeat=n)))
+        weights = (weights / weights.sum())[choices].prod(axis=1)
+        return UnitPoints(nodes[choices], weights, weights)
+
+
+class GaussHermiteFilter(AbstractGaussianFilter):
+    """Expectations by Gauss-Hermite quadrature, on `order`ⁿ points.
+
+    Args:
+        order: Points along each axis. The rule is exact up to degree 2 `order` - 1.
+    """
+
+    order: int = eqx.field(static=True, default=3)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.order, numbers.Integral) or self.order < 2:
+            raise ValueError(f"order must be an integer of at least 2, got {self.order!r}.")
+
+    def rule(self, equations: Equations) -> AbstractRule:
+        return GaussHermiteRule(self.order)

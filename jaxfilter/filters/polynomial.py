@@ -1,0 +1,43 @@
+"""The polynomial filter of Basin and Alcorta-García (2003), for any degree."""
+
+import math
+import numbers
+
+import equinox as eqx
+
+from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
+from jaxfilter.moments.polynomial import PolynomialRule
+from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.symbolic.equations import Equations
+
+
+class PolynomialFilter(AbstractGaussianFilter):
+    """The Gaussian moment closure, with exact expectations for a polynomial model.
+
+    The polynomials are read from the model's own functions.
+
+    Args:
+        taylor_order: Expand whatever is not polynomial to this order about the mean. Without
+            it, such a model is refused.
+    """
+
+    taylor_order: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        order = self.taylor_order
+        if order is not None and not (isinstance(order, numbers.Integral) and order >= 1):
+            raise ValueError(f"taylor_order must be a positive integer, got {order!r}.")
+
+    def rule(self, equations: Equations) -> AbstractRule:
+        return polynomial_rule(equations, self.taylor_order, type(self).__name__)
+
+
+def polynomial_rule(equations: Equations, taylor_order: int | None, name: str) -> PolynomialRule:
+    if taylor_order is None:
+        require_degrees(
+            equations,
+            f"{name} needs a polynomial model",
+            f"Use {name}(taylor_order=3) to expand it, or the UKF.",
+            **dict.fromkeys(equations.functions(), math.inf),
+        )
+    return PolynomialRule(taylor_order or 0)

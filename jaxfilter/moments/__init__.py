@@ -1,0 +1,1 @@
+"""Moment rules, which take expectations under a Gaussian, and small linear algebra."""

@@ -1,0 +1,47 @@
+"""What a moment rule gives the engine."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+
+from jaxfilter.moments import linalg
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.graph import Entries
+
+COVARIANCE = "P"
+"""The symbol of the packed covariance. The mean is the symbol `graph.STATE`."""
+
+
+def covariance_entries(n: int) -> Entries:
+    row, _, position = linalg.triangle(n)
+    return graph.items(graph.symbol(COVARIANCE, row.shape))[position]
+
+
+class Linearisation(NamedTuple):
+    """f(x) ≈ value + slope (x - m) + N(0, residual), for x drawn from N(m, P)."""
+
+    value: Entries
+    slope: Entries
+    residual: Entries | None
+
+
+class AbstractRule(eqx.Module):
+    """A way to take expectations of a model's functions under N(m, P), with `n` states.
+
+    Rules take entries in the state, and return entries in the mean and the covariance.
+    """
+
+    @abc.abstractmethod
+    def linearise(
+        self, function: Entries, n: int, *, residual: bool, angles: tuple[int, ...] = ()
+    ) -> Linearisation:
+        """The best linear fit to a vector; `residual` is None if zero or not asked for."""
+
+    @abc.abstractmethod
+    def mean(self, function: Entries, n: int) -> Entries:
+        """E[f], entry by entry."""
+
+    @abc.abstractmethod
+    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+        """E[g gᵀ]."""

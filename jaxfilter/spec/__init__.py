@@ -1,0 +1,10 @@
+"""What users state: the model, the data, the inputs and the prior."""
+
+from jaxfilter.spec.configure import configure
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.samples import Samples
+from jaxfilter.spec.signal import Signal
+
+__all__ = ["Gaussian", "Inputs", "Model", "Samples", "Signal", "configure"]

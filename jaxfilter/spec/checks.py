@@ -1,0 +1,127 @@
+"""Conversion and checking of what users pass in. Traced values are checked for shape only."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+
+def float_dtype() -> np.dtype:
+    """The working precision: float64 if JAX has it enabled, else float32."""
+    return jnp.result_type(float)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_host_floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
+    """A concrete value as float64; the masked entries of a masked array become NaN."""
+    try:
+        if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "mM":
+            raise TypeError(f"its type is {np.asarray(value).dtype}")
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be an array of real numbers, got {type(value).__name__}: {error}."
+        ) from None
+
+
+def as_floats(value: Any, name: str) -> Float[Array, "..."]:
+    """`value` in the working precision. What is concrete stays so, even under `jit`."""
+    if value is None:
+        raise ValueError(f"{name} must be an array of real numbers, got None.")
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float_dtype())
+    with jax.ensure_compile_time_eval():
+        if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+            return jnp.asarray(value, dtype=float_dtype())
+        return jax.device_put(as_host_floats(value, name).astype(float_dtype()))
+
+
+def as_table(value: Any, rows: int, name: str, column: str) -> Float[Array, "*runs rows columns"]:
+    """Values with one row for each time, and optionally a leading axis of runs."""
+    table = as_floats(value, name)
+    shape = table.shape
+    if table.ndim == 1:
+        with jax.ensure_compile_time_eval():
+            table = table[:, None]
+    if table.ndim not in (2, 3) or table.shape[-2] != rows or table.size == 0:
+        hint = ""
+        if len(shape) == 2 and shape[1] == rows:
+            hint = f" Transpose it, or, for runs of a single {column}, pass {name}[..., None]."
+        raise ValueError(
+            f"{name} must have shape ({rows}, {column}s) or (runs, {rows}, {column}s) to match "
+            f"the times, got {shape}.{hint}"
+        )
+    return table
+
+
+def check_finite(value: Any, name: str, *, nan_is_missing: bool = False) -> None:
+    if is_traced(value):
+        return
+    host = np.asarray(value)
+    bad = np.isinf(host) if nan_is_missing else ~np.isfinite(host)
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        place = f" at index {list(index)}" if index else ""
+        hint = " Mark a missing value with NaN, not infinity." if nan_is_missing else ""
+        raise ValueError(f"{name} must be finite, got {host[index]}{place}.{hint}")
+
+
+def check_covariance(cov: Any, name: str) -> None:
+    """Refuse a matrix that is not symmetric and positive semi-definite, whatever its units."""
+    if is_traced(cov):
+        return
+    check_finite(cov, name)
+    tolerance = np.finfo(cov.dtype).eps ** 0.6
+    host = np.asarray(cov, dtype=np.float64)
+    variances = np.diagonal(host)
+    if (variances < 0).any():
+        i = int(np.argmin(variances))
+        raise ValueError(
+            f"{name} must be positive semi-definite, got the negative variance "
+            f"{variances[i]:g} at [{i}, {i}]."
+        )
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    lopsided = np.abs(host - host.T) > tolerance * scale
+    if lopsided.any():
+        i, j = np.argwhere(lopsided)[0]
+        raise ValueError(
+            f"{name} must be symmetric, got {host[i, j]:g} at [{i}, {j}] and {host[j, i]:g} at "
+            f"[{j}, {i}]. If it is a Cholesky factor L, pass L @ L.T."
+        )
+    correlation = host / np.where(scale > 0, scale, 1.0)
+    if host[scale == 0].any() or np.linalg.eigvalsh(correlation)[0] < -tolerance * len(host):
+        raise ValueError(
+            f"{name} must be positive semi-definite, got an indefinite matrix whose smallest "
+            f"eigenvalue is {np.linalg.eigvalsh(host)[0]:g}."
+        )
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the likeliest one."""
+    known = list(known)
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    suggestion = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    expected = f"expected one of {', '.join(known)}" if known else "there are none"
+    return ValueError(f"Unknown {kind} {name!r}: {expected}.{suggestion}")
+
+
+def index_of(key: str | int, names: Sequence[str], kind: str) -> int:
+    """The position of a state or channel that is given by name or by index."""
+    if isinstance(key, str):
+        if key not in names:
+            raise unknown_name(kind, key, names)
+        return names.index(key)
+    if not -len(names) <= key < len(names):
+        raise ValueError(f"Expected a {kind} index below {len(names)}, got {key}.")
+    return key % len(names)

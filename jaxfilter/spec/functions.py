@@ -1,0 +1,53 @@
+"""A model's functions as pytrees, so that models pass through `jit` and `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.spec.checks import as_floats, check_finite, is_traced
+
+ModelFunction = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " inputs"], Any], Any]
+
+
+class StaticFunction(eqx.Module):
+    """A plain function, which belongs to the structure of a pytree and not to its leaves."""
+
+    function: Callable = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+class ConstantMatrix(eqx.Module):
+    """A matrix in place of a function. Its zeros are structure, so filters can skip them."""
+
+    values: Float[Array, " nonzeros"]
+    positions: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        matrix = as_floats(matrix, name)
+        check_finite(matrix, name)
+        self.shape = matrix.shape
+        if is_traced(matrix):
+            self.positions, self.values = tuple(range(matrix.size)), matrix.ravel()
+        else:
+            flat = np.asarray(matrix).ravel()
+            self.positions = tuple(np.flatnonzero(flat).tolist())
+            self.values = as_floats(flat[flat != 0], name)
+
+    def __call__(self, *args: Any) -> Float[Array, "rows columns"]:
+        source = np.zeros(int(np.prod(self.shape)), dtype=int)
+        source[list(self.positions)] = 1 + np.arange(len(self.positions))
+        padded = jnp.concatenate([jnp.zeros(1, self.values.dtype), self.values])
+        return padded[source.reshape(self.shape)]
+
+
+def as_pytree_function(function: Callable) -> Callable:
+    is_plain = jax.tree_util.all_leaves([function])
+    return StaticFunction(function) if is_plain else function

@@ -1,0 +1,43 @@
+"""The normal distribution that serves as a prior."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter.spec.checks import as_floats, check_covariance, check_finite
+
+
+class Gaussian(eqx.Module):
+    """A normal distribution.
+
+    Args:
+        mean: Shape (n,), or a number for a single state.
+        cov: Shape (n, n), symmetric and positive semi-definite. It may be singular or zero.
+    """
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, cov = as_floats(mean, "The mean"), as_floats(cov, "The covariance")
+        if mean.ndim > 1 or mean.size == 0:
+            raise ValueError(f"The mean must have shape (n,), got {mean.shape}.")
+        n = mean.size
+        if cov.shape != (n, n) and not (n == 1 and cov.size == 1):
+            hint = " For independent states pass jnp.diag(variances)." if cov.ndim < 2 else ""
+            raise ValueError(
+                f"The covariance must have shape ({n}, {n}) to match the mean, got "
+                f"{cov.shape}.{hint}"
+            )
+        with jax.ensure_compile_time_eval():
+            self.mean, self.cov = mean.reshape(n), cov.reshape(n, n)
+        check_finite(self.mean, "The mean")
+        check_covariance(self.cov, "The covariance")
+
+    @property
+    def std(self) -> Float[Array, " n"]:
+        """The standard deviation of each component."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))

@@ -1,0 +1,97 @@
+"""Known inputs on their own time grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.spec.checks import as_table, check_finite, is_traced, unknown_name
+from jaxfilter.spec.times import Times
+
+_HOLDS = ("zero", "linear")
+# Linear inputs may end this fraction of their span early, so that rounding is forgiven.
+_SLACK = 1e-9
+
+
+class Inputs(eqx.Module):
+    """The known inputs `u` of a model.
+
+    Args:
+        ts: Non-decreasing times, shape (K,). A repeated time makes a jump.
+        us: Values, shape (K, inputs), or (runs, K, inputs), or (K,) for a single input.
+        hold: `"zero"` keeps each value until the next time, and the last one for ever.
+            `"linear"` interpolates, and must reach the end of the record. A sequence gives
+            one choice for each input.
+    """
+
+    times: Times
+    us: Float[Array, "*runs K inputs"]
+    hold: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, ts: Any, us: Any, hold: str | Sequence[str] = "zero") -> None:
+        self.times = Times.grid(ts, "The inputs' ts")
+        self.us = as_table(us, len(self.times), "us", "input")
+        check_finite(self.us, "The inputs' us")
+        count = self.us.shape[-1]
+        self.hold = (hold,) * count if isinstance(hold, str) else tuple(hold)
+        if len(self.hold) != count:
+            raise ValueError(f"Expected a hold for each of {count} inputs, got {len(self.hold)}.")
+        for choice in self.hold:
+            if choice not in _HOLDS:
+                raise unknown_name("hold", choice, _HOLDS)
+
+    @property
+    def ts(self) -> Float[Array | np.ndarray, " K"]:
+        """The times at which the inputs are given."""
+        return self.times.values
+
+    def at(self, ts: Any) -> tuple[Float[Array, "*runs T inputs"], Float[Array, "*runs T inputs"]]:
+        """The value and the slope just after each time; NaN where the inputs do not reach."""
+        times, last = Times.of(ts), len(self.times) - 1
+        before = self.times.count_up_to(times) - 1
+        left, right = jnp.clip(before, 0, last), jnp.clip(before + 1, 0, last)
+        value = self.us[..., left, :]
+        since = (times - self.times[left])[:, None]
+        slack = _SLACK * (self.times[last] - self.times[0])
+        outside = since < -slack
+        slope = jnp.zeros_like(value)
+        if "linear" in self.hold:
+            linear = np.array([[choice == "linear" for choice in self.hold]])
+            width = (self.times[right] - self.times[left])[:, None]
+            rise = self.us[..., right, :] - value
+            slope = jnp.where(linear & (width > 0), rise / jnp.where(width > 0, width, 1), 0)
+            outside |= linear & (before == last)[:, None] & (since > slack)
+        return jnp.where(outside, jnp.nan, value + slope * since), slope
+
+    def knots(self, start: Times, times: Times) -> Times:
+        """The input times at which a solver must stop, apart from `times` themselves.
+
+        Refuses inputs that do not cover the span from `start` to the last of `times`.
+        """
+        if is_traced((self.times, start, times)):
+            return self.times
+        own, others, first = np.asarray(self.ts), np.asarray(times.values), float(start.values)
+        slack = _SLACK * (own[-1] - own[0])
+        if own[0] - slack > first or ("linear" in self.hold and own[-1] + slack < others.max()):
+            raise ValueError(
+                f"The inputs must cover the record, from {first:.15g} to {others.max():.15g}, "
+                f"but they run from {own[0]:.15g} to {own[-1]:.15g}."
+            )
+        return Times.of(np.setdiff1d(own[(own > first) & (own < others.max())], others))
+
+
+def input_knots(inputs: Inputs | None, start: Times, times: Times, runs: tuple[int, ...]) -> Times:
+    """Check a record's optional inputs against it, and give their knots."""
+    if inputs is None:
+        return Times.of(np.zeros(0))
+    if not isinstance(inputs, Inputs):
+        raise TypeError(f"inputs must be jaxfilter.Inputs(ts, us), got {type(inputs).__name__}.")
+    if runs and inputs.us.shape[:-2] not in ((), runs):
+        raise ValueError(
+            f"Expected inputs for the data's {runs[0]} runs, or one set for all, got "
+            f"{inputs.us.shape[0]} runs."
+        )
+    return inputs.knots(start, times)

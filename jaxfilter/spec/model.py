@@ -1,0 +1,231 @@
+"""A continuous-time stochastic system and its sensors."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.spec.checks import as_floats, check_covariance, check_finite, unknown_name
+from jaxfilter.spec.functions import ConstantMatrix, ModelFunction, as_pytree_function
+from jaxfilter.spec.gaussian import Gaussian
+
+Bounds = tuple[tuple[str | int, tuple[float, float]], ...]
+
+
+class Model(eqx.Module):
+    """The Itô system `dx = drift dt + diffusion dW`, seen through `observe` plus noise.
+
+    Each function takes `(t, x, u, p)`: the time, one state of shape (n,), the inputs of shape
+    (inputs,), and the dictionary of parameters. Write them in plain `jax.numpy`.
+
+    Args:
+        drift: Returns shape (n,).
+        diffusion: Returns shape (n, w), for w independent Wiener processes. May also be a
+            constant matrix, or None for no process noise.
+        observe: Returns shape (m,).
+        noise_cov: The covariance of the measurement noise, shape (m, m), as a function or a
+            constant matrix. For a `Signal` it is the spectral density.
+        prior: The state's `Gaussian` at the start of the record, or a function of `p` that
+            returns one.
+        params: Values by name. Each may be a number, an array or any pytree.
+        state_names: Names for tables, plots and files; by default x0, x1, ...
+        channel_names: Likewise for the observations; by default y0, y1, ...
+        input_names: Likewise for the inputs.
+        default_inputs: The constant `u` for records that bring no inputs.
+        state_angles: The states, by name or index, that are angles in radians.
+        channel_angles: The observations, by name or index, that are angles in radians.
+        state_bounds: `{state: (low, high)}`, with None for no limit. Filters keep their
+            estimates within these.
+    """
+
+    drift: ModelFunction
+    diffusion: ModelFunction | None
+    observe: ModelFunction
+    noise_cov: ModelFunction
+    prior: Gaussian | Callable[[Any], Gaussian]
+    params: dict[str, Any]
+    default_inputs: Float[Array, " inputs"] | None
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+    channel_names: tuple[str, ...] | None = eqx.field(static=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True)
+    state_angles: tuple[str | int, ...] = eqx.field(static=True)
+    channel_angles: tuple[str | int, ...] = eqx.field(static=True)
+    state_bounds: Bounds = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        drift: ModelFunction,
+        diffusion: ModelFunction | Any | None = None,
+        observe: ModelFunction,
+        noise_cov: ModelFunction | Any,
+        prior: Gaussian | Callable[[Any], Gaussian],
+        params: Mapping[str, Any] | None = None,
+        state_names: Sequence[str] | None = None,
+        channel_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        default_inputs: Any = None,
+        state_angles: Sequence[str | int] = (),
+        channel_angles: Sequence[str | int] = (),
+        state_bounds: Mapping[Any, tuple[float | None, float | None]] | Bounds | None = None,
+    ) -> None:
+        self.drift = _function(drift, "drift")
+        self.observe = _function(observe, "observe")
+        self.diffusion = None if diffusion is None else _matrix_function(diffusion, "diffusion")
+        self.noise_cov = _matrix_function(noise_cov, "noise_cov")
+        if not (isinstance(prior, Gaussian) or callable(prior)):
+            raise TypeError(
+                "prior must be jaxfilter.Gaussian(mean, cov) or a function of the parameters "
+                f"that returns one, got {type(prior).__name__}."
+            )
+        self.prior = prior if isinstance(prior, Gaussian) else as_pytree_function(prior)
+        if not isinstance(params, Mapping | None):
+            raise TypeError(f"params must be a dictionary, got {type(params).__name__}.")
+        self.params = {name: _parameter(value, name) for name, value in (params or {}).items()}
+        self.default_inputs = None
+        if default_inputs is not None:
+            self.default_inputs = as_floats(default_inputs, "default_inputs").reshape(-1)
+            check_finite(self.default_inputs, "default_inputs")
+        self.state_names = _names(state_names, "state_names")
+        self.channel_names = _names(channel_names, "channel_names")
+        self.input_names = _names(input_names, "input_names")
+        self.state_angles = _keys(state_angles)
+        self.channel_angles = _keys(channel_angles)
+        self.state_bounds = _bounds(state_bounds)
+
+    def with_params(self, **values: Any) -> "Model":
+        """A copy with new values for some parameters. Filtering it needs no new compilation."""
+        params = dict(self.params)
+        for name, value in values.items():
+            if name not in params:
+                raise unknown_name("parameter", name, params)
+            old, new = params[name], _parameter(value, name)
+            if eqx.is_array(old) and eqx.is_array(new) and old.shape != new.shape:
+                raise ValueError(
+                    f"Parameter {name!r} has shape {old.shape}, got {new.shape}. To filter with "
+                    "many values at once, use jax.vmap."
+                )
+            params[name] = new
+        return eqx.tree_at(lambda model: model.params, self, params) if values else self
+
+    def replace(self, **parts: Any) -> "Model":
+        """A copy with some of the constructor's arguments replaced."""
+        current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        for name in parts:
+            if name not in current:
+                raise unknown_name("part of a model", name, current)
+        return Model(**(current | parts))
+
+    def initial(self) -> Gaussian:
+        """The prior at the present parameter values."""
+        if isinstance(self.prior, Gaussian):
+            return self.prior
+        prior = self.prior(Parameters(self.params))
+        if not isinstance(prior, Gaussian):
+            raise TypeError(f"prior must return a jaxfilter.Gaussian, got {type(prior).__name__}.")
+        return prior
+
+
+@jax.tree_util.register_pytree_node_class
+class Parameters(dict):
+    """The dictionary that a model's functions receive, which explains a misspelt name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name("parameter", name, self)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Parameters":
+        return cls(zip(names, values, strict=True))
+
+
+def _function(function: Any, name: str) -> ModelFunction:
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function of (t, x, u, p), got {type(function).__name__}."
+        )
+    return as_pytree_function(function)
+
+
+def _matrix_function(value: Any, name: str) -> ModelFunction:
+    if callable(value):
+        return as_pytree_function(value)
+    matrix = as_floats(value, name)
+    is_noise = name == "noise_cov"
+    if matrix.size == 1:
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or (is_noise and matrix.shape[0] != matrix.shape[1]):
+        raise ValueError(
+            f"{name} must have shape {'(m, m)' if is_noise else '(n, w)'}, got {matrix.shape}. "
+            "For independent noises pass jnp.diag(...)."
+        )
+    if is_noise:
+        check_covariance(matrix, name)
+    return ConstantMatrix(matrix, name)
+
+
+def _parameter(value: Any, name: str) -> Any:
+    """Numbers become float arrays of one type, so that a new value never recompiles."""
+    label = f"Parameter {name!r}"
+    if value is None or isinstance(value, str):
+        raise TypeError(f"{label} must be a number, an array or a pytree of them, got {value!r}.")
+    if isinstance(value, list) and value and all(map(_is_number, jax.tree.leaves(value))):
+        value = as_floats(value, label)
+
+    def convert(leaf: Any) -> Any:
+        is_float_array = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        is_bare_integer = leaf is value and eqx.is_array(leaf) and leaf.ndim == 0
+        if _is_number(leaf) or is_float_array or (is_bare_integer and leaf.dtype.kind == "i"):
+            leaf = as_floats(leaf, label)
+            check_finite(leaf, label)
+        return leaf
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, eqx.Module)
+
+    def convert_node(node: Any) -> Any:
+        # The plain numbers in a module are its settings, and stay as they are.
+        if is_module(node):
+            return jax.tree.map(lambda leaf: convert(leaf) if eqx.is_array(leaf) else leaf, node)
+        return convert(node)
+
+    return jax.tree.map(convert_node, value, is_leaf=is_module)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _names(names: Sequence[str] | None, label: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) != len(names):
+        raise ValueError(f"{label} must be distinct strings, got {names}.")
+    return names
+
+
+def _keys(keys: Sequence[str | int]) -> tuple[str | int, ...]:
+    keys = (keys,) if isinstance(keys, str | int) else tuple(keys)
+    if any(isinstance(key, bool | np.bool_) for key in keys):
+        raise ValueError(f"Angles are listed by name or index, got the mask {keys}.")
+    return tuple(key if isinstance(key, str) else int(key) for key in keys)
+
+
+def _bounds(bounds: Mapping | Bounds | None) -> Bounds:
+    checked = []
+    for state, (low, high) in dict(bounds or {}).items():
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        if not low < high:
+            raise ValueError(f"The bounds of state {state!r} need low < high, got {low}, {high}.")
+        checked.append((state, (low, high)))
+    return tuple(checked)

@@ -1,0 +1,5 @@
+"""A model's functions as graphs of scalar operations.
+
+The graph shows the zeros of a Jacobian and the degree of a polynomial, and evaluates with runs
+on the last axis, whatever layout the user's code implied.
+"""

@@ -1,0 +1,61 @@
+"""Matrix products and substitution on entries."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.graph import Entries, Entry, Node
+
+# Above this many scalar products, one dense routine compiles sooner and runs as fast.
+MAX_PRODUCTS = 600
+
+
+def count_products(a: Entries, b: Entries) -> int:
+    return int(graph.nonzero(a).sum(axis=0) @ graph.nonzero(b).sum(axis=1))
+
+
+def matmul(a: Entries, b: Entries) -> Entries:
+    """The product of two matrices of entries, skipping their zeros."""
+    shape = (a.shape[0], b.shape[1])
+    if count_products(a, b) > MAX_PRODUCTS:
+        if not graph.sources(a) | graph.sources(b):
+            return (a.astype(float) @ b.astype(float)).astype(object)
+        degree = graph.max_degree(a) + graph.max_degree(b)
+        factors = [graph.stack(a), graph.stack(b)]
+        return graph.items(graph.call(_exact_matmul, factors, shape, name="matmul", degree=degree))
+    product = np.full(shape, 0.0, dtype=object)
+    in_a, in_b = graph.nonzero(a), graph.nonzero(b)
+    for i, k in np.argwhere(in_a):
+        for j in np.flatnonzero(in_b[k]):
+            product[i, j] = product[i, j] + a[i, k] * b[k, j]
+    return product
+
+
+def substitute(entries: Entries, replacements: Mapping[Node, Entries]) -> Entries:
+    """`entries` with each of some symbols replaced by entries of the same shape."""
+    names = {symbol.data[0] for symbol in replacements}
+    new: dict[Entry, Entry] = {old: graph.stack(value) for old, value in replacements.items()}
+    elements: dict[Node, Entries] = {}
+    for node in graph.walk(entries.flat, lambda e: e in replacements or not e.sources & names):
+        args: list = [new.get(arg, arg) for arg in node.args]
+        if node.op == "item":
+            if args[0] not in elements:
+                elements[args[0]] = graph.items(args[0])
+            new[node] = elements[args[0]].flat[node.data]
+        elif node.op == "stack":
+            new[node] = graph.stack(graph.entries_of(args, node.shape))
+        elif node.op == "call":
+            growth = max(map(graph.max_degree, replacements.values()))
+            moves = any(arg.variables for arg in args)
+            degree = (node.degree * max(growth, 1) or np.inf) if moves else 0
+            name = node.culprit or "call"
+            new[node] = graph.call(node.data, args, node.shape, name=name, degree=degree)
+        else:
+            new[node] = graph.apply(node.op, *args)
+    return graph.entries_of((new.get(entry, entry) for entry in entries.flat), entries.shape)
+
+
+def _exact_matmul(a: jnp.ndarray, b: jnp.ndarray) -> jnp.ndarray:
+    return jnp.matmul(a, b, precision="highest")

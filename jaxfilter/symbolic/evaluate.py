@@ -1,0 +1,107 @@
+"""Turning a graph into JAX operations, with runs on the last axis."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Shaped
+
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.symbolic.graph import Entries, Entry, Node, stack, walk
+from jaxfilter.symbolic.operations import OPERATIONS
+
+# An array up to this size is split into its rows at once: the gradient of a split is one
+# concatenation, while that of many slices is as many padded additions.
+_SPLIT_WHOLE = 256
+
+
+def over_lanes(function: Callable[..., Any], *args: Any, axes: int = 1) -> Any:
+    """Map a function of one run over the last `axes` axes, of which a size of 1 is shared."""
+    if axes == 0:
+        return function(*args)
+    lanes = max((leaf.shape[-1] for leaf in jax.tree.leaves(args)), default=1)
+    squeezed = jax.tree.map(lambda a: a[..., 0] if a.shape[-1] == 1 else a, args)
+
+    def inner(*args: Any) -> Any:
+        return over_lanes(function, *args, axes=axes - 1)
+
+    if lanes == 1:
+        return jax.tree.map(lambda a: jnp.asarray(a)[..., None], inner(*squeezed))
+    in_axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a.ndim - 1, args)
+    return jax.vmap(inner, in_axes=in_axes, out_axes=-1)(*squeezed)
+
+
+class Evaluator:
+    """Evaluates entries, each node once.
+
+    Args:
+        symbols: The value of each symbol: its own shape, then `axes` lane axes, any of which
+            may have size 1.
+        axes: The number of lane axes: 1 for runs, 2 for points or particles and then runs.
+    """
+
+    def __init__(self, symbols: Mapping[str, Array], axes: int = 1) -> None:
+        self.symbols, self.axes = symbols, axes
+        # A scalar is held with a leading axis of 1, ready to be concatenated.
+        self._values: dict[Node, Any] = {}
+        self._rows: dict[Node, Any] = {}
+
+    def __call__(self, entries: Entries) -> Shaped[Array, "*shape lanes"]:
+        root = stack(entries)
+        for node in walk([root], skip=self._values.__contains__):
+            self._values[node] = self._compute(node)
+        return self._values[root]
+
+    def _compute(self, node: Node) -> Any:
+        if node.op == "symbol":
+            return self.symbols[node.data[0]]
+        if node.op == "deferred":
+            return node.data(self)
+        if node.op == "item":
+            return self._item(node.args[0], node.data)
+        if node.op == "stack":
+            return self._stack(node)
+        args = [self._value(arg) for arg in node.args]
+        if node.op == "part":
+            return args[0][node.data]
+        if node.op == "call":
+            if not args:
+                return jnp.asarray(node.data()).reshape(node.shape + (1,) * self.axes)
+            return over_lanes(node.data, *args, axes=self.axes)
+        return OPERATIONS[node.op].traced(*args)
+
+    def _value(self, entry: Entry) -> Any:
+        if isinstance(entry, Node):
+            return self._values[entry]
+        return np.asarray(entry, dtype=bool if isinstance(entry, bool) else float_dtype())
+
+    def _item(self, array: Any, index: int) -> Array:
+        size = math.prod(array.shape)
+        if array not in self._rows:
+            value = self._values[array]
+            flat = value.reshape(size, *value.shape[value.ndim - self.axes :])
+            self._rows[array] = lax.split(flat, (1,) * size) if size <= _SPLIT_WHOLE else flat
+        rows = self._rows[array]
+        return rows[index] if size <= _SPLIT_WHOLE else lax.slice_in_dim(rows, index, index + 1)
+
+    def _stack(self, node: Node) -> Array:
+        ones = (1,) * self.axes
+        if not any(isinstance(entry, Node) for entry in node.args):
+            is_mask = bool(node.args) and all(isinstance(entry, bool) for entry in node.args)
+            constants = np.array(node.args, dtype=bool if is_mask else float_dtype())
+            return jnp.asarray(constants.reshape(node.shape + ones))
+        distinct = {entry: index for index, entry in enumerate(dict.fromkeys(node.args))}
+        # A large matrix with few distinct entries compiles far sooner as a lookup.
+        lookup = len(node.args) > max(32, 2 * len(distinct))
+        rows = [self._value(entry) for entry in (distinct if lookup else node.args)]
+        shape = np.broadcast_shapes(*(row.shape for row in rows))
+        dtype = next(self._values[entry].dtype for entry in node.args if isinstance(entry, Node))
+        joined = lax.concatenate([jnp.broadcast_to(row.astype(dtype), shape) for row in rows], 0)
+        if lookup:
+            positions = np.array([distinct[entry] for entry in node.args])
+            joined = joined.at[positions].get(mode="promise_in_bounds")
+        return joined.reshape(node.shape + shape[1:])

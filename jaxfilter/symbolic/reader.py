@@ -1,0 +1,289 @@
+"""Reading a jaxpr into the graph.
+
+A value is a numeric array (a constant), an object array (entries), or an array-valued node.
+An operation that has no rule here, or is too large to spell out, stays a call to JAX.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.symbolic import algebra, graph
+from jaxfilter.symbolic.graph import Entries, Node
+from jaxfilter.symbolic.operations import OPERATIONS
+
+Value: TypeAlias = np.ndarray | Node
+
+# Elementwise work on a larger result of a call, such as a network's layer, stays whole.
+_MAX_SPELT_OUT = 15
+_MAX_LINEAR_MAP = 4_000_000
+_INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(a: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+
+
+_REARRANGE: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "squeeze": lambda a, dimensions: np.squeeze(a, tuple(dimensions)),
+    "reshape": lambda a, new_sizes, dimensions, **_: (
+        a if dimensions is None else a.transpose(dimensions)
+    ).reshape(new_sizes),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "rev": lambda a, dimensions: np.flip(a, dimensions),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda a, axis: [np.moveaxis(a, axis, 0)[i, ...] for i in range(a.shape[axis])],
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "copy": lambda a: a,
+}
+# Linear in their float arguments, given their integer ones.
+_LINEAR = {
+    "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "scatter", "scatter-add",
+    "scatter-sub", "scatter_add", "scatter_sub", "tile",
+}  # fmt: skip
+_COMPOSITE: dict[str, Callable[..., Any]] = {
+    "add_any": lambda a, b: a + b,
+    "square": lambda a: a * a,
+    "rsqrt": lambda a, **_: 1.0 / graph.apply("sqrt", a),
+    "integer_pow": lambda a, y: graph.integer_power(a, y),
+}
+_REDUCTIONS = {"reduce_sum": ("add", 0.0), "reduce_prod": ("mul", 1.0)}
+
+
+def read(jaxpr: Any, values: Sequence[Value], constants: Sequence[Value]) -> list[Value]:
+    """The outputs of a jaxpr, from the values of its arguments and constants."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *values], strict=True))
+
+    def value_of(atom: Any) -> Value:
+        return constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _read_equation(equation, [value_of(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [value_of(atom) for atom in jaxpr.outvars]
+
+
+def constant(value: Any) -> Value:
+    dtype = getattr(value, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.extended):
+        return graph.call(lambda: value, [], value.shape, name="key", degree=0)
+    return np.asarray(value)
+
+
+def as_entries(value: Value) -> Entries:
+    if isinstance(value, Node):
+        return graph.items(value)
+    if value.dtype == object:
+        return value
+    return (value if value.dtype == bool else value.astype(float)).astype(object)
+
+
+def _is_constant(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype != object
+
+
+def _is_float(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+
+def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
+    name = equation.primitive.name
+    if not equation.outvars:
+        return []
+    if name in _INLINED:
+        inner = equation.params[_INLINED[name]]
+        return read(inner.jaxpr, args, [constant(value) for value in inner.consts])
+    _refuse_index_out_of_range(equation, args)
+    if all(map(_is_constant, args)):
+        return _fold(equation, args)
+    results = _spell_out(equation, args) if _worth_spelling_out(equation, args) else None
+    if results is None:
+        return [_call(equation, args, index) for index in range(len(equation.outvars))]
+    results = results if isinstance(results, list) else [results]
+    return [np.asarray(result, dtype=object) for result in results]
+
+
+def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
+    varying = [a for a, v in zip(equation.invars, args, strict=True) if not _is_constant(v)]
+    if not all(_is_float(a) or a.aval.dtype == bool for a in [*varying, *equation.outvars]):
+        return False
+    if equation.primitive.name in _REARRANGE or equation.primitive.name in _LINEAR:
+        return True
+    return not any(
+        isinstance(v, Node) and v.op == "call" and math.prod(v.shape) > _MAX_SPELT_OUT for v in args
+    )
+
+
+def _spell_out(equation: Any, args: list[Value]) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if name in _LINEAR:
+        return _linear(equation, args)
+    if name == "dot_general":
+        return _dot(*map(as_entries, args), params["dimension_numbers"])
+    if name in _REARRANGE:
+        return _REARRANGE[name](*map(as_entries, args), **params)
+    if name in _REDUCTIONS:
+        op, start = _REDUCTIONS[name]
+        moved = np.moveaxis(as_entries(args[0]), params["axes"], range(len(params["axes"])))
+        terms = moved.reshape(math.prod(moved.shape[: len(params["axes"])]), -1)
+        combine = functools.partial(graph.apply, op)
+        totals = (functools.reduce(combine, column, start) for column in terms.T)
+        return graph.entries_of(totals, equation.outvars[0].aval.shape)
+    if name == "convert_element_type" and _is_float(equation.outvars[0]):
+        if _is_float(equation.invars[0]):
+            return as_entries(args[0])
+        return _each(lambda flag: graph.apply("where", flag, 1.0, 0.0), args)
+    if name == "select_n" and equation.invars[0].aval.dtype == bool:
+        return _each(lambda flag, no, yes: graph.apply("where", flag, yes, no), args)
+    if name in _COMPOSITE:
+        return _each(functools.partial(_COMPOSITE[name], **params), args)
+    if name in OPERATIONS:
+        return _each(functools.partial(graph.apply, name), args)
+    return None
+
+
+def _each(function: Callable[..., Any], args: list[Value]) -> Entries:
+    together = np.broadcast_arrays(*map(as_entries, args))
+    return graph.entries_of(map(function, *(a.flat for a in together)), together[0].shape)
+
+
+def _dot(a: Entries, b: Entries, dimensions: Any) -> Value | None:
+    (sum_a, sum_b), (batch_a, batch_b) = dimensions
+    free_a = [axis for axis in range(a.ndim) if axis not in (*sum_a, *batch_a)]
+    free_b = [axis for axis in range(b.ndim) if axis not in (*sum_b, *batch_b)]
+    batch, rows, inner = ([a.shape[i] for i in axes] for axes in (batch_a, free_a, sum_a))
+    columns = [b.shape[axis] for axis in free_b]
+    left = a.transpose(*batch_a, *free_a, *sum_a).reshape(*map(math.prod, (batch, rows, inner)))
+    right = b.transpose(*batch_b, *sum_b, *free_b).reshape(*map(math.prod, (batch, inner, columns)))
+    products = sum(map(algebra.count_products, left, right))
+    is_layer = len(rows + columns) == 1 and max(a.shape + b.shape) > _MAX_SPELT_OUT
+    # A dense layer stays whole; a sparse matrix of any size is worth its zeros.
+    if products > algebra.MAX_PRODUCTS or (is_layer and products >= max(a.size, b.size) > 0):
+        return None
+    return np.stack(list(map(algebra.matmul, left, right))).reshape(batch + rows + columns)
+
+
+def _linear(equation: Any, args: list[Value]) -> Entries | None:
+    """Find the matrix of an indexing operation by differentiating it."""
+    floats = [index for index, atom in enumerate(equation.invars) if _is_float(atom)]
+    if not floats or not all(_is_constant(v) for i, v in enumerate(args) if i not in floats):
+        return None
+    operands = np.concatenate([as_entries(args[index]).ravel() for index in floats])
+    shape = equation.outvars[0].aval.shape
+    if operands.size * math.prod(shape) > _MAX_LINEAR_MAP:
+        return None
+
+    def operation(flat: Any) -> tuple[Any, Any]:
+        values, offset = list(args), 0
+        for index in floats:
+            aval = equation.invars[index].aval
+            values[index] = flat[offset : offset + aval.size].reshape(aval.shape)
+            offset += aval.size
+        result = _bind(equation, values)[0].ravel()
+        return result, result
+
+    with jax.core.eval_context():
+        matrix, at_zero = jax.jit(jax.jacfwd(operation, has_aux=True))(np.zeros(operands.size))
+    result = np.asarray(at_zero).astype(float).astype(object)
+    matrix = np.asarray(matrix)
+    for row, column in np.argwhere(matrix):
+        result[row] = result[row] + float(matrix[row, column]) * operands[column]
+    return result.reshape(shape)
+
+
+def _refuse_index_out_of_range(equation: Any, args: list[Value]) -> None:
+    """JAX clamps such an index, which would read the wrong state or input without a word."""
+    name, shape = equation.primitive.name, getattr(args[0], "shape", ()) if args else ()
+    if name == "dynamic_slice" and all(map(_is_constant, args[1:])):
+        starts = dict(enumerate(args[1:]))
+    elif name == "gather" and _is_constant(args[1]) and math.prod(args[1].shape):
+        axes = equation.params["dimension_numbers"].start_index_map
+        starts = {axis: np.asarray(args[1])[..., k].max() for k, axis in enumerate(axes)}
+    else:
+        return
+    for axis, start in starts.items():
+        if int(np.asarray(start)) >= shape[axis] > 0:
+            raise IndexError(f"index {start} is out of bounds for an array of shape {shape}")
+
+
+def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
+    inputs = [
+        value
+        if jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended)
+        else jnp.asarray(value, dtype=atom.aval.dtype)
+        for atom, value in zip(equation.invars, values, strict=True)
+    ]
+    params = equation.primitive.get_bind_params(equation.params)
+    results = equation.primitive.bind(*inputs, **params)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def _fold(equation: Any, args: list[Any]) -> list[Value]:
+    """An operation on constants: in NumPy where possible, since JAX would compile each."""
+    name, params = equation.primitive.name, equation.params
+    aval = equation.outvars[0].aval
+    if name in _REARRANGE:
+        results = _REARRANGE[name](*args, **params)
+        return results if isinstance(results, list) else [np.asarray(results)]
+    if name == "iota":
+        axis = params["dimension"]
+        counts = np.arange(aval.shape[axis], dtype=aval.dtype)
+        return [_broadcast(counts, shape=aval.shape, broadcast_dimensions=(axis,))]
+    if name == "convert_element_type":
+        return [args[0].astype(aval.dtype)]
+    if name in OPERATIONS and (aval.dtype.kind in "fb" or name in ("add", "sub", "mul")):
+        with np.errstate(all="ignore"):
+            return [np.asarray(OPERATIONS[name].constant(*args), dtype=aval.dtype)]
+    with jax.core.eval_context():
+        return [constant(result) for result in _bind(equation, args)]
+
+
+def _call(equation: Any, args: list[Value], output: int) -> Node:
+    name = equation.primitive.name
+    nodes = {
+        index: value if isinstance(value, Node) else graph.stack(value)
+        for index, value in enumerate(args)
+        if not _is_constant(value)
+    }
+
+    def function(*values: Any) -> Any:
+        given = dict(zip(nodes, values, strict=True))
+        result = _bind(equation, [given.get(i, value) for i, value in enumerate(args)])[output]
+        return result.astype(float_dtype()) if _is_float(equation.outvars[output]) else result
+
+    degrees = [nodes[index].degree if index in nodes else 0 for index in range(len(args))]
+    is_plain = all(_is_float(a) or not d for a, d in zip(equation.invars, degrees, strict=True))
+    keeps_degree = name in {*_REARRANGE, *_LINEAR, "reduce_sum", "add_any", "select_n"} or (
+        name == "convert_element_type" and _is_float(equation.outvars[0])
+    )
+    if name in ("integer_pow", "square") and equation.params.get("y", 2) > 0:
+        degree = degrees[0] * equation.params.get("y", 2)
+    else:
+        like = "add" if keeps_degree and is_plain else "mul" if name == "dot_general" else name
+        degree = graph.combined_degree(like, degrees)
+    label = _label(equation)
+    shape = equation.outvars[output].aval.shape
+    return graph.call(function, list(nodes.values()), shape, name=label, degree=degree)
+
+
+def _label(equation: Any) -> str:
+    """The name by which a user would know an operation."""
+    inner = equation.params.get("call_jaxpr")
+    if inner is not None and inner.jaxpr.debug_info is not None:
+        return inner.jaxpr.debug_info.func_name
+    return equation.primitive.name

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxfilter as jf
+
+jf.configure(cpu_devices=2)
+# Nearly all of the suite's time is compilation, of programs that then run for a millisecond.
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets, which are not ours to ship."""
+    if "JAXFILTER_DATA" not in os.environ:
+        pytest.skip("JAXFILTER_DATA does not name a folder with the public data sets")
+    return Path(os.environ["JAXFILTER_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    yield
+    jax.clear_caches()

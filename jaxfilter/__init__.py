@@ -1,7 +1,7 @@
 """Estimate the state and the parameters of continuous-time stochastic systems."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 

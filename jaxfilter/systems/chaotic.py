@@ -35,3 +35,43 @@ def _lorenz(t: Array, state: Float[Array, "3"], u: Array, p: Any) -> Float[Array
 
 def _first_state(t: Array, x: Float[Array, " n"], u: Array, p: Any) -> Float[Array, "1"]:
     return x[:1]
+
+
+def lorenz96(n: int = 40) -> Model:
+    """Lorenz's 1996 ring of states, every second one observed. Sample it about every 0.05.
+
+    The parameters are the forcing `F`, the process noise `q` on each state and the standard
+    deviation `r` of each measurement.
+
+    Args:
+        n: The number of states, at least 4.
+    """
+    if n < 4:
+        raise ValueError(f"Each state of Lorenz-96 has three neighbours, so n >= 4; got {n}.")
+    names = tuple(f"x{index}" for index in range(n))
+    return Model(
+        drift=_ring,
+        diffusion=_ring_diffusion,
+        observe=_every_second_state,
+        noise_cov=_ring_noise_cov,
+        prior=Gaussian(np.full(n, 8.0), np.eye(n)),
+        params={"F": 8.0, "q": 0.1, "r": 1.0},
+        state_names=names,
+        channel_names=names[::2],
+    )
+
+
+def _ring(t: Array, x: Float[Array, " n"], u: Array, p: Any) -> Float[Array, " n"]:
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + p["F"]
+
+
+def _ring_diffusion(t: Array, x: Float[Array, " n"], u: Array, p: Any) -> Float[Array, "n n"]:
+    return p["q"] * jnp.eye(len(x), dtype=x.dtype)
+
+
+def _every_second_state(t: Array, x: Float[Array, " n"], u: Array, p: Any) -> Float[Array, " m"]:
+    return x[::2]
+
+
+def _ring_noise_cov(t: Array, x: Float[Array, " n"], u: Array, p: Any) -> Float[Array, "m m"]:
+    return p["r"] ** 2 * jnp.eye(len(x[::2]), dtype=x.dtype)

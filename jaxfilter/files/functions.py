@@ -75,7 +75,7 @@ class _Scope:
 
 def build_model(file: "ModelFile") -> Model:
     states, observations = file.states.values(), file.observations.values()
-    has_own_noise = any(state.diffusion for state in states)
+    noisy = [index for index, state in enumerate(states) if state.diffusion]
     noises = list(dict.fromkeys(name for state in states for name in state.shared_diffusion))
 
     def function(body: Callable[[_Scope], Array]) -> Callable[..., Array]:
@@ -86,8 +86,10 @@ def build_model(file: "ModelFile") -> Model:
             scope.vector(state.shared_diffusion.get(noise, _ZERO) for state in states)[:, None]
             for noise in noises
         ]
-        if has_own_noise:
-            blocks.insert(0, jnp.diag(scope.vector(state.diffusion or _ZERO for state in states)))
+        if noisy:
+            own = jnp.diag(scope.vector(state.diffusion or _ZERO for state in states))
+            # A column of zeros would cost a simulation its random numbers.
+            blocks.insert(0, own if len(noisy) == len(states) else own[:, np.array(noisy)])
         return blocks[0] if len(blocks) == 1 else jnp.concatenate(blocks, axis=1)
 
     def prior(p: Mapping[str, Any]) -> Gaussian:
@@ -99,7 +101,7 @@ def build_model(file: "ModelFile") -> Model:
     defaults = [entry.default for entry in file.inputs.values()]
     return Model(
         drift=function(lambda scope: scope.vector(state.drift for state in states)),
-        diffusion=function(diffusion) if has_own_noise or noises else None,
+        diffusion=function(diffusion) if noisy or noises else None,
         observe=function(lambda scope: scope.vector(entry.value for entry in observations)),
         noise_cov=function(lambda scope: scope.covariance(noise)),
         prior=prior,

@@ -1,13 +1,13 @@
 """Writing files whole or not at all, never over an input, and with text that stays text."""
 
+import codecs
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 from .errors import FileError
 
@@ -37,23 +37,18 @@ def check_output(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Non
 
 
 @contextmanager
-def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Iterator[TextIO]:
+def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Iterator[Any]:
     """Open a UTF-8 file that takes the name `path` only once it is complete."""
+    from jaxfilter.spec.atomic import replacing  # here, since `spec` loads JAX and reading must not
+
     check_output(path, protect)
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".jaxfilter-{secrets.token_hex(8)}.tmp")
     try:
-        with open(draft, "x", encoding="utf-8", newline="") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+        with replacing(path) as draft:
+            if os.path.exists(path):
+                shutil.copymode(path, draft.name)
+            yield codecs.getwriter("utf-8")(draft)
     except OSError as error:
         raise FileError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str, *, protect: Iterable[PathLike | None] = ()) -> None:

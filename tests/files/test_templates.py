@@ -8,16 +8,13 @@ from jaxfilter.files.model_file import template_names
 
 def values(model, x, u):
     at = (0.3, x, u, model.params)
-    g = model.diffusion(*at)
-    return model.drift(*at), g @ g.T, model.observe(*at), model.noise_cov(*at)
+    return model.drift(*at), model.diffusion(*at), model.observe(*at), model.noise_cov(*at)
 
 
 @pytest.mark.parametrize("name", template_names())
 def test_a_template_equals_its_python_system(name, tmp_path):
     jf.model_template(name).save(tmp_path / "copy.toml")
     written = jf.load_model(tmp_path / "copy.toml").model
-    if not hasattr(jf.systems, name):
-        pytest.skip(f"jaxfilter.systems has no {name}")
     system = getattr(jf.systems, name)()
     for part in ("state_names", "channel_names", "state_angles", "channel_angles", "state_bounds"):
         assert getattr(written, part) == getattr(system, part)
@@ -38,6 +35,6 @@ def test_a_template_equals_its_python_system(name, tmp_path):
 
 
 def test_every_system_has_a_template():
-    assert set(jf.systems.__all__) <= set(template_names())
+    assert set(jf.systems.__all__) == set(template_names())
     with pytest.raises(jf.FileError, match="Did you mean 'lorenz'"):
         jf.model_template("lorentz")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.engine.integrator import Integrator, Solution
 from jaxfilter.engine.signal_terms import SignalTerms
-from jaxfilter.engine.steps import Lanes, State
+from jaxfilter.engine.steps import Lanes, State, joined
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule, covariance_entries
@@ -18,9 +18,12 @@ from jaxfilter.moments.sparse import SparseRows
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.equations import Equations
 from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.fusion import computed_once
 
 # The error allowed in a mean is rtol times its standard deviation plus this share of itself.
 _SHARE_OF_MEAN = 0.01
+# A tiny rate has at most this many operations, and none of these.
+_TINY, _BULKY = 100, ("call", "deferred", "sin", "cos")
 
 
 class Moments(NamedTuple):
@@ -74,6 +77,10 @@ class MomentFlow:
         ):
             half = algebra.matmul(self.drift.slope, cov)
             self.written_out = (half + half.T + self.noise)[row, column]
+        self.is_tiny = False
+        if self.written_out is not None and not with_root and not with_signal:
+            nodes = list(graph.walk([*self.drift.value, *self.written_out]))
+            self.is_tiny = len(nodes) <= _TINY and not any(node.op in _BULKY for node in nodes)
 
     def advance(
         self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
@@ -82,9 +89,9 @@ class MomentFlow:
         solution = self.integrator.solve(self, _join(start), segment.span, step, args, reverse)
         return self._split(solution.state), solution
 
-    def rate(self, time: Lanes, state: State, args: Any) -> State:
+    def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
         constants, segment = args
-        now, lanes = self._split(state), state.shape[-1]
+        now = self._split(state)
         cov = now.cov
         if self.square_root:
             assert now.root is not None
@@ -92,8 +99,7 @@ class MomentFlow:
         moments = {graph.STATE: now.mean, COVARIANCE: cov}
         evaluate = Evaluator(constants | segment.symbols(time) | moments)
         if self.written_out is not None and now.root is None and self.signal is None:
-            both = evaluate(np.concatenate([self.drift.value, self.written_out]))
-            return linalg.widen(both, lanes)
+            return evaluate.each(np.concatenate([self.drift.value, self.written_out]))
         slope = SparseRows.of(self.drift.slope, evaluate)
         if self.written_out is not None:
             cov_rate = evaluate(self.written_out)
@@ -115,7 +121,7 @@ class MomentFlow:
                 extra.anchor_mean,
                 extra.anchor_cov,
             )
-        return _join(rates, lanes)
+        return _flat(rates)
 
     def tolerance(self, old: State, new: State, rtol: float) -> State:
         size = self._split(jnp.maximum(jnp.abs(old), jnp.abs(new)))
@@ -124,10 +130,10 @@ class MomentFlow:
         if self.square_root:
             assert size.root is not None
             variance += linalg.total(linalg.transpose(size.root**2))
-        sd = jnp.sqrt(variance)
+        sd = computed_once(jnp.sqrt(variance))
         # No error can be held below the rounding of the mean, or of sigma points around it.
         rounding = 4 * linalg.epsilon(old) * size.mean
-        half = rtol / 2 * sd + rounding
+        half = computed_once(rtol / 2 * sd + rounding)
         sds, halves = ([linalg.rows(a, index) for index in (row, column)] for a in (sd, half))
         return _join(
             Moments(
@@ -147,7 +153,9 @@ class MomentFlow:
         return Moments(*parts)
 
 
-def _join(moments: Moments, lanes: int = 1) -> State:
-    lanes = max(lanes, linalg.lane_count(moments))
-    parts = [linalg.widen(part, lanes) for part in moments if part is not None]
-    return jnp.concatenate([part.reshape(-1, lanes) for part in parts])
+def _flat(moments: Moments) -> list[Array]:
+    return [part.reshape(-1, part.shape[-1]) for part in moments if part is not None]
+
+
+def _join(moments: Moments) -> State:
+    return joined(_flat(moments), linalg.lane_count(moments))

@@ -1,7 +1,7 @@
 """Solving a differential equation across one interval, for many runs at once."""
 
 import numbers
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -13,24 +13,15 @@ from jaxtyping import Array, Bool, Int
 from jaxfilter.engine import steps
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Lanes, State
+from jaxfilter.engine.steps import Equation, Lanes, State
 from jaxfilter.moments import linalg
+from jaxfilter.symbolic.fusion import computed_once
 
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 10.0
 # What is exactly zero has no scale to be accurate to. It may leave zero unchecked, but only in
 # a step this small a part of the interval.
 _FIRST_MOVE = 1e-4
 _SMALLEST_STEP = 1e-30
-
-
-class Equation(Protocol):
-    """A differential equation in the time since the interval began."""
-
-    def rate(self, time: Lanes, state: State, args: Any) -> State: ...
-
-    def tolerance(self, old: State, new: State, rtol: float) -> State:
-        """The error allowed in each entry, over a step from `old` to `new`."""
-        ...
 
 
 class Solution(NamedTuple):
@@ -100,7 +91,7 @@ class Integrator(eqx.Module):
             left, length = 1 - control.reached, lax.stop_gradient(span)
             # Equal pieces, so that no interval ends with a sliver.
             pieces = jnp.maximum(jnp.ceil(0.95 * left * length / control.step), 1)
-            part = left / pieces
+            part = computed_once(left / pieces)
             new, error = self._step(
                 equation, span * control.reached, span * part, state, args, reverse
             )
@@ -152,9 +143,11 @@ class Integrator(eqx.Module):
     def _step(
         self, equation: Equation, time: Lanes, size: Lanes, state: State, args: Any, reverse: bool
     ) -> tuple[State, State | None]:
-        where = (equation.rate, time, size, state, args)
+        where = (equation, time, size, state, args)
         if (tableau := steps.explicit_tableau(self.solver)) is not None:
-            return steps.explicit_step(tableau, *where, with_error=self.substeps is None)
+            return steps.explicit_step(
+                tableau, *where, with_error=self.substeps is None, reverse=reverse
+            )
         rtol, fixed = self._rtol(state), lax.stop_gradient(state)
         tolerance = equation.tolerance(fixed, fixed, rtol) + self.atol
         return steps.solver_step(
@@ -165,11 +158,12 @@ class Integrator(eqx.Module):
         self, equation: Equation, old: State, new: State, error: State, part: Lanes, rtol: float
     ) -> Lanes:
         """The largest ratio of an error to its tolerance; not finite if the step was not."""
-        allowed = equation.tolerance(old, new, rtol) + self.atol + jnp.finfo(old.dtype).tiny / rtol
+        allowed = computed_once(equation.tolerance(old, new, rtol))
+        allowed += self.atol + jnp.finfo(old.dtype).tiny / rtol
         excused = (old == 0) & (part <= _FIRST_MOVE)
         ratio = jnp.where(excused, 0, jnp.abs(error) / allowed)
         ratio = jnp.where(jnp.isfinite(new) & jnp.isfinite(error), ratio, jnp.inf)
-        return linalg.fold(lax.max, ratio)
+        return computed_once(linalg.fold(lax.max, computed_once(ratio)))
 
     def _rtol(self, state: State) -> float:
         default = 1e-6 if state.dtype == jnp.float64 else 1e-4

@@ -1,8 +1,8 @@
 """One step of a diffrax solver, with its own size for each run."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import diffrax
 import equinox as eqx
@@ -12,14 +12,34 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter.moments import linalg
 from jaxfilter.symbolic.evaluate import over_lanes
+from jaxfilter.symbolic.fusion import BARRIER_IS_FREE, computed_once
 
 State = Float[Array, "size lanes"]
 Lanes = Float[Array, " lanes"]
-Rate = Callable[[Lanes, State, Any], State]
 
 # The share of a step's tolerance that an implicit stage may use.
 _NEWTON_SHARE = 0.1
+
+
+class Equation(Protocol):
+    """A differential equation in the time since the interval began."""
+
+    is_tiny: bool
+    """Whether its rate is so little code that each stage of a step may have its own copy."""
+
+    def rate(self, time: Lanes, state: State, args: Any) -> Sequence[Float[Array, "rows lanes"]]:
+        """The state's rate of change, in consecutive parts."""
+        ...
+
+    def tolerance(self, old: State, new: State, rtol: float) -> State:
+        """The error allowed in each entry, over a step from `old` to `new`."""
+        ...
+
+
+def joined(parts: Sequence[Float[Array, "rows _"]], lanes: int) -> State:
+    return lax.concatenate([linalg.widen(part, lanes) for part in parts], 0)
 
 
 def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
@@ -32,13 +52,14 @@ def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau |
 
 def explicit_step(
     tableau: diffrax.ButcherTableau,
-    rate: Rate,
+    equation: Equation,
     time: Lanes,
     size: Lanes,
     state: State,
     args: Any,
     *,
     with_error: bool,
+    reverse: bool,
 ) -> tuple[State, State | None]:
     """An explicit Runge-Kutta step from the solver's tableau.
 
@@ -53,21 +74,40 @@ def explicit_step(
         mixes[i, : i + 1] = row
     mixes[-1] = weights[:count]
     offsets = np.concatenate([[0.0], tableau.c])[:count]
-    rate = jax.checkpoint(rate, prevent_cse=False)
 
-    def mixed(mix: Any, rates: Array, used: Any) -> State:
+    def mixed(mix: Any, rates: Any, used: Any) -> State:
         terms = [mix[j] * rates[j] for j in np.flatnonzero(used)]
         return size * sum(terms[1:], terms[0])
+
+    def whole(time: Lanes, point: State, args: Any) -> State:
+        return joined(equation.rate(time, point, args), point.shape[-1])
 
     def stage(carry: tuple[State, Array], each: tuple[Array, ...]) -> tuple[Any, None]:
         point, rates = carry
         index, offset, mix = each
-        latest = rate(time + offset * size, point, args)
-        rates = lax.dynamic_update_index_in_dim(rates, latest, index, 0)
+        where = (time + offset * size, point, args)
+        # Writing each part straight to its place saves two copies, but differentiates badly.
+        parts = (
+            [jax.checkpoint(whole, prevent_cse=False)(*where)] if reverse else equation.rate(*where)
+        )
+        row = 0
+        for part in parts:
+            part = lax.broadcast_in_dim(part, (1, len(part), state.shape[-1]), (1, 2))
+            rates = lax.dynamic_update_slice(
+                rates, part, (index, row, 0), allow_negative_indices=False
+            )
+            row += part.shape[1]
         return (state + mixed(mix, rates, mixes.any(axis=0)), rates), None
 
-    each = (np.arange(count), offsets.astype(state.dtype), mixes.astype(state.dtype))
-    (new, rates), _ = lax.scan(stage, (state, jnp.zeros((count, *state.shape), state.dtype)), each)
+    offsets, mixes = offsets.astype(state.dtype), mixes.astype(state.dtype)
+    if equation.is_tiny and BARRIER_IS_FREE and not reverse:
+        new, rates = state, []
+        for offset, mix in zip(offsets, mixes, strict=True):
+            rates.append(computed_once(whole(time + offset * size, new, args)))
+            new = computed_once(state + mixed(mix, rates, mix))
+    else:
+        start = (state, jnp.zeros((count, *state.shape), state.dtype))
+        (new, rates), _ = lax.scan(stage, start, (np.arange(count), offsets, mixes))
     if not with_error:
         return new, None
     return new, mixed(tableau.b_error.astype(state.dtype), rates, tableau.b_error)
@@ -75,7 +115,7 @@ def explicit_step(
 
 def solver_step(
     solver: diffrax.AbstractSolver,
-    rate: Rate,
+    equation: Equation,
     time: Lanes,
     size: Lanes,
     state: State,
@@ -94,7 +134,11 @@ def solver_step(
         # Newton's iteration is then well scaled whatever the model's units.
         def field(fraction: Any, change: Array, _: None) -> Array:
             point = (time + fraction * size, state + unit * change, args)
-            return size * rate(*jax.tree.map(lambda a: a[..., None], point))[..., 0] / unit
+            return (
+                size
+                * joined(equation.rate(*jax.tree.map(lambda a: a[..., None], point)), 1)[:, 0]
+                / unit
+            )
 
         unit = lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 1))
         own = solver

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.engine.sensor import Channels
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.moments import linalg
+from jaxfilter.symbolic.fusion import computed_once
 
 # A variance must stand this many roundings clear of the terms that it was summed from.
 _TRUSTED_ROUNDINGS = 16
@@ -54,9 +55,9 @@ def correct(
             return array if columns is None else linalg.rows(array, columns)
 
         seen = picked(spread)
-        projected = linalg.total(values[:, None] * seen)
+        projected = computed_once(linalg.total(values[:, None] * seen))
         if square_root:
-            cross = linalg.matvec(spread, projected)
+            cross = computed_once(linalg.matvec(spread, projected))
             explained = linalg.total(projected * projected)
             variances = linalg.total(linalg.transpose(seen * seen))
         else:
@@ -64,21 +65,22 @@ def correct(
             explained = linalg.total(values * picked(cross))
             own = columns is not None and len(columns) == 1
             variances = linalg.rows(seen[0], columns) if own else picked(linalg.diagonal(spread))
-        magnitude = linalg.total(values * values * jnp.abs(variances))
+        magnitude = computed_once(linalg.total(values * values * jnp.abs(variances)))
         variance = explained + noise
         residual = residual - linalg.total(values * picked(shift))
         # An exact sensor tells nothing about what is already known exactly.
         known = (noise == 0) & (jnp.abs(variance) <= blur * magnitude + (eps * size) ** 2)
         informative = present & ~known
         divisor = jnp.where(informative, variance, 1)
-        gain = jnp.where(informative, cross / divisor[None], 0)
+        # An uninformative channel is divided down to nothing.
+        gain = cross / computed_once(jnp.where(informative, variance, jnp.inf))[None]
         if square_root:
             damping = 1 / (1 + linalg.safe_sqrt(noise / divisor))
             spread = spread - linalg.outer(gain * damping[None], projected)
         else:
             # Zero but for rounding, which subtracting it removes.
             leftover = linalg.total(values[:, None] * (seen - linalg.outer(picked(cross), gain)))
-            leftover = leftover - gain * noise[None]
+            leftover = computed_once(leftover - gain * noise[None])
             spread = (spread - linalg.outer(gain, cross)) - linalg.outer(leftover, gain)
         shift = shift + gain * residual[None]
         return (shift, spread), _Channel(residual, divisor, informative, magnitude)

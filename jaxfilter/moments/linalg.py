@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
+from jaxfilter.symbolic.fusion import computed_once
+
 Carry = TypeVar("Carry")
 
 # The longest sum that is written out term by term, and so fuses with its neighbours.
@@ -149,10 +151,10 @@ def factorise(matrix: Float[Array, "n n lanes"]) -> Factors:
 
     def step(rest: Array, each: tuple[Array, ...]) -> tuple[Array, Factors]:
         j, below, noise = each
-        row = rows(rest, j)
+        row = computed_once(rows(rest, j))
         pivot = rows(row, j)
         pivot = zeroed(pivot, jnp.abs(pivot) <= noise)
-        column = jnp.where(below, row * safe_divide(1, pivot), 0)
+        column = computed_once(jnp.where(below, row * safe_divide(1, pivot), 0))
         return rest - outer(column, row), Factors(column, pivot)
 
     noise = 2 * n * epsilon(matrix) * jnp.abs(diagonal(matrix))
@@ -175,7 +177,8 @@ def triangularise(wide: Float[Array, "n k lanes"]) -> Float[Array, "n n lanes"]:
         row = rows(rest, j)
         square = total(row * row)
         direction = row * safe_divide(1, safe_sqrt(jnp.where(square <= noise, 0, square)))
-        column = jnp.where(from_here, matvec(rest, direction), 0)
+        direction = computed_once(direction)
+        column = computed_once(jnp.where(from_here, matvec(rest, direction), 0))
         return rest - outer(column, direction), column
 
     noise = (2 * n * epsilon(wide)) ** 2 * total(transpose(wide * wide))
@@ -186,7 +189,7 @@ def triangularise(wide: Float[Array, "n k lanes"]) -> Float[Array, "n n lanes"]:
 def _eliminate(columns: Array, right: Array, reverse: bool) -> Array:
     def step(right: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
         j, column = each
-        return right - outer(column, rows(right, j)), None
+        return right - outer(column, computed_once(rows(right, j))), None
 
     start = widen(right, lane_count(columns, right))
     return sweep(step, start, (np.arange(len(columns)), columns), reverse)[0]

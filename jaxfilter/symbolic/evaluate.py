@@ -11,12 +11,16 @@ from jax import lax
 from jaxtyping import Array, Shaped
 
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.symbolic.fusion import computed_once
 from jaxfilter.symbolic.graph import Entries, Entry, Node, stack, walk
 from jaxfilter.symbolic.operations import OPERATIONS
+from jaxfilter.symbolic.trigonometry import sine_and_cosine
 
 # An array up to this size is split into its rows at once: the gradient of a split is one
 # concatenation, while that of many slices is as many padded additions.
 _SPLIT_WHOLE = 256
+_TRIGONOMETRIC = ("sin", "cos")
+_COSTLY = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "logistic", "erf"}
 
 
 def over_lanes(function: Callable[..., Any], *args: Any, axes: int = 1) -> Any:
@@ -49,12 +53,46 @@ class Evaluator:
         # A scalar is held with a leading axis of 1, ready to be concatenated.
         self._values: dict[Node, Any] = {}
         self._rows: dict[Node, Any] = {}
+        self._sines: dict[Entry, tuple[Array, Array]] = {}
 
     def __call__(self, entries: Entries) -> Shaped[Array, "*shape lanes"]:
         root = stack(entries)
-        for node in walk([root], skip=self._values.__contains__):
-            self._values[node] = self._compute(node)
+        self._reach([root])
         return self._values[root]
+
+    def each(self, entries: Entries) -> list[Shaped[Array, "1 lanes"]]:
+        """The entries of a vector as separate rows."""
+        self._reach(list(entries))
+        shape = (1,) * (1 + self.axes)
+        return [
+            self._values[entry] if isinstance(entry, Node) else self._value(entry).reshape(shape)
+            for entry in entries
+        ]
+
+    def _reach(self, roots: list[Entry]) -> None:
+        # Sines and cosines are taken together, as many at a time as do not depend on each other.
+        waves: dict[Node, int] = {}
+        for node in walk(roots, skip=self._values.__contains__):
+            after = max(
+                (waves.get(arg, 0) for arg in node.args if isinstance(arg, Node)), default=0
+            )
+            waves[node] = after + (node.op in _TRIGONOMETRIC)
+        for wave in range(max(waves.values(), default=-1) + 1):
+            nodes = [node for node in waves if waves[node] == wave]
+            self._take_sines([node for node in nodes if node.op in _TRIGONOMETRIC])
+            for node in nodes:
+                if node not in self._values:
+                    self._values[node] = self._compute(node)
+
+    def _take_sines(self, nodes: list[Node]) -> None:
+        by_shape: dict[tuple[int, ...], dict[Any, None]] = {}
+        for node in nodes:
+            if node.args[0] not in self._sines:
+                by_shape.setdefault(self._value(node.args[0]).shape, {})[node.args[0]] = None
+        for angles in by_shape.values():
+            both = sine_and_cosine(lax.concatenate([self._value(angle) for angle in angles], 0))
+            pairs = zip(*(lax.split(values, (1,) * len(angles)) for values in both), strict=True)
+            self._sines.update(zip(angles, pairs, strict=True))
 
     def _compute(self, node: Node) -> Any:
         if node.op == "symbol":
@@ -72,7 +110,10 @@ class Evaluator:
             if not args:
                 return jnp.asarray(node.data()).reshape(node.shape + (1,) * self.axes)
             return over_lanes(node.data, *args, axes=self.axes)
-        return OPERATIONS[node.op].traced(*args)
+        if node.op in _TRIGONOMETRIC:
+            return self._sines[node.args[0]][_TRIGONOMETRIC.index(node.op)]
+        value = OPERATIONS[node.op].traced(*args)
+        return computed_once(value) if node.op in _COSTLY else value
 
     def _value(self, entry: Entry) -> Any:
         if isinstance(entry, Node):

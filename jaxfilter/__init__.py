@@ -6,7 +6,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line's help needs no JAX.
-_SUBPACKAGES = ("spec", "engine", "filters", "studies", "identification", "files")
+_SUBPACKAGES = ("spec", "engine", "filters", "studies", "identification", "impulse", "files")
 
 
 def __getattr__(name: str) -> Any:

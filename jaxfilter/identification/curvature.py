@@ -1,0 +1,99 @@
+"""The Hessian, by central differences of the exact gradient, and what it resolves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfilter.identification.coordinates import Coordinates, Mask, Matrix, Vector
+from jaxfilter.identification.search import Point, Search
+from jaxfilter.spec.checks import float_dtype
+
+
+class Precision(NamedTuple):
+    step: float
+    """Of a difference, in the search coordinates."""
+    flat: float
+    """An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero."""
+    tolerance: float
+    """The gain in log-likelihood that is worth another step."""
+    negligible: float
+    """A difference in log-likelihood that means nothing."""
+
+
+def precision() -> Precision:
+    if float_dtype() == np.float64:
+        return Precision(step=1e-4, flat=1e-7, tolerance=1e-6, negligible=1e-4)
+    return Precision(step=1e-2, flat=1e-3, tolerance=1e-4, negligible=1e-2)
+
+
+class Spectrum(NamedTuple):
+    """The eigensystem of the `live` coordinates' curvature, in units of `scale`."""
+
+    live: Mask
+    scale: Vector
+    values: np.ndarray
+    vectors: np.ndarray
+    resolution: np.ndarray
+    """For each eigenvalue, the size below which it cannot be told from zero."""
+
+
+class Curvature(NamedTuple):
+    matrix: Matrix
+    error: Matrix
+
+    def spectrum(self, among: Mask | bool = True) -> Spectrum:
+        diagonal = np.abs(np.diagonal(self.matrix))
+        live = (diagonal > 0) & among
+        scale, block = np.sqrt(diagonal[live]), np.ix_(live, live)
+        units = np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(self.matrix[block] / units)
+        blur = np.sum(np.abs(vectors) * (self.error[block] / units @ np.abs(vectors)), axis=0)
+        return Spectrum(live, scale, values, vectors, precision().flat + 3 * blur)
+
+    def whitening(
+        self, point: Point, coordinates: Coordinates, among: Mask | bool = True
+    ) -> Matrix:
+        """A basis B of the coordinates `among`, such that -B Bᵀ gradient is a safe Newton step."""
+        live, scale, values, vectors, _ = self.spectrum(among)
+        metric = (vectors * np.maximum(np.abs(values), precision().flat)) @ vectors.T
+        full = np.zeros_like(self.matrix)
+        full[np.ix_(live, live)] = metric * np.outer(scale, scale)
+        # Damping that keeps the step within reach, and vanishes at an optimum.
+        full += np.diag(np.abs(point.gradient) / coordinates.reach(point.z))
+        live, scale, values, vectors, _ = Curvature(full, self.error).spectrum(among)
+        basis = np.zeros_like(full)
+        roots = np.sqrt(np.maximum(values, np.finfo(float).eps))
+        basis[np.ix_(live, live)] = vectors / roots / scale[:, None]
+        return basis
+
+
+def measure(point: Point, coordinates: Coordinates) -> Search[Curvature | None]:
+    """The Hessian at a point; None if the filter fails however close beside it.
+
+    Each step is adjusted until it is a small part of that coordinate's standard deviation, yet
+    large enough to show above rounding, so the parameters' scales do not matter.
+    """
+    size, usual = len(point.z), precision().step
+    steps, rows = np.full(size, usual), np.full((size, size), np.nan)
+    used, pending = steps.copy(), np.arange(size)
+    for _ in range(4):
+        shifts = np.diag(steps)[pending]
+        values, gradients = yield np.concatenate([point.z + shifts, point.z - shifts])
+        (ahead, behind), fine = np.split(gradients, 2), np.isfinite(values).reshape(2, -1).all(0)
+        rows[pending[fine]] = ((ahead - behind) / (2 * steps[pending, None]))[fine]
+        used[pending[fine]] = steps[pending[fine]]
+        deviations = steps[pending] * np.sqrt(np.abs(rows[pending, pending]))
+        too_long = deviations > 30 * np.sqrt(usual)
+        too_short = (deviations < usual / 10) & ~coordinates.limited[pending]
+        factors = np.clip(np.where(too_long, np.sqrt(usual), usual) / deviations, 1e-6, 1e3)
+        steps[pending] *= np.where(fine, factors, 0.03)
+        pending = pending[~fine | too_long | too_short]
+        if not len(pending):
+            break
+    if not np.isfinite(rows).all():
+        return None
+    # Each mixed derivative is measured twice. The step that moved the objective more is better.
+    weight = used**2 * np.abs(np.diagonal(rows)) + np.finfo(float).tiny
+    share = weight[:, None] / (weight[:, None] + weight)
+    error = np.abs(rows - rows.T) * np.sqrt(share * share.T)
+    return Curvature(share * rows + (share * rows).T, error)

@@ -1,0 +1,145 @@
+"""Going downhill: by L-BFGS, or by any optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxfilter.identification.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.search import Point, Search, visit
+from jaxfilter.spec.checks import float_dtype
+
+# optax gives the directions. Its line searches are not used, as they would compile the filter
+# again, tie the searches of a batch together and leave no chance to interrupt.
+_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_begin, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+
+_SUFFICIENT_DECREASE, _FLATTENED = 1e-4, 0.9
+_TRIALS = 25
+# Steps without gain after which an optimiser with momentum is taken to have ended.
+_PATIENCE = 100
+
+
+class Descent(NamedTuple):
+    point: Point
+    steps: int
+    settled: bool
+    """It ended because no more gain was in sight."""
+
+
+def lbfgs(
+    point: Point, coordinates: Coordinates, basis: Matrix | None, tolerance: float, max_steps: int
+) -> Search[Descent]:
+    """Descend along the columns of `basis`, in which the curvature should be about one."""
+    dtype = float_dtype()
+    position, state, gain = np.zeros(len(point.z)), None, 0.0 if basis is not None else np.inf
+    for step in range(max_steps):
+        gradient = point.gradient if basis is None else point.gradient @ basis
+        fresh = state is None
+        state = _begin(position.astype(dtype)) if fresh else state
+        ascent, state = _direction(gradient.astype(dtype), state, position.astype(dtype))
+        direction = -np.asarray(ascent, float)
+        if fresh:
+            direction = -gradient / (max(np.abs(gradient).max(), 1) if basis is None else 1)
+        expected = -(gradient @ direction) / 2
+        if not gradient.any() or (0 <= expected < tolerance and gain < 10 * tolerance):
+            return Descent(point, step, True)
+        length, new = 0.0, point
+        if 0 < expected < np.inf:
+            move = direction if basis is None else basis @ direction
+            length, new = yield from _line_search(point, move, coordinates.reach(point.z))
+        if length == 0 and fresh:
+            return Descent(point, step + 1, expected < 100 * tolerance)
+        if (new.gradient - point.gradient) @ (new.z - point.z) <= 0:
+            state = None
+        position = position + length * direction if length else position
+        gain, point = point.value - new.value, new
+    return Descent(point, max_steps, False)
+
+
+def _line_search(start: Point, move: Vector, reach: Vector) -> Search[tuple[float, Point]]:
+    """A step that meets Wolfe's weak conditions, or else the best that was seen."""
+    longest, slope = 1 / np.max(np.abs(move) / reach), start.gradient @ move
+    rounding = np.finfo(float_dtype()).eps * max(abs(start.value), 1)
+    low, best, high, length = 0.0, start, np.inf, min(1.0, longest)
+    for _ in range(_TRIALS):
+        trial = yield from visit(start.z + length * move)
+        if trial.value >= min(start.value + _SUFFICIENT_DECREASE * length * slope, best.value):
+            if low > 0 or -slope * length < rounding:
+                break
+            high, rise = length, trial.value - start.value - slope * length
+            length *= np.clip(-slope * length / (2 * rise), 0.1, 0.5) if rise < np.inf else 0.3
+            continue
+        low, best = length, trial
+        if trial.gradient @ move >= _FLATTENED * slope or length >= longest:
+            break
+        length = min(4 * length, longest, (low + high) / 2)
+    return low, best
+
+
+def follow(
+    optimizer: Any,
+    point: Point,
+    evaluate: Callable[[Vector], Point],
+    tolerance: float,
+    max_steps: int,
+) -> Search[Descent]:
+    """Take an optax optimiser's steps, shortening any that ends where the filter fails."""
+    dtype, best, idle = float_dtype(), point, 0
+    state, update = optimizer.init(point.z.astype(dtype)), functools.partial(_update, optimizer)
+    for step in range(max_steps):
+        arguments = (point.gradient.astype(dtype), state, point.z.astype(dtype), point.value)
+        try:
+            move, state = update(*arguments)
+        except _SearchesAlongLines:
+            update = functools.partial(_update_eagerly, optimizer, evaluate)
+            move, state = update(*arguments)
+        for halvings in range(_TRIALS):
+            trial = yield from visit(point.z + np.asarray(move, float) / 2**halvings)
+            if trial.value < np.inf:
+                break
+        else:
+            return Descent(best, step + 1, False)
+        idle = 0 if trial.value < best.value - tolerance else idle + 1
+        point, best = trial, min(best, trial, key=lambda p: p.value)
+        if idle >= _PATIENCE or np.abs(point.gradient).max() < tolerance:
+            return Descent(best, step + 1, True)
+    return Descent(best, max_steps, False)
+
+
+class _SearchesAlongLines(Exception):
+    """The optimiser evaluates the objective itself."""
+
+
+def _step(optimizer: Any, value_fn: Callable, gradient: Any, state: Any, z: Any, value: Any) -> Any:
+    update = optax.with_extra_args_support(optimizer).update
+    return update(gradient, state, z, value=value, grad=gradient, value_fn=value_fn)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(optimizer: Any, *arguments: Any) -> Any:
+    def refuse(z: Any) -> Any:
+        raise _SearchesAlongLines
+
+    return _step(optimizer, refuse, *arguments)
+
+
+def _update_eagerly(optimizer: Any, evaluate: Callable[[Vector], Point], *arguments: Any) -> Any:
+    """Without jit the optimiser's loops see real numbers, and can call the compiled filter."""
+
+    def compiled(z: Any) -> tuple[Any, Any]:
+        with jax.disable_jit(False):
+            point = evaluate(np.asarray(z, float))
+        return jax.numpy.asarray(point.value, z.dtype), jax.numpy.asarray(point.gradient, z.dtype)
+
+    def with_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        value, gradient = compiled(primals[0])
+        return value, gradient @ tangents[0]
+
+    value_fn = jax.custom_jvp(lambda z: compiled(z)[0])
+    value_fn.defjvp(with_slope)
+    with jax.disable_jit():
+        return _step(optimizer, value_fn, *arguments)

@@ -1,0 +1,202 @@
+"""How the free parameters, of any shape and for any experiments, make up one vector."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilter.identification.constraints import Constraint, Free, as_constraint
+from jaxfilter.identification.coordinates import Coordinates, Vector
+from jaxfilter.spec.checks import unknown_name
+from jaxfilter.spec.model import Model
+
+# Fixed parameters up to this size are passed like free ones, which costs the engine nothing.
+# Fixing or freeing them then needs no new compilation.
+_SMALL = 128
+
+
+def flatten(value: Any) -> Float[np.ndarray, " size"]:
+    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in _float_leaves(value))])
+
+
+def unflatten(like: Any, flat: Any) -> Any:
+    """`like` with its numbers taken from the last axis of `flat`, whose other axes lead."""
+    used = 0
+
+    def take(leaf: Any) -> Any:
+        nonlocal used
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        used += leaf.size
+        return flat[..., used - leaf.size : used].reshape(flat.shape[:-1] + leaf.shape)[()]
+
+    return jax.tree.map(take, like)
+
+
+def with_slots(model: Model, names: Sequence[str], slots: Any) -> Model:
+    """The model with these parameters read from one vector."""
+    values = unflatten([model.params[name] for name in names], slots)
+    return eqx.tree_at(
+        lambda m: m.params, model, model.params | dict(zip(names, values, strict=True))
+    )
+
+
+class Layout:
+    """Maps the free vector to each experiment's *slots*: the numbers that a filter is given.
+
+    Attributes:
+        labels: A name for each entry of the free vector, such as "k", "A[0,1]" or "x0[run 2]".
+        owners: The parameter to which each belongs.
+        names: The parameters that have slots.
+        source: For each experiment and slot, its place in the free vector; -1 if it is fixed.
+        known: For each experiment, the slots' values before the fit.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        free: Free,
+        experiments: Sequence[str] = ("0",),
+        per_experiment: Collection[str] = (),
+        experiment_params: Sequence[Mapping[str, Any]] | None = None,
+    ) -> None:
+        self.model, self.free = model, _checked_free(model, free)
+        self.per_experiment = (
+            (per_experiment,) if isinstance(per_experiment, str) else tuple(per_experiment)
+        )
+        for name in self.per_experiment:
+            if name not in self.free:
+                raise unknown_name("free parameter", name, self.free)
+        own = experiment_params or [{}] * len(experiments)
+        varied = {name for values in own for name in values}
+        if clash := sorted(varied & set(self.free) - set(self.per_experiment)):
+            raise ValueError(
+                f"{clash[0]!r} is fitted as one value for all experiments, so experiment_params "
+                "cannot set it. Name it in per_experiment, or leave it out of free."
+            )
+        sizes = {name: flatten(value).size for name, value in sorted(model.params.items())}
+        self.names = tuple(n for n in sizes if sizes[n] <= _SMALL or n in varied or n in self.free)
+        ends = np.cumsum([sizes[name] for name in self.names])
+        self._slots = {n: slice(e - sizes[n], e) for n, e in zip(self.names, ends, strict=True)}
+        models = [model.with_params(**values) for values in own]
+        self.known = np.stack([flatten([m.params[name] for name in self.names]) for m in models])
+        self.source = np.full(self.known.shape, -1)
+        self.labels: list[str] = []
+        self.owners: list[str] = []
+        limits = [self._add(name, rule, experiments) for name, rule in self.free.items()]
+        low, high, typical = np.concatenate(limits, axis=1)
+        start = self._gathered(self.known)
+        # A network's weights have their layer's scale, not each its own.
+        scale = np.where(np.isnan(typical), np.abs(start), typical)
+        self.coordinates = Coordinates(low, high, np.where(scale > 0, scale, 1))
+        self.start = self._checked_start(start)
+
+    def slots(self, values: Any, experiment: Any, xp: Any = np) -> Any:
+        """The slots of one experiment, or of a row of experiments for each row of `values`."""
+        source = self.source[experiment]
+        taken = xp.take_along_axis(values, np.maximum(source, 0), axis=-1)
+        return xp.where(source >= 0, taken, self.known[experiment])
+
+    def model_at(self, values: Vector, experiment: int) -> Model:
+        found = with_slots(self.model, self.names, self.slots(values, experiment))
+        return self.model.with_params(**{name: found.params[name] for name in self.names})
+
+    def tree(self, values: Any, fixed: float | None = None, xp: Any = np) -> dict[str, Any]:
+        """Vectors as free parameters by name. Fixed entries keep their values, or get `fixed`."""
+        found = {}
+        for name in self.free:
+            place = (slice(None) if name in self.per_experiment else 0, self._slots[name])
+            source, rest = self.source[place], self.known[place] if fixed is None else fixed
+            flat = xp.where(source >= 0, values[..., np.maximum(source, 0)], rest)
+            found[name] = unflatten(self.model.params[name], flat)
+        return found
+
+    def start_from(self, params: Mapping[str, Any]) -> Vector:
+        """The coordinates of the start, with some free parameters given other values."""
+        if not isinstance(params, Mapping):
+            raise TypeError(f"Each start must be a dictionary of values, got {params!r}.")
+        known, moved = self.known.copy(), self.model.with_params(**params)
+        for name in params:
+            if name not in self.free:
+                raise unknown_name("free parameter", name, self.free)
+            known[:, self._slots[name]] = flatten(moved.params[name])
+        return self._checked_start(self._gathered(known))
+
+    def _add(self, name: str, rule: Constraint, experiments: Sequence[str]) -> np.ndarray:
+        """Append a parameter to the free vector; give its entries' limits and typical sizes."""
+        value = self.model.params[name]
+        chosen = _spread(True if rule.where is None else rule.where, value, name) != 0
+        if not chosen.any():
+            raise ValueError(f"Parameter {name!r} has no free floating-point entry to fit.")
+        slots = self._slots[name].start + np.flatnonzero(chosen)
+        labels = np.array(_labels(name, value))[chosen]
+        copies = {"": slice(None)}
+        if name in self.per_experiment:
+            copies = {f"[{experiment}]": row for row, experiment in enumerate(experiments)}
+        for suffix, rows in copies.items():
+            self.source[rows, slots] = len(self.labels) + np.arange(len(slots))
+            self.labels += [name + suffix + label[len(name) :] for label in labels]
+            self.owners += [name] * len(slots)
+        typical = np.full(len(chosen), np.nan)
+        if isinstance(value, eqx.Module):
+            leaves = map(np.asarray, _float_leaves(value))
+            typical = flatten([np.full(a.shape, np.sqrt(np.mean(a**2))) for a in leaves])
+        rows = np.stack([_spread(rule.low, value, name), _spread(rule.high, value, name), typical])
+        return np.tile(rows[:, chosen], len(copies))
+
+    def _gathered(self, slots: np.ndarray) -> Vector:
+        values = np.zeros(len(self.labels))
+        values[self.source[self.source >= 0]] = slots[self.source >= 0]
+        return values
+
+    def _checked_start(self, values: Vector) -> Vector:
+        z = self.coordinates.of(self.coordinates.inside(values))
+        for index in np.flatnonzero(~np.isfinite(z))[:1]:
+            low, high = self.coordinates.low[index], self.coordinates.high[index]
+            raise ValueError(
+                f"{self.labels[index]} must start inside its limits, {low:g} to {high:g}, got "
+                f"{values[index]:g}. Give it a rough value with model.with_params."
+            )
+        return z
+
+
+def _checked_free(model: Model, free: Free) -> dict[str, Constraint]:
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    if not isinstance(free, Mapping) or not free:
+        raise (ValueError if isinstance(free, Mapping) else TypeError)(
+            "free must name at least one parameter and its constraint, as in "
+            f'{{"k": jaxfilter.Positive()}}, got {free!r}.'
+        )
+    for name in free:
+        if name not in model.params:
+            raise unknown_name("parameter", name, model.params)
+    return {name: as_constraint(name, given) for name, given in free.items()}
+
+
+def _float_leaves(value: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(value) if eqx.is_inexact_array(leaf)]
+
+
+def _spread(setting: Any, value: Any, name: str) -> Float[np.ndarray, " size"]:
+    setting = np.asarray(setting, float)
+    try:
+        return flatten([np.broadcast_to(setting, leaf.shape) for leaf in _float_leaves(value)])
+    except ValueError:
+        shapes = ", ".join(str(leaf.shape) for leaf in _float_leaves(value))
+        raise ValueError(
+            f"The limits and `where` of {name!r} must be single values or have its shape, "
+            f"{shapes}, got {setting.shape}."
+        ) from None
+
+
+def _labels(name: str, value: Any) -> list[str]:
+    return [
+        name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, index))}]" if index else "")
+        for path, leaf in jax.tree.leaves_with_path(value)
+        if eqx.is_inexact_array(leaf)
+        for index in np.ndindex(leaf.shape)
+    ]

@@ -1,0 +1,155 @@
+"""The search for one optimum, which ends only once the curvature confirms it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfilter.identification.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.curvature import Curvature, measure, precision
+from jaxfilter.identification.descent import follow, lbfgs
+from jaxfilter.identification.search import Point, Search, visit
+
+CONVERGED = "no step can raise the likelihood further"
+OUT_OF_STEPS = "it reached max_steps"
+STALLED = (
+    "no step raised the likelihood, although it still slopes; it may be rough here, or rise "
+    "towards values at which the filter fails"
+)
+INTERRUPTED = "it was interrupted"
+FAILED = "the filter fails at the start and at all values tried around it"
+
+# A rise in the objective that shows a coordinate to matter.
+_CLEAR_RISE = 2.0
+
+
+class Optimum(NamedTuple):
+    point: Point
+    reason: str
+    steps: int = 0
+    curvature: Curvature | None = None
+    open_sides: np.ndarray | None = None
+    """Shape (2, free): whether the objective stays level all the way down, and all the way up."""
+
+
+def scattered(z: Vector, count: int, coordinates: Coordinates, seed: int = 0) -> np.ndarray:
+    """Points around `z`, with positive values typically a factor of three away."""
+    spread = np.where(coordinates.limited, 1.1, np.maximum(np.abs(z), 1))
+    return z + spread * np.random.default_rng(seed).standard_normal((count, len(z)))
+
+
+def find_optimum(
+    start: Vector,
+    coordinates: Coordinates,
+    *,
+    max_steps: int,
+    with_curvature: bool,
+    optimizer: Any,
+    evaluate: Callable[[Vector], Point],
+) -> Search[Optimum]:
+    """Alternate descent with measuring the curvature, which rescales the next descent."""
+    point = yield from _feasible(start, coordinates)
+    if point.value == np.inf:
+        return Optimum(point, FAILED)
+    _, _, tolerance, negligible = precision()
+    basis, steps = None, 0
+    while True:
+        before, left = point, max_steps - steps
+        if optimizer is not None:
+            descent = yield from follow(optimizer, point, evaluate, tolerance, left)
+        else:
+            left = min(left, 30 + 5 * len(start)) if with_curvature else left
+            descent = yield from lbfgs(point, coordinates, basis, tolerance, left)
+        point, steps = descent.point, steps + max(descent.steps, 1)
+        unfinished = OUT_OF_STEPS if steps >= max_steps else STALLED
+        if not with_curvature:
+            return Optimum(point, CONVERGED if descent.settled else unfinished, steps)
+        point, curvature = yield from _polished(point, coordinates)
+        if curvature is None:
+            return Optimum(point, unfinished, steps)
+        rescaled, basis = basis is not None, curvature.whitening(point, coordinates)
+        if _gain_in_sight(point, basis) < negligible:
+            better, open_sides = yield from _look_around(point, curvature, coordinates)
+            if better is None:
+                return Optimum(point, CONVERGED, steps, curvature, open_sides)
+            point, basis = better, None
+        if steps >= max_steps or (rescaled and before.value - point.value < tolerance):
+            return Optimum(point, unfinished, steps)
+
+
+def _feasible(start: Vector, coordinates: Coordinates) -> Search[Point]:
+    point = yield from visit(start)
+    for width in (1, 3):
+        if point.value == np.inf:
+            around = start + width * (scattered(start, 16, coordinates) - start)
+            values, gradients = yield around
+            row = np.argmin(values)
+            if values[row] < np.inf:
+                point = Point(around[row], float(values[row]), gradients[row])
+    return point
+
+
+def _gain_in_sight(point: Point, basis: Matrix) -> float:
+    return float(np.sum((point.gradient @ basis) ** 2) / 2)
+
+
+def _polished(point: Point, coordinates: Coordinates) -> Search[tuple[Point, Curvature | None]]:
+    """Close to an optimum, Newton steps, judged by the gradient as rounding blurs the value."""
+    curvature = yield from measure(point, coordinates)
+    if curvature is None:
+        return point, None
+    basis, negligible = curvature.whitening(point, coordinates), precision().negligible
+    first, gain = point, _gain_in_sight(point, basis)
+    if gain > 0.05:
+        return point, curvature
+    # Beside a curved ridge, the least slope gives the flat direction a false curvature.
+    delicate = curvature.spectrum().values.min(initial=1) < 1e-3
+    moved = delicate or gain > negligible
+    for _ in range(6 if moved else 1):
+        trial = yield from visit(point.z - basis @ (point.gradient @ basis))
+        if trial.value > first.value + negligible or not _gain_in_sight(trial, basis) < gain:
+            break
+        point, gain = trial, _gain_in_sight(trial, basis)
+    if moved and point is not first:
+        curvature = yield from measure(point, coordinates)
+    return point, curvature
+
+
+def _look_around(
+    point: Point, curvature: Curvature, coordinates: Coordinates
+) -> Search[tuple[Point | None, np.ndarray]]:
+    """A better point, if this is only a saddle or a plateau; and which sides are open."""
+    size, negligible = len(point.z), precision().negligible
+    open_sides = np.zeros((2, size), bool)
+    live, scale, values, vectors, resolution = curvature.spectrum()
+    if (values < -resolution).any():
+        move = np.zeros(size)
+        move[live] = vectors[:, 0] / scale / np.sqrt(abs(values[0]))
+        move /= max(np.max(np.abs(move) / coordinates.reach(point.z)), 1)
+        around = point.z + np.outer([1, -1, 0.3, -0.3, 0.05, -0.05], move)
+        found, gradients = yield around
+        if found[row := np.argmin(found)] < point.value - negligible:
+            return Point(around[row], float(found[row]), gradients[row]), open_sides
+    # Near a limit the coordinates flatten every slope, so only a long walk shows what is there.
+    for index in np.flatnonzero(coordinates.limited & (np.diagonal(curvature.matrix) < 1)):
+        for side, sign in enumerate((-1, 1)):
+            best, rise = yield from _walk(point, sign * np.eye(size)[index])
+            if best.value < point.value - 10 * negligible:
+                return best, open_sides
+            open_sides[side, index] = rise < 10 * negligible
+    return None, open_sides
+
+
+def _walk(point: Point, direction: Vector) -> Search[tuple[Point, float]]:
+    """The best point along a line, and the most that the objective rose."""
+    best, last, rise = point, point, 0.0
+    for distance in (1, *range(2, 42, 2)):
+        trial = yield from visit(point.z + distance * direction)
+        if trial.value == np.inf:
+            return best, rise if distance > 1 else np.inf
+        best, rise = min(best, trial, key=lambda p: p.value), max(rise, trial.value - point.value)
+        levelling = abs(trial.gradient @ direction) < abs(last.gradient @ direction)
+        if trial.value > best.value + _CLEAR_RISE or (levelling and distance >= 4):
+            break
+        last = trial
+    return best, rise

@@ -1,0 +1,130 @@
+"""Records of different lengths, padded so that one compiled function serves them all."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.record import AbstractRecord
+from jaxfilter.spec.times import Times
+
+Data = AbstractRecord | Sequence[AbstractRecord] | Mapping[Any, AbstractRecord]
+
+
+def named_records(data: Data) -> dict[str, Any]:
+    """Every single run in `data`, by name."""
+    if isinstance(data, AbstractRecord):
+        data = _runs(data)
+    if not isinstance(data, Mapping | list | tuple):
+        raise TypeError(
+            "data must be jaxfilter.Samples(ts, ys), a Signal, or a list or dictionary of them, "
+            f"got {type(data).__name__}."
+        )
+    if not data:
+        raise ValueError("data must hold at least one record, but it is empty.")
+    found = {}
+    for name, record in data.items() if isinstance(data, Mapping) else enumerate(data):
+        if not isinstance(record, AbstractRecord):
+            raise TypeError(
+                f"data[{name!r}] must be jaxfilter.Samples or a Signal, got "
+                f"{type(record).__name__}."
+            )
+        runs = _runs(record)
+        found |= {f"{name}" + f".{k}" * (len(runs) > 1): run for k, run in enumerate(runs)}
+    return found
+
+
+def observation_count(record: Any) -> int:
+    samples = getattr(record, "samples", None)
+    return int((~np.isnan(record.ys)).sum()) + (observation_count(samples) if samples else 0)
+
+
+class Stack(NamedTuple):
+    """Records of one kind and one padded size."""
+
+    members: np.ndarray
+    """Their places among all records."""
+    varying: Any
+    """The arrays in which they differ, with a leading axis of records."""
+    common: Any
+
+    def one(self, row: int) -> Any:
+        return eqx.combine(self.rows(row), self.common)
+
+    def rows(self, rows: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[rows], self.varying)
+
+
+def stacks(records: Sequence[Any]) -> list[Stack]:
+    """The records in as few stacks as their kinds allow: usually one."""
+    kinds: dict[Any, list[int]] = {}
+    for index, record in enumerate(records):
+        leaves, structure = jax.tree.flatten(record)
+        widths = tuple(leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves)
+        kinds.setdefault((structure, widths), []).append(index)
+    return [_stack(members, [records[k] for k in members]) for members in kinds.values()]
+
+
+def _stack(members: list[int], records: list[Any]) -> Stack:
+    def column(*leaves: Any) -> Any:
+        return None if all(np.array_equal(leaves[0], a) for a in leaves[1:]) else np.stack(leaves)
+
+    padded = _padded(records)
+    varying = jax.tree.map(column, *padded)
+    common = jax.tree.map(lambda leaf, own: leaf if own is None else None, padded[0], varying)
+    return Stack(np.array(members), varying, common)
+
+
+def _padded(records: list[Any]) -> list[Any]:
+    """Further rows repeat the last time and hold no observation, so they change nothing."""
+    first = records[0]
+    parts: dict[str, list[Any]] = {
+        "times": _repeating([record.times for record in records]),
+        "ys": _lengthened([record.ys for record in records], constant_values=np.nan),
+    }
+    count = max(len(record.knots) for record in records)
+    parts["knots"] = [_knots(record.knots, record.times, count) for record in records]
+    if first.inputs is not None:
+        parts["inputs"] = _repeating([record.inputs for record in records])
+    if getattr(first, "samples", None) is not None:
+        parts["samples"] = _padded([record.samples for record in records])
+    return [
+        eqx.tree_at(lambda r: [getattr(r, name) for name in parts], record, own)
+        for record, *own in zip(records, *parts.values(), strict=True)
+    ]
+
+
+def _lengthened(arrays: Sequence[Any], **how: Any) -> list[np.ndarray]:
+    rows = max(map(len, arrays))
+    return [np.pad(a, [(0, rows - len(a))] + [(0, 0)] * (a.ndim - 1), **how) for a in arrays]
+
+
+def _repeating(trees: list[Any]) -> list[Any]:
+    columns = zip(*map(jax.tree.leaves, trees), strict=True)
+    padded = zip(*(_lengthened(column, mode="edge") for column in columns), strict=True)
+    return [jax.tree.structure(trees[0]).unflatten(leaves) for leaves in padded]
+
+
+def _knots(knots: Times, times: Times, count: int) -> Times:
+    def filled(own: Any, others: Any) -> np.ndarray:
+        return np.concatenate([own, np.repeat(np.asarray(others)[-1], count - len(own))])
+
+    return jax.tree.map(filled, knots, times)
+
+
+def _runs(record: Any) -> list[Any]:
+    if is_traced(record):
+        raise TypeError(
+            "Fitting runs its own loop, so it cannot be traced by jit, vmap or grad. For many "
+            "data sets use jaxfilter.fit_each."
+        )
+    record = jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, record)
+    batched, rest = eqx.partition(record, lambda leaf: eqx.is_array(leaf) and leaf.ndim == 3)
+    count = max(map(len, jax.tree.leaves(batched)), default=1)
+    return [
+        eqx.combine(jax.tree.map(lambda leaf, run=run: leaf[run % len(leaf)], batched), rest)
+        for run in range(count)
+    ]

@@ -1,0 +1,231 @@
+"""What a fit returns."""
+
+import dataclasses
+import functools
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.optimum import CONVERGED, Optimum
+from jaxfilter.identification.profiles import Profiles, profile
+from jaxfilter.identification.records import observation_count
+from jaxfilter.identification.residuals import ResidualChecks, check_residuals
+from jaxfilter.identification.tables import Printable, number, parameter_table, plain, table
+from jaxfilter.identification.verdict import best_of, judge
+from jaxfilter.spec.checks import index_of
+from jaxfilter.spec.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+class Fit(Printable):
+    """Estimated parameters, in the user's units, and whether to believe them.
+
+    An error bar that would mislead is NaN, and `warnings` says why.
+
+    Attributes:
+        params: The free parameters' estimates by name, each in its own shape. Those fitted per
+            experiment have a leading axis of experiments.
+        std_errors: Their standard errors, from the Hessian, in the same form.
+        labels: A name for each free number, in the order of `covariance` and `correlation`.
+        log_likelihood: At the estimate, without the priors.
+        log_prior: The priors' log density there; 0 without priors.
+        n_observations: How many observed values there were.
+        converged: Whether the search ended at an optimum.
+        stop_reason: Why it ended.
+        steps: How many steps it took.
+        warnings: Every reason found to doubt the result, as sentences.
+        at_bound: The limit on which an estimate sits, by label.
+        unidentified: The groups of parameters that the data leave undetermined.
+        start_values: The log-likelihood plus log prior at which each start ended.
+        experiments: The experiments' names.
+        filter: The filter that gave the likelihood.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        data_set: int,
+        experiments: tuple[str, ...],
+        optima: Sequence[Optimum],
+    ) -> None:
+        best, layout = best_of(optima), objective.layout
+        self._objective, self._data_set, self._optimum = objective, data_set, best
+        self._uncertainty, self.warnings = judge(objective, data_set, best, optima)
+        self._values = layout.coordinates.values(best.point.z)
+        self.params: dict[str, Any] = layout.tree(self._values)
+        self.std_errors: dict[str, Any] = layout.tree(self._uncertainty.std_errors, fixed=0)
+        self.labels = tuple(layout.labels)
+        self.log_prior = objective.log_prior(self._values)
+        found = best.point.value < np.inf
+        self.log_likelihood = -best.point.value - self.log_prior if found else np.nan
+        self.n_observations = sum(map(observation_count, objective.data_sets[data_set]))
+        self.converged = best.reason == CONVERGED
+        self.stop_reason, self.steps = best.reason, best.steps
+        self.at_bound = dict(self._uncertainty.at_bound)
+        self.unidentified = self._uncertainty.unidentified
+        self.start_values = np.array([-optimum.point.value for optimum in optima])
+        self.experiments, self.filter = experiments, objective.filter
+
+    @property
+    def model(self) -> Model:
+        """The model with the estimates; where experiments differ, the first one's."""
+        return self._objective.layout.model_at(self._values, 0)
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The fitted model of each experiment."""
+        layout = self._objective.layout
+        return tuple(layout.model_at(self._values, k) for k in range(len(self.experiments)))
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "free free"]:
+        """The covariance of the estimates, in the order of `labels`."""
+        return self._uncertainty.covariance
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "free free"]:
+        """Their correlations."""
+        return self._uncertainty.correlation
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; lower is better."""
+        return 2 * len(self.labels) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, counting each observed value."""
+        count = max(self.n_observations, 1)
+        return float(len(self.labels) * np.log(count) - 2 * self.log_likelihood)
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """`(low, high)` by name, from the Hessian. They keep within each parameter's limits."""
+        low, high = map(self._objective.layout.tree, self._uncertainty.interval(level))
+        return {name: (low[name], high[name]) for name in low}
+
+    def profile(self, *names: str, level: float = 0.95, progress: bool | None = None) -> Profiles:
+        """Profile-likelihood intervals of these parameters or labels; by default of all.
+
+        They need no quadratic shape, so they also hold on a bound and along a ridge.
+        """
+        if not self.converged:
+            raise ValueError(f"A profile needs a fit that converged, but {self.stop_reason}.")
+        found = (self._optimum, self._uncertainty)
+        return profile(self._objective, self._data_set, *found, names, level, progress)
+
+    @functools.cached_property
+    def estimates(self) -> tuple[Estimate, ...]:
+        """The filter's results for each experiment, under the fitted model."""
+        count = len(self.experiments)
+        return tuple(
+            self._objective.estimate(self._values, self._data_set, k) for k in range(count)
+        )
+
+    def residuals(self, *, lags: int | None = None, skip: int | None = None) -> ResidualChecks:
+        """Tests of the one-step prediction errors, over all experiments; see `check_residuals`."""
+        return check_residuals(self.estimates, lags=lags, skip=skip)
+
+    def plot(
+        self, experiment: int | str = 0, *, channels: Sequence[int | str] | None = None
+    ) -> "Figure":
+        """One experiment's data with prediction bands, its residuals and their autocorrelation."""
+        from jaxfilter.plots.fit import plot_fit
+
+        estimate = self.estimates[index_of(experiment, self.experiments, "experiment")]
+        return plot_fit(estimate, check_residuals(estimate), channels)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The estimates as a table, with the verdict. It is also what `print` shows."""
+        method = "Maximum a posteriori" if self._objective.priors else "Maximum likelihood"
+        source = f"{self.n_observations} observations"
+        if len(self.experiments) > 1:
+            source += f" in {len(self.experiments)} experiments"
+        verdict = f"Converged in {self.steps} steps" if self.converged else "DID NOT CONVERGE"
+        if len(self.start_values) > 1:
+            agreeing = np.sum(self.start_values > self.start_values.max() - 0.01)
+            verdict += f"; {agreeing} of {len(self.start_values)} starts reached this value"
+        if self.converged and self._optimum.curvature is None:
+            verdict += ". The Hessian was not measured; std_errors=True asks for it"
+        parts = [
+            f"{method} with {type(self.filter).__name__}, from {source}\n{verdict}.",
+            parameter_table(self._objective.layout, self._uncertainty, "estimate", level),
+            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+            *(textwrap.fill(f"Warning: {message}", 96) for message in self.warnings),
+        ]
+        return "\n\n".join(parts)
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """The result as plain data for `json.dumps`. What is not finite is None."""
+        names = (
+            *("params", "std_errors", "log_likelihood", "converged", "stop_reason", "warnings"),
+            *("at_bound", "aic", "bic", "log_prior", "n_observations", "steps", "experiments"),
+            "labels",
+        )
+        measured = self._optimum.curvature is not None
+        return plain(
+            {"format": FORMAT}
+            | {name: getattr(self, name) for name in names}
+            | {
+                "correlation": self.correlation if measured else None,
+                "level": level,
+                "intervals": self.intervals(level),
+                "unidentified": [dataclasses.asdict(group) for group in self.unidentified],
+                "filter": type(self.filter).__name__,
+            }
+        )
+
+
+class Fits(Printable, Sequence[Fit]):
+    """Independent fits: a sequence of `Fit`, with their main results stacked on a leading axis.
+
+    Attributes:
+        params: The estimates by name.
+        std_errors: Their standard errors; NaN where a fit gives none.
+        log_likelihood: Shape (fits,).
+        converged: Shape (fits,).
+    """
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        self._fits, self._layout = tuple(fits), fits[0]._objective.layout
+        self._values = np.stack([fit._values for fit in fits])
+        self._errors = np.stack([fit._uncertainty.std_errors for fit in fits])
+        self.params: dict[str, Any] = self._layout.tree(self._values)
+        self.std_errors: dict[str, Any] = self._layout.tree(self._errors, fixed=0)
+        self.log_likelihood = np.array([fit.log_likelihood for fit in fits])
+        self.converged = np.array([fit.converged for fit in fits])
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._fits[index]
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """`(low, high)` by name, each with a leading axis of fits."""
+        ends = np.stack([fit._uncertainty.interval(level) for fit in self._fits], axis=1)
+        low, high = map(self._layout.tree, ends)
+        return {name: (low[name], high[name]) for name in low}
+
+    def summary(self) -> str:
+        """How the converged estimates scatter, beside the errors that they claim."""
+        doubtful = sum(bool(fit.warnings) for fit in self._fits)
+        head = f"{len(self)} fits: {self.converged.sum()} converged, {doubtful} with warnings."
+        if self.converged.sum() < 2:
+            return head
+        rows = [["", "median", "std deviation", "median std error"]]
+        columns = (self._values[self.converged].T, self._errors.T)
+        for label, values, errors in zip(self._layout.labels, *columns, strict=True):
+            given = errors[np.isfinite(errors)]
+            claimed = np.median(given) if len(given) else np.nan
+            spread = [number(value, 3) for value in (values.std(ddof=1), claimed)]
+            rows.append([label, number(np.median(values), 5), *spread])
+        return f"{head}\n\n{table(rows)}"

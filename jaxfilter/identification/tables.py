@@ -1,0 +1,81 @@
+"""Results as plain text and as plain data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxfilter.identification.layout import Layout, flatten
+from jaxfilter.identification.uncertainty import Uncertainty
+
+_MOST_ROWS = 24
+_STRONG_CORRELATION = 0.95
+
+
+class Printable:
+    """Shows its summary at the prompt and in notebooks."""
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Columns set to the right, after a first one set to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def number(value: float, digits: int = 6) -> str:
+    return "-" if np.isnan(value) else f"{value:.{digits}g}"
+
+
+def parameter_table(layout: Layout, found: Uncertainty, heading: str, level: float) -> str:
+    """Values, errors and intervals; then the strongest correlations."""
+    values, errors = layout.coordinates.values(found.z), found.std_errors
+    low, high = found.interval(level)
+    notes = {label: "on its bound" for label, _ in found.at_bound}
+    notes |= {name: "not determined" for group in found.unidentified for name in group.parameters}
+    rows = [["", heading, "std error", f"{100 * level:g}% from", "to", ""]]
+    owners = np.array(layout.owners)
+    for name in layout.free:
+        members = np.flatnonzero(owners == name)
+        if len(members) > _MOST_ROWS:
+            rows.append([name, f"{len(members)} values", "", "", "", ""])
+            continue
+        for i in members:
+            # Enough digits to tell the ends of a narrow interval apart.
+            ratio = abs(values[i]) / errors[i] if errors[i] > 0 else 1
+            digits = min(max(math.ceil(math.log10(max(ratio, 1))) + 2, 5), 15)
+            cells = [number(part[i], digits) for part in (values, low, high)]
+            cells.insert(1, number(errors[i], 3))
+            rows.append([layout.labels[i], *cells, notes.get(layout.labels[i], "")])
+    if found.spread is None:
+        return table(rows)
+    correlation = np.triu(np.nan_to_num(found.correlation), 1)
+    pairs = np.argwhere(np.abs(correlation) > _STRONG_CORRELATION).tolist()
+    strong = [
+        f"{layout.labels[i]} and {layout.labels[j]} ({correlation[i, j]:.3f})"
+        for i, j in sorted(pairs, key=lambda pair: -abs(correlation[*pair]))[:5]
+    ]
+    return table(rows) + (f"\n\nStrongly correlated: {', '.join(strong)}." if strong else "")
+
+
+def plain(value: Any) -> Any:
+    """Dictionaries, lists, strings and finite numbers, as JSON has them. The rest is None."""
+    if isinstance(value, eqx.Module):
+        value = flatten(value)
+    if isinstance(value, np.generic) or eqx.is_array(value):
+        value = np.asarray(value).tolist()
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

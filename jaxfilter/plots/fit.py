@@ -1,0 +1,86 @@
+"""Figures that show whether a fit can be believed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.identification.profiles import Profile
+from jaxfilter.identification.residuals import ResidualChecks
+from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
+from jaxfilter.spec.checks import index_of
+
+_DEVIATIONS = 1.96
+_BAND = {"color": COLOURS[0], "alpha": BAND_ALPHA, "linewidth": 0}
+
+
+def plot_fit(
+    estimate: Estimate, checks: ResidualChecks, channels: Sequence[int | str] | None = None
+) -> Figure:
+    """For each channel: data and one-step predictions, residuals, and their autocorrelation."""
+    names = estimate.channel_names
+    channels = [channels] if isinstance(channels, str | int) else channels
+    chosen = [index_of(key, names, "channel") for key in channels or names]
+    height = (2.4 if len(chosen) < 4 else 1.6) * len(chosen) + 0.8
+    figure, axes = panels(len(chosen), 3, width_ratios=[3, 2, 1.4], figsize=(12, height))
+    ts, first = np.asarray(estimate.ts), checks.skipped[0]
+    mean, innovation, errors = map(
+        np.asarray,
+        (estimate.observation_mean, estimate.innovation, estimate.standardised_innovation),
+    )
+    half = _DEVIATIONS * np.asarray(estimate.observation_std)
+    dots: dict[str, Any] = {"color": "black", "markersize": 3 if len(ts) > 60 else 6}
+    for k, (data, residuals, lagged) in zip(chosen, axes, strict=True):
+        low, high = (mean - half)[first:, k], (mean + half)[first:, k]
+        data.fill_between(ts[first:], low, high, label="95% band", **_BAND)
+        data.plot(ts, mean[:, k] + innovation[:, k], ".", label="data", **dots)
+        data.plot(ts[first:], mean[first:, k], color=COLOURS[0], label="one-step prediction")
+        data.set_ylabel(names[k])
+        residuals.axhspan(-_DEVIATIONS, _DEVIATIONS, **_BAND)
+        residuals.plot(ts[first:], errors[first:, k], ".", **dots)
+        residuals.set_ylabel("residual / sd")
+        _autocorrelation(lagged, checks, k)
+    for panel, label in zip(axes[-1], ("time", "time", "lag"), strict=True):
+        panel.set_xlabel(label)
+    legend = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper left", ncols=3, frameon=False)
+    return figure
+
+
+def _autocorrelation(panel: Any, checks: ResidualChecks, channel: int) -> None:
+    values = checks.autocorrelation[channel]
+    panel.set_ylabel("autocorrelation")
+    if np.isnan(values).all():
+        panel.text(0.5, 0.5, "too few values", ha="center", transform=panel.transAxes)
+        return
+    limit = _DEVIATIONS / math.sqrt(checks.count[channel])
+    panel.axhspan(-limit, limit, **_BAND)
+    panel.bar(1 + np.arange(len(values)), values, width=0.5, color="black")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panel.set_title(f"Ljung-Box p = {checks.ljung_box_p[channel]:.2g}", fontsize="medium")
+
+
+def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
+    """The drop in log-likelihood along each parameter."""
+    columns = min(len(profiles), 4)
+    figure, axes = panels(math.ceil(len(profiles) / columns), columns)
+    for panel, (label, profile) in zip(axes.flat, profiles.items(), strict=False):
+        values = profile.values
+        panel.plot(values, profile.drops, ".-", color=COLOURS[0], label="profile")
+        panel.axhline(profile.cutoff, color=COLOURS[1], linestyle="--", label="cut-off")
+        ends = np.clip([profile.low, profile.high], values[0], values[-1])
+        panel.axvspan(*ends, label="interval", **_BAND)
+        if 0 < 100 * values[0] < values[-1]:
+            panel.set_xscale("log")
+        panel.set(xlabel=label, ylim=(-0.1 * profile.cutoff, 1.5 * profile.cutoff))
+    for panel in axes[:, 0]:
+        panel.set_ylabel("drop in log-likelihood")
+    for panel in axes.flat[len(profiles) :]:
+        panel.set_visible(False)
+    legend = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper left", ncols=3, frameon=False)
+    return figure

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxfilter.spec import Model
 
 FORMAT = 1
+_REMARK = "# Saved by jaxfilter: "
 _TABLES = ("time", "data", "inputs", "states", "expressions", "reactions", "observations")
 
 Constraint = Literal["positive", "real"] | tuple[float, float]
@@ -47,6 +48,7 @@ class ModelFile:
         name: The file's `name`, or else the name of the file itself.
         description: The file's `description`.
         params: The value of each parameter.
+        param_units: The unit of each parameter, or "".
         fit: For each parameter to be fitted, "positive", "real" or `(low, high)`.
         states, inputs, observations: The file's entries, by name and in order.
         definitions: Named expressions and reaction rates.
@@ -58,6 +60,7 @@ class ModelFile:
     name: str
     description: str
     params: dict[str, float]
+    param_units: dict[str, str]
     fit: dict[str, Constraint]
     states: dict[str, State]
     inputs: dict[str, Input]
@@ -84,10 +87,12 @@ class ModelFile:
         params: Mapping[str, Any] | None = None,
         *,
         protect: Iterable[str | os.PathLike[str] | None] = (),
+        remark: str | None = None,
     ) -> None:
         """Write the file to `path` with new values of `params`, keeping comments and layout.
 
         The write is atomic, and replaces neither the original nor any path in `protect`.
+        A `remark` on where the values come from becomes the first line, in place of an earlier one.
         """
         document: Any = tomlkit.parse(self.text)
         for name, value in (params or {}).items():
@@ -103,6 +108,10 @@ class ModelFile:
             else:
                 document["parameters"][name] = value
         text = tomlkit.dumps(document)
+        if params or remark:  # an earlier remark spoke of other values
+            text = text.partition("\n")[2] if text.startswith(_REMARK) else text
+        if remark:
+            text = f"{_REMARK}{''.join(c if c.isprintable() else ' ' for c in remark)}\n{text}"
         _read(text, f"{path} (not written)", None)  # never leave a file that would be refused
         write_text(path, text, protect=[self.path, *protect])
 
@@ -156,6 +165,7 @@ def _read(text: str, label: str, path: Path | None) -> tuple[ModelFile, list[Nod
         name=root["name"].text(Path(label).stem),
         description=root["description"].text(""),
         params={name: value for name, (value, _) in entries.items()},
+        param_units={name: _unit(node) for name, node in parameters.items()},
         fit={name: fit for name, (_, fit) in entries.items() if fit is not None},
         states=equations.states(),
         inputs={name: _input(node) for name, node in root["inputs"].entries(limits.STATES).items()},
@@ -172,7 +182,6 @@ def _parameter(node: Node) -> tuple[float, Constraint | None]:
     if not isinstance(node.value, dict):
         return node.number("a finite number (a formula goes under [expressions])"), None
     node.allow("value", "fit", "unit")
-    node["unit"].text("")
     value, fit = node["value"].number(), node["fit"]
     if not fit.given:
         return value, None
@@ -188,6 +197,10 @@ def _parameter(node: Node) -> tuple[float, Constraint | None]:
     if value <= 0:
         raise node["value"].expected("a positive value, as `fit` says")
     return value, "positive"
+
+
+def _unit(node: Node) -> str:
+    return node["unit"].text("") if isinstance(node.value, dict) else ""
 
 
 def _input(node: Node) -> Input:

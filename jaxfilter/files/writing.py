@@ -1,13 +1,12 @@
 """Writing files whole or not at all, never over an input, and with text that stays text."""
 
-import codecs
 import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from .errors import FileError
 
@@ -37,8 +36,8 @@ def check_output(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Non
 
 
 @contextmanager
-def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Iterator[Any]:
-    """Open a UTF-8 file that takes the name `path` only once it is complete."""
+def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Iterator[BinaryIO]:
+    """Open a file that takes the name `path` only once it is complete."""
     from jaxfilter.spec.atomic import replacing  # here, since `spec` loads JAX and reading must not
 
     check_output(path, protect)
@@ -46,14 +45,18 @@ def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Ite
         with replacing(path) as draft:
             if os.path.exists(path):
                 shutil.copymode(path, draft.name)
-            yield codecs.getwriter("utf-8")(draft)
+            yield draft
     except OSError as error:
         raise FileError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
 def write_text(path: PathLike, text: str, *, protect: Iterable[PathLike | None] = ()) -> None:
+    write_bytes(path, text.encode(errors="backslashreplace"), protect=protect)
+
+
+def write_bytes(path: PathLike, raw: bytes, *, protect: Iterable[PathLike | None] = ()) -> None:
     with atomic_write(path, protect) as file:
-        file.write(text)
+        file.write(raw)
 
 
 def safe_cell(cell: Any) -> Any:

@@ -71,7 +71,7 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
     path = tmp_path / "out.csv"
     path.write_text("old")
     with pytest.raises(KeyboardInterrupt), atomic_write(path) as file:
-        file.write("new")
+        file.write(b"new")
         raise KeyboardInterrupt
     assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["out.csv"])
 

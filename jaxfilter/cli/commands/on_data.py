@@ -1,0 +1,147 @@
+"""The commands that take a model and measured data."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Context
+
+from jaxfilter.cli import options as o
+from jaxfilter.cli.app import command, running
+from jaxfilter.cli.options import Filtering, Output, Reading, option
+
+_FILTER = """Estimate the state at each time, given the data up to then.
+
+\b
+Examples:
+  jaxfilter filter model.toml data.csv --output states.csv
+  jaxfilter filter model.toml data.csv -f ukf:gate=4 --report states.html
+"""
+_SMOOTH = """Estimate the state at each time, given all the data.
+
+\b
+Examples:
+  jaxfilter smooth model.toml data.csv --output states.csv
+  jaxfilter smooth model.toml data.xlsx --every 15min --plot states.png
+"""
+
+
+@command("fit")
+def fit(
+    context: Context,
+    model: o.ModelPath,
+    data: o.DataPath,
+    *,
+    save: Annotated[Path | None, option("Write the fitted model file.", "FILE")] = None,
+    free: Annotated[
+        o.Texts, option("Fit these too: k, k=positive, k=real or k=LOW:HIGH.", "NAMES")
+    ] = None,
+    fix: Annotated[o.Texts, option("Keep these at their values.", "NAMES")] = None,
+    per_experiment: Annotated[o.Texts, option("Fit these for each experiment.", "NAMES")] = None,
+    changes: o.Values = None,
+    starts: Annotated[int, o.count("Search from this many starts.", 1, 1000)] = 1,
+    max_steps: Annotated[int, o.count("The most steps from each start.", 1, 10**9)] = 2000,
+    profile: Annotated[bool, option("Add profile intervals.", None, "--profile")] = False,
+    filtering: Filtering,
+    output: Output,
+    reading: Reading,
+) -> None:
+    """Estimate parameters, with error bars, by maximum likelihood.
+
+    \b
+    Examples:
+      jaxfilter fit model.toml data.csv --save fitted.toml --report fit.html
+      jaxfilter fit model.toml data.csv --free k1,k2=0:10 --set k1=0.3 --json
+      jaxfilter fit model.toml runs.csv --experiment batch --per-experiment x0
+    """
+    from jaxfilter.cli import freeing
+
+    with running(context, output, model, data) as session:
+        session.reserve(save, "--save", (".toml",))
+        session.load(model, changes)
+        chosen = freeing.free_parameters(session, free, fix)
+        dataset = session.read(data, reading)
+        own = freeing.per_experiment(per_experiment, chosen, dataset, saving=save is not None)
+        session.start_jax()
+        from jaxfilter.cli import fitting
+
+        search = fitting.Search(chosen, own, starts, max_steps, profile)
+        fitting.fit(session, dataset, search, filtering, save)
+
+
+def _add_estimate(operation: str, help: str) -> None:
+    def estimate(
+        context: Context,
+        model: o.ModelPath,
+        data: o.DataPath,
+        *,
+        at: o.At = None,
+        every: o.Every = None,
+        predictions: Annotated[
+            bool, option("Add each observation's prediction and its error.", None, "--predictions")
+        ] = False,
+        changes: o.Values = None,
+        filtering: Filtering,
+        output: Output,
+        reading: Reading,
+    ) -> None:
+        from jaxfilter.cli import plans
+
+        with running(context, output, model, data) as session:
+            session.load(model, changes)
+            dataset = session.read(data, reading)
+            times = plans.report_times(dataset, at, every)
+            session.start_jax()
+            from jaxfilter.cli import estimating
+
+            estimating.estimate(session, operation, dataset, times, filtering, predictions)
+
+    estimate.__doc__ = help
+    command(operation)(estimate)
+
+
+_add_estimate("filter", _FILTER)
+_add_estimate("smooth", _SMOOTH)
+
+
+@command("forecast")
+def forecast(
+    context: Context,
+    model: o.ModelPath,
+    data: o.DataPath,
+    *,
+    horizon: Annotated[o.Text, option("How far past the last observation.", "SPAN")] = None,
+    until: o.Until = None,
+    every: o.Every = None,
+    at: o.At = None,
+    inputs: Annotated[Path | None, option("A file of future inputs.", "FILE")] = None,
+    changes: o.Values = None,
+    filtering: Filtering,
+    output: Output,
+    reading: Reading,
+) -> None:
+    """Predict states and observations after the last observation.
+
+    \b
+    With no times given, it predicts at the rows of --inputs, or else at
+    the data's rows that have blank observations or come after --last.
+
+    \b
+    Examples:
+      jaxfilter forecast fitted.toml data.csv --horizon 6h --every 15min
+      jaxfilter forecast fitted.toml data.csv --inputs plan.csv -o ahead.csv
+    """
+    from jaxfilter.cli import plans
+
+    with running(context, output, model, data, inputs) as session:
+        session.load(model, changes)
+        dataset, future = session.read(data, reading), plans.future_inputs(session, inputs, reading)
+        ahead = [
+            plans.forecast_plan(
+                session, e, future, at=at, until=until, horizon=horizon, every=every
+            )
+            for e in dataset.experiments
+        ]
+        session.start_jax()
+        from jaxfilter.cli import estimating
+
+        estimating.forecast(session, dataset, ahead, filtering)

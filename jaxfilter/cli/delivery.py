@@ -1,0 +1,130 @@
+"""Handing a command's result over: files first, then standard output."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfilter.cli import terminal
+from jaxfilter.cli.session import STANDARD_OUTPUT, Failure, Session
+from jaxfilter.files.writing import safe_frame, write_bytes, write_csv, write_text
+from jaxfilter.report.content import Report, preview
+
+JSON_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a command found.
+
+    Attributes:
+        report: For people.
+        summary: For `--json`.
+        frame: For `--output`.
+        time_column: Given if the frame is a series in time, and so is the main result. It then
+            goes into the JSON too, and to a pipe as CSV.
+        writers: For each further file, what writes it.
+    """
+
+    report: Report
+    frame: pd.DataFrame
+    summary: dict[str, Any] = field(default_factory=dict)
+    time_column: str | None = None
+    writers: dict[Path, Callable[[], None]] = field(default_factory=dict)
+
+
+def deliver(session: Session, result: Result) -> None:
+    try:
+        _write_files(session, result)
+    finally:  # a full disk must not cost the answer
+        _print(session, result)
+    if result.report.failure:
+        raise Failure(result.report.failure)
+
+
+def _write_files(session: Session, result: Result) -> None:
+    output, report = session.output, result.report
+    for path, write in result.writers.items():
+        write()
+        session.tell("Wrote", str(path))
+    if output.table is not None and output.table != STANDARD_OUTPUT:
+        write_csv(result.frame, output.table, protect=session.inputs)
+        session.tell("Wrote", str(output.table))
+    if not (output.plot or output.report):
+        return
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from jaxfilter.report import images, page
+
+    names = [*session.file.observations, *map(str, result.frame.columns)]
+    if output.plot and not report.figures:
+        session.warn(f"There is nothing to draw, so {output.plot} was not written.")
+    elif output.plot:
+        with session.working("Drawing"):
+            main = next(iter(report.figures.values()))
+            picture = images.image(main, output.plot.suffix[1:].lower(), names)
+        write_bytes(output.plot, picture, protect=session.inputs)
+        session.tell("Wrote", str(output.plot))
+    if output.report:
+        with session.working("Drawing"):
+            drawn = {key: images.image(draw, "png", names) for key, draw in report.figures.items()}
+        html = page.render(
+            _with_rows(result, most=24),
+            file=session.file,
+            params=session.params,
+            images=drawn,
+            warnings=session.warnings,
+            notes=session.notes,
+            command=session.command,
+        )
+        write_text(output.report, html, protect=session.inputs)
+        session.tell("Wrote", str(output.report))
+
+
+def _print(session: Session, result: Result) -> None:
+    output = session.output
+    has_file = output.table or output.report or output.plot
+    is_piped = result.time_column is not None and not has_file and not sys.stdout.isatty()
+    if output.json:
+        rows = {} if result.time_column is None else {"columns": _columns(result.frame)}
+        messages = {"warnings": session.warnings, "notes": session.notes}
+        whole = _plain({"format": JSON_FORMAT} | result.summary | messages)
+        print(json.dumps(whole | rows, allow_nan=False))
+    elif is_piped or output.table == STANDARD_OUTPUT:
+        if not output.quiet:
+            terminal.show(result.report, stderr=True)
+        sys.stdout.flush()
+        safe_frame(result.frame).to_csv(sys.stdout.buffer, index=False, lineterminator="\n")
+    else:
+        terminal.show(result.report if output.table else _with_rows(result, most=12))
+
+
+def _with_rows(result: Result, most: int) -> Report:
+    if result.time_column is None or result.frame.empty:
+        return result.report
+    rows = preview(result.frame, "Rows", times=[result.time_column], most=most)
+    return replace(result.report, tables=[*result.report.tables, rows])
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, list[Any]]:
+    return {str(name): _plain(column.tolist()) for name, column in frame.items()}
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it: dates in ISO 8601, and null for what is not finite."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
+    return _plain(np.asarray(value).tolist()) if hasattr(value, "dtype") else value

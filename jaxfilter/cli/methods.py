@@ -1,0 +1,102 @@
+"""From `--filter` and the solver's options to a filter."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import diffrax
+import jax
+
+from jaxfilter import filters
+from jaxfilter.cli import values
+from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
+from jaxfilter.cli.session import Failure
+from jaxfilter.cli.times import user_time
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.status import FilterError
+from jaxfilter.files.dataset import Experiment
+from jaxfilter.files.errors import show
+from jaxfilter.identification.objective import chosen_filter
+from jaxfilter.spec import Inputs, Model
+
+# Set by other options.
+_NOT_TYPED = ("integrator", "key")
+
+
+def default_filter(model: Model, inputs: Inputs | None) -> str:
+    """The name of the filter that `fit` would choose."""
+    title = type(chosen_filter(None, model, inputs)).__name__
+    return next(name for name in FILTERS if FILTERS[name] == title)
+
+
+def chosen(filtering: Filtering, model: Model, inputs: Inputs | None) -> tuple[str, Any]:
+    """The name of the filter to use, and the filter."""
+    name = filtering.filter or default_filter(model, inputs)
+    return name, build_filter(name, filtering, filtering.seed)
+
+
+def build_filter(typed: str, solving: Solving, seed: int) -> Any:
+    """The filter for a name, with any options, such as "ukf:alpha=0.5,beta=2"."""
+    name, _, options = typed.partition(":")
+    spellings = {title.lower(): short for short, title in FILTERS.items()}
+    name = name.strip().lower().replace("_", "-")
+    name = values.known(spellings.get(name, name), FILTERS, "--filter", "filter")
+    kind = getattr(filters, FILTERS[name])
+    parameters = inspect.signature(kind).parameters
+    allowed = [key for key in parameters if key not in _NOT_TYPED]
+    settings: dict[str, Any] = {}
+    for key, text in values.pairs(values.listed([options]), f"--filter {name}").items():
+        key = values.known(key.replace("-", "_"), allowed, f"--filter {name}", "option")
+        settings[key] = _setting(text, parameters[key].default, f"--filter {name}: {key}")
+    if "key" in parameters:
+        settings["key"] = jax.random.fold_in(jax.random.key(seed), 1)
+    if _given(solving):
+        if "integrator" not in parameters:
+            raise ValueError(f"--filter {name} takes none of the options of the solver.")
+        settings["integrator"] = build_integrator(solving)
+    try:
+        return kind(**settings)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"--filter {typed}: {error}") from None
+
+
+def _setting(text: str, default: Any, place: str) -> Any:
+    value = values.literal(text)
+    if isinstance(default, bool) and not isinstance(value, bool):
+        raise ValueError(f"{place} must be true or false, not {show(text)}.")
+    takes_number = default is None or type(default) in (int, float)
+    if takes_number and type(value) not in (int, float, type(default)):
+        raise ValueError(f"{place} must be a number, not {show(text)}.")
+    return value
+
+
+def build_integrator(solving: Solving) -> Integrator:
+    settings = _given(solving)
+    if "solver_steps" in settings:
+        settings["max_steps"] = settings.pop("solver_steps")
+    if solving.solver is not None:
+        name = values.known(solving.solver.lower(), SOLVERS, "--solver", "solver")
+        settings["solver"] = getattr(diffrax, name.capitalize())()
+    return Integrator(**settings)
+
+
+def _given(solving: Solving) -> dict[str, Any]:
+    settings = {field.name: getattr(solving, field.name) for field in dataclasses.fields(Solving)}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+@contextmanager
+def explained(experiment: Experiment | None) -> Iterator[None]:
+    """Give a run's failure in the times of the user's file."""
+    try:
+        yield
+    except FilterError as error:
+        message = str(error)
+        if experiment is not None and math.isfinite(error.time):
+            place = f"{experiment.clock.column} = {user_time(experiment.clock, error.time)}"
+            place += f" in experiment {show(experiment.label)}" if experiment.label else ""
+            message = message.replace(f"t = {error.time:.12g}", place, 1)
+        raise Failure(" ".join([*getattr(error, "__notes__", ()), message])) from None

@@ -1,0 +1,140 @@
+"""The arguments and groups of options that commands share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+FILTERS = {
+    "kalman": "KalmanFilter",
+    "ekf": "EKF",
+    "ukf": "UKF",
+    "cubature": "CubatureFilter",
+    "gauss-hermite": "GaussHermiteFilter",
+    "polynomial": "PolynomialFilter",
+    "mixed": "MixedFilter",
+    "sle": "SLE",
+    "carleman": "CarlemanFilter",
+    "ensemble": "EnsembleFilter",
+    "particle": "ParticleFilter",
+}
+SOLVERS = ("tsit5", "dopri5", "dopri8", "bosh3", "heun", "kvaerno3", "kvaerno4", "kvaerno5")
+FILTER_HELP = f"{', '.join(FILTERS)}. Options follow a colon, as in ekf:gate=4,square_root=true."
+
+Text = str | None
+Texts = list[str] | None
+
+
+def option(help: str, metavar: Text = None, *names: str, panel: Text = None, **more: Any) -> Any:
+    metavar = metavar or " "  # a flag takes no value, so none is shown
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel, **more)
+
+
+def count(help: str, least: int, most: int) -> Any:
+    """An option that takes a whole number. Typer's own ranges would crowd the help."""
+
+    def check(value: int) -> int:
+        if not least <= value <= most:
+            raise typer.BadParameter(f"it must be from {least} to {most:,}.")
+        return value
+
+    return option(help, "N", callback=check)
+
+
+def _solving(help: str, metavar: str, *names: str) -> Any:
+    return option(help, metavar, *names, panel="Solving the equations")
+
+
+def _reading(help: str, metavar: Text = None, *names: str) -> Any:
+    return option(help, metavar, *names, panel="Reading the data (these override the model file)")
+
+
+def _output(help: str, metavar: Text, *names: str) -> Any:
+    return option(help, metavar, *names, panel="Output")
+
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A TOML model file.")]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")]
+PlanPath = Annotated[
+    Path | None, typer.Argument(metavar="[DATA]", help="A file that gives the times and inputs.")
+]
+Values = Annotated[Texts, option("Change a parameter. May be repeated.", "NAME=VALUE", "--set")]
+Seed = Annotated[int, count("Seeds all random numbers.", 0, 2**32 - 1)]
+At = Annotated[Texts, option("A time to report at. May be repeated.", "TIME")]
+Every = Annotated[Text, option("The step between times, such as 0.5 or, for dates, 15min.", "SPAN")]
+Until = Annotated[Text, option("The last time, in the terms of the time column.", "TIME")]
+Constants = Annotated[
+    Texts, option("A constant input, without DATA. May be repeated.", "NAME=VALUE", "--input")
+]
+
+
+@dataclass(frozen=True)
+class Solving:
+    solver: Annotated[
+        Text, _solving(f"{', '.join(SOLVERS)}. The last three suit stiff models.", "NAME")
+    ] = None
+    rtol: Annotated[float | None, _solving("The relative error allowed in a step.", "X")] = None
+    atol: Annotated[float | None, _solving("An absolute error also allowed.", "X")] = None
+    substeps: Annotated[int | None, _solving("Fixed steps in each interval.", "N")] = None
+    solver_steps: Annotated[int | None, _solving("The most steps in an interval.", "N")] = None
+
+
+@dataclass(frozen=True)
+class Filtering(Solving):
+    filter: Annotated[
+        Text,
+        option(f"{FILTER_HELP} By default kalman if linear, else ekf.", "NAME", "--filter", "-f"),
+    ] = None
+    seed: Seed = 0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Named as `read_data` names them, since its messages do."""
+
+    time_column: Annotated[Texts, _reading("Give it twice for a date and a time.", "NAME")] = None
+    time_scale: Annotated[
+        float | None, _reading("Column units (seconds, for dates) in one of model time.", "X")
+    ] = None
+    start: Annotated[Text, _reading("Where the prior sits.", "TIME")] = None
+    first: Annotated[Text, _reading("Use the samples from this time on.", "TIME")] = None
+    last: Annotated[Text, _reading("Use the samples up to this time.", "TIME")] = None
+    date_format: Annotated[
+        Text, _reading("Like %d/%m/%Y; or excel, unix, unix_ms or number.", "PATTERN")
+    ] = None
+    day_first: Annotated[
+        bool | None, _reading("How to read 01/02/2024.", None, "--day-first/--month-first")
+    ] = None
+    zone: Annotated[Text, _reading("Of dates that state none, like Europe/Berlin.", "NAME")] = None
+    repeated_hour: Annotated[Text, _reading("At a clock change: first or second.", "PASS")] = None
+    sort: Annotated[bool | None, _reading("Sort rows that are out of order.", None, "--sort")] = (
+        None
+    )
+    experiment: Annotated[Text, _reading("A column that splits the rows.", "NAME")] = None
+    sheet: Annotated[Text, _reading("The workbook's sheet.", "NAME")] = None
+    encoding: Annotated[Text, _reading("Such as cp1251.", "NAME")] = None
+    separator: Annotated[Text, _reading("Between cells, such as ';' or tab.", "MARK")] = None
+    decimal: Annotated[Text, _reading("The decimal mark, '.' or ','.", "MARK")] = None
+    header_row: Annotated[int | None, _reading("The row of the column names.", "N")] = None
+    skip_rows: Annotated[Texts, _reading("Such as 2,5,-1, where -1 is the last.", "ROWS")] = None
+    missing: Annotated[Texts, _reading("Means 'no value'. May be repeated.", "WORD")] = None
+    blank_inputs: Annotated[
+        Texts, _reading("hold or a number; or INPUT=RULE, repeated.", "RULE")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    table: Annotated[
+        Path | None, _output("Write a .csv or .tsv file; - prints it.", "FILE", "--output", "-o")
+    ] = None
+    json: Annotated[bool, _output("Print one JSON object.", None, "--json")] = False
+    report: Annotated[
+        Path | None, _output("Write a self-contained HTML page.", "FILE", "--report")
+    ] = None
+    plot: Annotated[
+        Path | None, _output("Write the main figure: .png, .svg or .pdf.", "FILE", "--plot")
+    ] = None
+    quiet: Annotated[bool, _output("Show no notes or progress.", None, "--quiet", "-q")] = False
+    no_cache: Annotated[bool, _output("Keep no compiled code.", None, "--no-cache")] = False

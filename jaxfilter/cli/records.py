@@ -1,0 +1,51 @@
+"""Running a filter on each experiment of a file, with few compilations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfilter.cli.methods import explained
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.files.dataset import Experiment
+from jaxfilter.spec import Inputs, Samples
+
+
+def estimates_of(
+    experiments: Sequence[Experiment],
+    run: Callable[..., Estimate],
+    times: Sequence[np.ndarray] | None = None,
+) -> list[Estimate]:
+    """`run(samples, at=...)` for each experiment, at its own times or at `times`.
+
+    Each length needs a compilation of its own, so several experiments are padded to powers of two.
+    """
+
+    def padded(rows: np.ndarray, fill: Any = None) -> np.ndarray:
+        extra = (1 << (len(rows) - 1).bit_length()) - len(rows) if len(experiments) > 1 else 0
+        last = rows[-1:] if fill is None else np.full_like(rows[-1:], fill)
+        return np.concatenate([rows, np.repeat(last, extra, axis=0)])
+
+    found = []
+    for k, e in enumerate(experiments):
+        inputs = Inputs(padded(e.input_ts), padded(e.us), hold=e.holds) if e.holds else None
+        samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0)
+        with explained(e):
+            estimate = run(samples, at=None if times is None else padded(times[k]))
+        found.append(rows_of(estimate, slice(len(e.ts if times is None else times[k]))))
+    return found
+
+
+def rows_of(estimate: Estimate, rows: slice) -> Estimate:
+    """The estimate of one run at some of its times."""
+    if len(range(len(estimate.times))[rows]) == len(estimate.times):
+        return estimate
+    parts = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    series = {name: np.asarray(part)[rows] for name, part in parts.items() if _is_series(part)}
+    times = type(estimate.times).of(np.asarray(estimate.ts)[rows])
+    return dataclasses.replace(estimate, **series, times=times, diagnostics={})
+
+
+def _is_series(part: Any) -> bool:
+    return getattr(part, "ndim", 0) > 0

@@ -1,0 +1,165 @@
+"""One run of a command: its files, its messages and its exit code."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich.console import Console
+
+import jaxfilter
+from jaxfilter.cli import cache, terminal, values
+from jaxfilter.cli.options import Output, Reading
+from jaxfilter.cli.wording import for_the_shell
+from jaxfilter.files import Dataset, ModelFile, load_model, read_data
+from jaxfilter.files.model_file import template_names
+from jaxfilter.files.writing import check_output
+
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+STANDARD_OUTPUT = Path("-")
+_IMAGES = (".png", ".svg", ".pdf")
+_NOT_TABLES = (".xlsx", ".xls", ".ods", ".toml", ".html", ".json", *_IMAGES)
+
+
+class Failure(Exception):
+    """The input was sound, but the computation gave no result to rely on."""
+
+
+class Session:
+    """What a command has read and said so far.
+
+    Attributes:
+        file: The model file, once `load` has read it.
+        params: The values in use: the file's, with any changes.
+    """
+
+    file: ModelFile
+    params: dict[str, float]
+
+    def __init__(self, output: Output, inputs: Sequence[Path | None], command: str) -> None:
+        self.output, self.command = output, command
+        self.inputs = [path for path in inputs if path is not None]
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._outputs: set[str] = set()
+        self._cache: Path | None = None
+
+    @property
+    def model(self) -> Any:
+        changed = {n: value for n, value in self.params.items() if value != self.file.params[n]}
+        return self.file.model.with_params(**changed)
+
+    @property
+    def progress(self) -> bool | None:
+        """For the library's own displays, which appear once the work proves long."""
+        return False if self.output.quiet else None
+
+    def load(self, path: Path, changes: Sequence[str] | None = None) -> None:
+        if not path.exists() and path.stem in template_names():
+            raise ValueError(
+                f"{path}: there is no such file. To start from the ready-made system, run: "
+                f"jaxfilter template {path.stem} --output {path.stem}.toml"
+            )
+        if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+            raise ValueError(f"{path} looks like data. The model file comes first, then the data.")
+        self.file = load_model(path)
+        given = values.assignments(changes, self.file.params, "--set", "parameter")
+        self.params = self.file.params | given
+
+    def read(self, path: Path, reading: Reading, **more: Any) -> Dataset:
+        options = values.reader_options(reading) | more
+        data = read_data(path, options.pop("model", self.file), **options)
+        for note in data.notes:
+            self.note(note)
+        return data
+
+    def reserve(self, path: Path | None, option: str, suffixes: Collection[str] = ()) -> None:
+        """Refuse now, before the work, a file that could not be written after it."""
+        if path is None:
+            return
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise ValueError(f"{option} needs a name that ends in {' or '.join(suffixes)}: {path}")
+        check_output(path, self.inputs)
+        if (real := os.path.realpath(path)) in self._outputs:
+            raise ValueError(f"{path} is named for two outputs. Give each its own file.")
+        self._outputs.add(real)
+
+    def start_jax(self) -> None:
+        import jax
+
+        jaxfilter.configure()
+        if self.output.no_cache or jax.config.values["jax_compilation_cache_dir"]:
+            return
+        if folder := cache.cache_folder():
+            self._cache = folder
+            cache.trim(folder)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+    def working(self, activity: str) -> AbstractContextManager[Any]:
+        """A spinner, for work that cannot say how far it has come."""
+        console = Console(stderr=True)
+        if self.output.quiet or not console.is_terminal:
+            return nullcontext()
+        return console.status(terminal.plain(activity))
+
+    def note(self, message: str) -> None:
+        if (message := for_the_shell(message)) not in self.notes:
+            self.notes.append(message)
+            self.tell("Note", message)
+
+    def tell(self, kind: str, message: str) -> None:
+        if not self.output.quiet:
+            terminal.say(kind, message, "dim")
+
+    def warn(self, message: object, *origin: Any, **more: Any) -> None:
+        message = for_the_shell(str(message))
+        if "persistent compilation cache" in message:
+            # JAX compiles afresh, but would stumble on a damaged entry at every later run too.
+            if self._cache and "reading" in message:
+                cache.trim(self._cache, 0)
+        elif message not in self.warnings:
+            self.warnings.append(message)
+            terminal.say("Warning", message, "bold yellow")
+
+    def check_outputs(self) -> None:
+        table = self.output.table
+        if table == STANDARD_OUTPUT and self.output.json:
+            raise ValueError("--json and --output - both need standard output. Name a file.")
+        if table is not None and table.suffix.lower() in _NOT_TABLES:
+            raise ValueError(
+                f"--output writes a table, so name it .csv or .tsv, not {table}. For other forms "
+                "there are --json, --report, --plot and, after a fit, --save."
+            )
+        self.reserve(None if table == STANDARD_OUTPUT else table, "--output")
+        self.reserve(self.output.report, "--report", (".html", ".htm"))
+        self.reserve(self.output.plot, "--plot", _IMAGES)
+
+
+@contextmanager
+def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iterator[Session]:
+    """A session whose warnings are kept, and whose errors end in one message and an exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    session = Session(output, inputs, command)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = session.warn
+        try:
+            session.check_outputs()
+            yield session
+        except KeyboardInterrupt:
+            terminal.say("Stopped", "interrupted.", "bold red")
+            raise typer.Exit(INTERRUPTED) from None
+        except (Failure, ValueError, MemoryError) as error:
+            if os.environ.get("JAXFILTER_TRACEBACK"):
+                raise
+            message = "there is not enough memory." if isinstance(error, MemoryError) else error
+            terminal.say("Error", for_the_shell(str(message)), "bold red")
+            raise typer.Exit(MISTAKE if isinstance(error, ValueError) else FAILED) from None

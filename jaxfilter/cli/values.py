@@ -1,0 +1,87 @@
+"""The meaning of what was typed after an option."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from typing import Any
+
+from jaxfilter.cli.options import Reading
+from jaxfilter.files.errors import show, suggest
+
+
+def finite(text: str, option: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise ValueError(f"{option} needs a finite number, like 0.5 or 1e-3, not {show(text)}.")
+
+
+def known(name: str, names: Collection[str], option: str, kind: str) -> str:
+    if name not in names:
+        hint = suggest(name, names, "The choices are")
+        raise ValueError(f"{option}: there is no {kind} {show(name)}.{hint}")
+    return name
+
+
+def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
+    """Each NAME=VALUE."""
+    found = {}
+    for item in items or ():
+        name, _, value = (part.strip() for part in item.partition("="))
+        if not (name and value):
+            raise ValueError(f"{option} needs NAME=VALUE, not {show(item)}.")
+        if name in found:
+            raise ValueError(f"{option} gives {show(name)} twice.")
+        found[name] = value
+    return found
+
+
+def assignments(
+    items: Iterable[str] | None, names: Collection[str], option: str, kind: str
+) -> dict[str, float]:
+    """Each NAME=NUMBER, for some of `names`."""
+    return {
+        known(name, names, option, kind): finite(value, f"{option} {name}")
+        for name, value in pairs(items, option).items()
+    }
+
+
+def listed(items: Iterable[str] | None) -> list[str]:
+    """The words of an option that may be repeated, or hold several between commas."""
+    return [word for item in items or () for word in map(str.strip, item.split(",")) if word]
+
+
+def literal(text: str) -> Any:
+    """A whole number, a number, true, false or none; or else the text itself."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if math.isfinite(float(text)):
+                return kind(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def reader_options(reading: Reading) -> dict[str, Any]:
+    """The arguments for `read_data`. Those that are None leave the model file's in force."""
+    options = dataclasses.asdict(reading)
+    columns, rows, rules = reading.time_column, listed(reading.skip_rows), reading.blank_inputs
+    if not all(re.fullmatch(r"-?[0-9]{1,17}", row) for row in rows):
+        raise ValueError(f"--skip-rows needs row numbers, like 2,5,-1, not {show(','.join(rows))}.")
+    fill = None
+    if rules and (len(rules) > 1 or "=" in rules[0]):
+        fill = {name: literal(rule) for name, rule in pairs(rules, "--blank-inputs").items()}
+    elif rules:
+        fill = literal(rules[0])
+    return options | {
+        "time_column": columns[0] if columns and len(columns) == 1 else columns or None,
+        "separator": "\t" if reading.separator in ("tab", r"\t") else reading.separator,
+        "skip_rows": [int(row) for row in rows] or None,
+        "missing": [_missing(word) for word in reading.missing or ()] or None,
+        "blank_inputs": fill,
+    }
+
+
+def _missing(word: str) -> str | float:
+    """A number stands for itself however the file spells it."""
+    return value if type(value := literal(word)) in (int, float) else word

@@ -1,0 +1,192 @@
+"""The figure of an estimate: states with their bands, and the data with their predictions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.dates as mdates
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
+from jaxfilter.spec.checks import index_of
+
+Series = Float[np.ndarray, " T"]
+
+MOST_PANELS = 24
+_DEVIATIONS = 1.96
+# More points than this are reduced to the extremes of each stretch, which looks the same.
+_MOST_POINTS = 4000
+# A band this many times wider than most is a vague prior's, and would flatten all the rest.
+_VAGUE = 10.0
+
+
+class _Panel(NamedTuple):
+    name: str
+    is_state: bool
+    mean: Series
+    std: Series
+    observed: Series | None
+
+
+class TimeAxis:
+    """Model time, or the times of a data file if its `clock` is given."""
+
+    def __init__(self, clock: Any = None) -> None:
+        self._clock = clock
+
+    def __call__(self, ts: Any) -> np.ndarray:
+        if self._clock is None:
+            return np.asarray(ts, float)
+        times = self._clock.to_user(ts)
+        return np.asarray(times if getattr(times, "tz", None) is None else times.tz_convert(None))
+
+    def label(self, panel: Any) -> None:
+        clock = self._clock
+        name = "time" if clock is None else clock.column + " (s)" * (clock.kind == "duration")
+        panel.set_xlabel(name, parse_math=False)
+        if clock is not None and clock.kind == "date":
+            zone = getattr(clock.times, "tz", None)
+            locator = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=7)
+            panel.xaxis.set_major_locator(locator)
+            panel.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=zone))
+
+
+def plot_estimate(
+    estimate: Estimate,
+    data: Any = None,
+    *,
+    states: Sequence[int | str] | None = None,
+    run: int = 0,
+    labels: Mapping[str, str] | None = None,
+) -> Figure:
+    """Each state's mean and 95% band and, with `data`, each channel's values and predictions.
+
+    A channel that has a state's name is drawn in that state's panel.
+
+    Args:
+        estimate: From `filter`, `smooth` or `forecast`.
+        data: `Samples` or a `Signal`; or what `read_data` returned, or one of its experiments,
+            which also puts the file's own times on the axis.
+        states: The states to show, by name or index; by default all that fit on a page.
+        run: Which run of a batch to show.
+        labels: Text for the axes in place of a state's or channel's name, such as "T (°C)".
+    """
+    axis, record = TimeAxis(getattr(data, "clock", None)), data
+    if hasattr(data, "clock"):
+        record = data.samples
+    if record is not None and not (hasattr(record, "ts") and hasattr(record, "ys")):
+        raise TypeError(f"data must be the record that was filtered, got {type(data).__name__}.")
+    runs = len(estimate.mean) if estimate.mean.ndim == 3 else 1
+    if not 0 <= run < runs:
+        raise ValueError(f"run must be from 0 to {runs - 1}, got {run}.")
+    contents = _contents(estimate, record, states, run)
+    figure, axes = time_panels([(labels or {}).get(c.name, c.name) for c in contents], axis)
+    ts, data_ts = axis(estimate.ts), None if record is None else axis(record.ts)
+    for panel, content in zip(axes, contents, strict=False):
+        _draw(panel, content, ts, data_ts)
+    finish(figure, len(contents), f"run {run} of {runs}" if runs > 1 else "")
+    return figure
+
+
+def time_panels(names: Sequence[str], axis: TimeAxis) -> tuple[Figure, list[Any]]:
+    """A panel against time for each name, as far as they fit on a page."""
+    count = min(len(names), MOST_PANELS)
+    columns = 1 if count <= 3 else 2 if count <= 10 else 3
+    rows = math.ceil(count / columns)
+    size = (9 + columns, (2.4 if rows <= 3 else 1.7) * rows + 0.9)
+    figure, grid = panels(rows, columns, figsize=size, sharex=True)
+    axes = list(grid.flat)
+    for panel, name in zip(axes, names[:count], strict=False):
+        panel.set_ylabel(name, parse_math=False)
+    for panel in axes[count - columns : count]:
+        panel.tick_params(labelbottom=True)
+        axis.label(panel)
+    for panel in axes[count:]:
+        panel.remove()
+    return figure, axes[:count]
+
+
+def finish(figure: Figure, wanted: int, remark: str = "") -> None:
+    """One legend for all panels, and a word on those that found no room."""
+    entries = {
+        label: handle
+        for panel in figure.axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    cut = f"the first {MOST_PANELS} of {wanted} panels" if wanted > MOST_PANELS else ""
+    title = ", ".join(filter(None, (remark, cut))) or None
+    place: dict[str, Any] = {"loc": "outside upper center", "ncols": 5, "frameon": False}
+    figure.legend(list(entries.values()), list(entries), title=title, **place)
+
+
+def extremes(*series: Series) -> np.ndarray:
+    """The rows to draw: all of a short series, and the highs and lows of a long one."""
+    count = len(series[0])
+    if count <= _MOST_POINTS:
+        return np.arange(count)
+    width = math.ceil(2 * count / _MOST_POINTS)
+    rows = [np.array([0, count - 1])]
+    for values in series:
+        stretches = np.r_[values, np.full(-count % width, np.nan)].reshape(-1, width)
+        for sign in (1, -1):
+            highest = np.where(np.isnan(stretches), -np.inf, sign * stretches).argmax(axis=1)
+            rows.append(highest + width * np.arange(len(stretches)))
+    return np.unique(np.concatenate(rows))
+
+
+def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_Panel]:
+    def columns(array: Any) -> np.ndarray:
+        return np.asarray(array[run] if array.ndim == 3 else array, float).T
+
+    names, channels = estimate.state_names, estimate.channel_names
+    observed = {}
+    if record is not None:
+        if (count := record.ys.shape[-1]) != len(channels):
+            raise ValueError(f"The estimate has {len(channels)} channels, but the data {count}.")
+        observed = dict(zip(channels, columns(record.ys), strict=True))
+    states = [states] if isinstance(states, str | int) else states
+    mean, std = columns(estimate.mean), columns(estimate.std)
+    chosen = [index_of(key, names, "state") for key in states or names]
+    found = [_Panel(names[i], True, mean[i], std[i], observed.get(names[i])) for i in chosen]
+    mean, std = columns(estimate.observation_mean), columns(estimate.observation_std)
+    return found + [
+        _Panel(name, False, mean[k], std[k], observed[name])
+        for k, name in enumerate(observed)
+        if name not in names
+    ]
+
+
+def _draw(panel: Any, content: _Panel, ts: np.ndarray, data_ts: Any) -> None:
+    half = _DEVIATIONS * content.std
+    low, high = content.mean - half, content.mean + half
+    colour = COLOURS[0 if content.is_state else 1]
+    label = "estimate" if content.is_state else "prediction"
+    rows, band = extremes(low, high), f"{label}'s 95% band"
+    if len(ts) == 1:
+        panel.errorbar(ts, content.mean, half, fmt="o", color=colour, label=f"{label} and 95% band")
+    else:
+        panel.plot(ts[rows], content.mean[rows], color=colour, linewidth=1.2, label=label, zorder=3)
+        panel.fill_between(
+            ts[rows], low[rows], high[rows], color=colour, alpha=BAND_ALPHA, lw=0, label=band
+        )
+    shown = np.zeros(0)
+    if content.observed is not None:
+        rows = extremes(content.observed)
+        shown, size = content.observed[rows], 6 if len(rows) < 60 else 3
+        panel.plot(data_ts[rows], shown, ".", color="black", markersize=size, label="data")
+    _leave_out_vague_start(panel, low, high, shown)
+
+
+def _leave_out_vague_start(panel: Any, low: Series, high: Series, data: Series) -> None:
+    known = np.isfinite(high - low)
+    if not known.any():
+        return
+    low, high = low[known], high[known]
+    first = int(np.argmax(high - low <= _VAGUE * np.median(high - low)))
+    values = np.r_[low[first:], high[first:], data[np.isfinite(data)]]
+    if 0 < 3 * np.ptp(values) < high.max() - low.min():
+        margin = 0.08 * np.ptp(values)
+        panel.set_ylim(values.min() - margin, values.max() + margin)

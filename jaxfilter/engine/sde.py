@@ -1,0 +1,196 @@
+"""Paths of a model's Itô equation across one segment, for many runs at once.
+
+A segment is cut into pieces, each with one draw of a polynomial noise, and a diffrax solver
+crosses each piece under error control. A draw is never discarded for the error that it caused,
+which would bias the noise: the solver takes smaller steps on the same polynomial, and the next
+piece is made shorter. Each run chooses its own pieces, so it depends on no other.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
+
+from jaxfilter.engine import sde_noise, steps
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.loops import attempt_until
+from jaxfilter.engine.sde_field import Field, Piece
+from jaxfilter.engine.sde_noise import Seed
+from jaxfilter.engine.status import Status, first_failure, status_if
+from jaxfilter.engine.steps import Lanes, State
+from jaxfilter.engine.timeline import Segment
+from jaxfilter.moments import linalg
+from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.fusion import computed_once
+
+_RTOL, _SHARE_OF_STATE = 1e-6, 1e-3
+# The error estimate is random, so aim well below the tolerance.
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.1, 4.0
+_STRETCH = 1.2
+# What is exactly zero may leave zero unchecked, in a step this small a part of the segment.
+_FIRST_MOVE, _SMALLEST_STEP = 1e-4, 1e-30
+_LOWEST_ORDER = 4
+
+
+class Path(NamedTuple):
+    """Where each run stands."""
+
+    state: State
+    step: Lanes
+    """The size of the next step; infinite until one has been tried."""
+    draws: UInt32[Array, " lanes"]
+    status: Int[Array, " lanes"]
+    reached: Lanes
+    """The part of the last segment that was crossed."""
+
+
+class _Control(NamedTuple):
+    begin: Lanes
+    width: Lanes
+    """The present piece, as parts of the segment."""
+    passed: Lanes
+    """The part of the piece that has been crossed."""
+    trial: Bool[Array, " lanes"]
+    """The piece serves only to find a step size, and is dropped whatever it gives."""
+    step: Lanes
+    draws: UInt32[Array, " lanes"]
+    status: Int[Array, " lanes"]
+
+
+class SDE:
+    """A model's stochastic equation, solved by an `Integrator`. It holds no traced value."""
+
+    def __init__(
+        self, equations: Equations, integrator: Integrator, *, integrate_sensor: bool = False
+    ) -> None:
+        self.field = field = Field(equations, integrate_sensor=integrate_sensor)
+        self.integrator, self.rtol = integrator, integrator.rtol or _RTOL
+        self.order = integrator.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+        if field.w and self.order < _LOWEST_ORDER:
+            raise ValueError(
+                f"Simulating noise needs a solver of order {_LOWEST_ORDER} or more, such as "
+                f"Tsit5() or Kvaerno5(), got {type(integrator.solver).__name__} of order "
+                f"{self.order}."
+            )
+        # The solver cannot see what the polynomial leaves out: the areas between noises that
+        # depend on the state, and the higher integrals that a chain of states takes.
+        chained = field.w and (field.depth > 1 or field.noise_varies)
+        self.fewest = integrator.substeps or (8 if not field.is_additive else 2 if chained else 1)
+        self.share_of_noise = math.sqrt(self.rtol) * (10 if field.is_additive else 1)
+        self.floats_per_run = 2 * len(field.rates) + field.terms * field.w
+
+    def start(self, state: State) -> Path:
+        zero = jnp.zeros(state.shape[-1], state.dtype)
+        return Path(state, zero + jnp.inf, zero.astype(jnp.uint32), zero.astype(jnp.int32), zero)
+
+    def advance(
+        self, path: Path, seed: Seed, constants: dict, segment: Segment, reverse: bool
+    ) -> Path:
+        """Cross a segment, which may have no length. A run that has failed stays as it is."""
+        span, zero = lax.stop_gradient(segment.span), jnp.zeros_like(path.step)
+        alive, fixed = path.status == Status.OK, self.integrator.substeps is not None
+        untried = jnp.isinf(path.step) | self.field.pace_varies
+        begin = jnp.where(alive & (span > 0), zero, 1)
+        trial = untried & (self.field.w > 0 and not fixed)
+        width = self._width(begin, span, path.step)
+        state, end = attempt_until(
+            _pending,
+            lambda state, control, args: self._attempt(state, control, args, reverse),
+            path.state,
+            _Control(begin, width, zero, trial, path.step, path.draws, path.status),
+            (seed, constants, segment),
+            limit=2 * self.fewest if fixed else self.integrator.max_steps,
+            reverse=reverse,
+        )
+        status = first_failure(
+            end.status,
+            status_if(jnp.isnan(span), Status.NOT_FINITE),
+            status_if(end.begin < 1, Status.TOO_MANY_STEPS),
+        )
+        reached = jnp.where(alive, end.begin + end.passed * end.width, path.reached)
+        return Path(state, end.step, end.draws, status, reached)
+
+    def _width(self, begin: Lanes, span: Lanes, step: Lanes) -> Lanes:
+        """Equal pieces for the rest of the segment, so that it never ends with a sliver."""
+        left = 1 - begin
+        count = jnp.ceil(left * span / (_STRETCH * step))
+        return left / jnp.maximum(jnp.maximum(count, jnp.round(left * self.fewest)), 1)
+
+    def _attempt(
+        self, state: State, now: _Control, args: Any, reverse: bool
+    ) -> tuple[State, Array, _Control]:
+        seed, constants, segment = args
+        field, active = self.field, _pending(now)
+        length = jnp.where(active, now.width * segment.span, 1)
+        count = field.terms * field.w
+        normals = sde_noise.normals(seed, sde_noise.PROCESS, now.draws, count, state.dtype)
+        noise = computed_once(field.polynomial(normals, length))
+        piece = Piece(constants, segment, now.begin * segment.span, length, noise)
+        left, span = 1 - now.passed, lax.stop_gradient(segment.span)
+        parts = jnp.maximum(jnp.ceil(left * now.width * span / (_STRETCH * now.step)), 1)
+        part = computed_once(left / parts)
+        new, excess = self._step(state, piece, now.passed, part, part * now.width, reverse)
+
+        good = active & (excess <= 1)
+        keep, size = good & ~now.trial, part * now.width * span
+        step, stuck = now.step, active & ~good
+        if self.integrator.substeps is None:
+            step = size * self._factor(excess)
+            # A step that was cut short says nothing against the longer one.
+            stands = good & (step > size) & jnp.isfinite(now.step)
+            step = jnp.where(stands, jnp.maximum(step, now.step), step)
+            position = now.begin + now.passed * now.width
+            least = 4 * linalg.epsilon(step) * position + _SMALLEST_STEP
+            stuck = active & (step / span <= least)
+        crossed = keep & (parts == 1)
+        anew = crossed | (active & now.trial)
+        further = jnp.where(now.width == 1 - now.begin, 1, now.begin + now.width)
+        begin = jnp.where(crossed, further, now.begin)
+        cause = jnp.where(jnp.isfinite(excess), Status.BLOW_UP, Status.NOT_FINITE)
+        after = _Control(
+            begin=begin,
+            width=jnp.where(anew, self._width(begin, span, step), now.width),
+            passed=jnp.where(anew, 0, jnp.where(keep, now.passed + part, now.passed)),
+            trial=now.trial & ~good,
+            step=jnp.where(active, step, now.step),
+            draws=now.draws + anew.astype(jnp.uint32),
+            status=jnp.where(stuck, cause.astype(jnp.int32), now.status),
+        )
+        return new, keep, after
+
+    def _step(
+        self, state: State, piece: Piece, passed: Lanes, part: Lanes, share: Lanes, reverse: bool
+    ) -> tuple[State, Lanes]:
+        """A step, and the largest ratio of an error to its tolerance; infinite if it failed."""
+        solver, adaptive = self.integrator.solver, self.integrator.substeps is None
+        time, old = passed * piece.length, lax.stop_gradient(state)
+        spread = self.field.spread(lax.stop_gradient(time), old, lax.stop_gradient(piece))
+        relative = _SHARE_OF_STATE * self.rtol + 4 * linalg.epsilon(state)
+        allowed = self.share_of_noise * spread + relative * jnp.abs(old) + self.integrator.atol
+        where: Any = (self.field, time, part * piece.length, state, piece)
+        if (tableau := steps.explicit_tableau(solver)) is not None:
+            new, error = steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
+        else:
+            new, error = steps.solver_step(
+                solver, *where, tolerance=allowed, rtol=self.rtol, reverse=reverse
+            )
+        found, ratio = lax.stop_gradient(new), jnp.zeros_like(old)
+        error = ratio if error is None else lax.stop_gradient(error)
+        if adaptive:
+            allowed += self.rtol * jnp.abs(found - old) + jnp.finfo(old.dtype).tiny / self.rtol
+            excused = (old == 0) & (share <= _FIRST_MOVE)[None]
+            ratio = jnp.where(excused, 0, jnp.abs(error) / allowed)
+        ratio = jnp.where(jnp.isfinite(found) & jnp.isfinite(error), ratio, jnp.inf)
+        return new, computed_once(linalg.fold(lax.max, computed_once(ratio)))
+
+    def _factor(self, excess: Lanes) -> Lanes:
+        rough = jnp.log(excess.astype(jnp.float32)) * np.float32(-1 / self.order)
+        return jnp.clip(_SAFETY * jnp.exp(rough), _MIN_FACTOR, _MAX_FACTOR).astype(excess.dtype)
+
+
+def _pending(control: _Control) -> Bool[Array, " lanes"]:
+    return (control.begin < 1) & (control.status == Status.OK)

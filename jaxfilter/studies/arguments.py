@@ -1,0 +1,78 @@
+"""Checks of the arguments that all studies take."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_traced
+from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.samples import Samples
+from jaxfilter.spec.signal import Signal
+from jaxfilter.spec.times import Times
+
+_MOST_RUNS = 2**31 - 1
+
+
+def count_of(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if not least <= int(value) <= _MOST_RUNS:
+        raise ValueError(f"{name} must lie between {least} and {_MOST_RUNS:,}, got {value}.")
+    return int(value)
+
+
+def seed_of(key: Any) -> UInt32[Array, "2"]:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if is_typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        found = f"{dtype} of shape {shape}" if dtype is not None else repr(key)
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {found}.")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def integrator_of(integrator: Any) -> Integrator:
+    if not isinstance(integrator, Integrator | None):
+        raise TypeError(
+            f"integrator must be a jaxfilter.Integrator, got {type(integrator).__name__}. "
+            "A diffrax solver goes in Integrator(solver=...)."
+        )
+    return Integrator() if integrator is None else integrator
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a jaxfilter.Model, got {type(model).__name__}.")
+    prior = model.initial()
+    if prior.mean.dtype != float_dtype() and not is_traced(prior):
+        raise ValueError(
+            f"The {name} is in {prior.mean.dtype} but JAX now works in {float_dtype()}. Call "
+            "jaxfilter.configure() first, before building models and data."
+        )
+    check_finite(prior.mean, "The prior's mean")
+    check_covariance(prior.cov, "The prior's covariance")
+
+
+def empty_record(
+    ts: Any, inputs: Inputs | None, t0: Any, runs: int | None, signal: bool
+) -> Samples | Signal:
+    """A record with checked times and inputs, whose values are still to be filled in."""
+    times = Times.grid(ts)
+    blank = np.zeros((len(times), 1))
+    if signal and len(times) < 2:
+        raise ValueError("A signal needs at least two times, got one.")
+    if signal:
+        record = Signal.from_increments(times, blank[1:], inputs, t0)
+    else:
+        record = Samples(times, blank, inputs, t0)
+    if inputs is not None and inputs.us.shape[:-2] not in ((), (runs,)):
+        raise ValueError(
+            f"The inputs are given for {len(inputs.us)} runs, so runs must be {len(inputs.us)}, "
+            f"got {runs}."
+        )
+    return record

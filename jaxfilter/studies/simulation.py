@@ -1,0 +1,210 @@
+"""Simulated states and measurements."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from jaxfilter.engine import sde_noise
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.runs import map_runs, shared
+from jaxfilter.engine.sde import SDE, Path
+from jaxfilter.engine.status import Status, first_failure, status_if
+from jaxfilter.engine.timeline import Node, build_timeline
+from jaxfilter.moments import linalg
+from jaxfilter.spec.checks import float_dtype, is_traced
+from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.samples import Samples
+from jaxfilter.spec.signal import Signal
+from jaxfilter.spec.times import Times
+from jaxfilter.studies import arguments, failures
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.equations import Equations, read_model
+from jaxfilter.symbolic.evaluate import Evaluator
+
+
+class Simulation(eqx.Module):
+    """Simulated runs. A failed run is NaN from its failure on.
+
+    Attributes:
+        states: The true states at `ts`, shape (T, n), or (runs, T, n) for a batch.
+        data: The measurements, with the inputs and `t0`, ready for any filter.
+        status: A `Status` for each run, as an integer.
+    """
+
+    states: Float[Array, "*runs T n"]
+    data: Samples | Signal
+    status: Int[Array, "*runs"]
+    failure: Times
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    channel_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def ts(self) -> Float[Array | np.ndarray, " T"]:
+        """The times."""
+        return self.data.ts
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the run succeeded."""
+        return self.status == Status.OK
+
+    @property
+    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
+        """When the run failed; NaN if it did not."""
+        return self.failure.values
+
+
+def simulate(
+    model: Model,
+    ts: Any,
+    *,
+    key: PRNGKeyArray,
+    runs: int | None = None,
+    inputs: Inputs | None = None,
+    t0: Any = None,
+    signal: bool = False,
+    integrator: Integrator | None = None,
+    throw: bool = True,
+) -> Simulation:
+    """Draw states from the prior, follow the model's Itô equation, and measure them at `ts`.
+
+    Run i depends only on the key and on i. It works under `jit`, `vmap` and differentiation.
+    The model's `state_bounds` are for filters, and are not imposed on the paths.
+
+    Args:
+        model: The system.
+        ts: Non-decreasing times, shape (T,).
+        key: A JAX random key.
+        runs: How many runs; by default one, with no axis of runs.
+        inputs: The known inputs, shared or one table for each run.
+        t0: The time at which the prior sits; by default `ts[0]`.
+        signal: Observe continuously, with `noise_cov` as the spectral density. `data` is then
+            a `Signal` of the increments between the times.
+        integrator: How to solve the equation. By default each run chooses its own steps.
+        throw: Outside `jit`, raise `FilterError` if a single run fails, and warn of failures
+            in a batch. With False they are left to `status` and NaN.
+    """
+    arguments.check_model(model)
+    count = 1 if runs is None else arguments.count_of(runs, "runs")
+    record = arguments.empty_record(ts, inputs, t0, runs, signal)
+    numbers, seed = np.arange(count, dtype=np.uint32), arguments.seed_of(key)
+    integrator = arguments.integrator_of(integrator)
+    result = simulate_runs(model, record, seed, numbers, integrator, runs is not None)
+    if throw and not is_traced(result.status) and np.asarray(result.status).any():
+        failures.report(result.status, result.failure_time, result)
+    return result
+
+
+@eqx.filter_jit
+def simulate_runs(
+    model: Model,
+    record: Any,
+    seed: UInt32[Array, "2"],
+    numbers: UInt32[Array | np.ndarray, " runs"],
+    integrator: Integrator,
+    batched: bool = True,
+) -> Simulation:
+    """The runs with these numbers, on the times and inputs of an empty record."""
+    signal, timeline = isinstance(record, Signal), build_timeline(record, model.default_inputs)
+    nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
+    equations, constants = read_model(model, nodes.inputs.shape[-1])
+    sde = SDE(equations, integrator, integrate_sensor=signal)
+    count, reported = len(timeline.times), timeline.reported
+    owner = np.arange(count) if reported is None else jnp.searchsorted(reported, jnp.arange(count))
+    # Numbered so that input times which add nothing, as under jit, change no draw.
+    counters = jnp.cumsum(nodes.segment.span[0] > 0) if signal else owner
+    prior = model.initial()
+    start = (prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))
+    args = (shared((seed, constants, start, counters.astype(np.uint32))), numbers, nodes)
+    states, ys, status, passed, reached = map_runs(
+        lambda args, reverse: _paths(sde, equations, signal, args, reverse),
+        args,
+        floats_per_run=sde.floats_per_run,
+    )
+    if reported is not None and signal:
+        ys = jnp.zeros_like(ys[:, reported]).at[:, owner].add(ys, mode="drop")
+    elif reported is not None:
+        ys = ys[:, reported]
+    states = states if reported is None else states[:, reported]
+    if signal:
+        widths = (record.times - Times.join([record.start, record.times[:-1]]))[None, :, None]
+        ys = jnp.where(widths > 0, ys / jnp.where(widths > 0, widths, 1), jnp.nan)
+    failure = _failure_times(Times.join([record.start, timeline.times]), status, passed, reached)
+    parts = (states, ys, status, failure)
+    states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
+    data = eqx.tree_at(lambda record: record.ys, record, ys)
+    return Simulation(states, data, status, failure, equations.state_names, equations.channel_names)
+
+
+def _paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: bool) -> tuple:
+    (seed, constants, (mean, cov), counters), numbers, nodes = args
+    n, lanes = equations.n, linalg.lane_count(args)
+    seed = linalg.widen(sde_noise.run_seeds(seed, numbers), lanes)
+    normals = sde_noise.normals(seed, sde_noise.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
+    first = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normals)
+    first = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0)[None], jnp.nan, first)
+
+    def restarted(state: Array) -> Array:
+        """With the sensor's integral, if there is one, at zero."""
+        return jnp.pad(state, ((0, equations.m), (0, 0))) if signal else state
+
+    def step(carry: tuple[Path, Array], each: tuple[Node, Array]) -> tuple[Any, Any]:
+        (path, passed), (node, counter) = carry, each
+        path = sde.advance(path, seed, constants, node.segment, reverse)
+        state = linalg.wrap_angles(path.state[:n], equations.state_angles)
+        span = node.segment.span
+        when = node.segment.symbols(span / 2) if signal else node.symbols()
+        evaluate = Evaluator(constants | when | {graph.STATE: state})
+        normals = sde_noise.normals(seed, sde_noise.MEASUREMENT, counter, equations.m, state.dtype)
+        noise, negative = _coloured(equations.noise_cov, evaluate, normals)
+        if signal:
+            y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise
+        else:
+            y = linalg.wrap_angles(evaluate(equations.observe) + noise, equations.channel_angles)
+        broken = linalg.any_of(~jnp.isfinite(state)) | linalg.any_of(~jnp.isfinite(y))
+        status = first_failure(
+            path.status,
+            status_if(negative, Status.NEGATIVE_NOISE),
+            status_if(broken, Status.NOT_FINITE),
+        )
+        ok = status == Status.OK
+        # A factor, so that the gradients of a failed run are NaN as well.
+        mark = jnp.where(ok, 1, jnp.nan).astype(state.dtype)[None]
+        path = path._replace(state=restarted(state), status=status)
+        return (path, passed + ok.astype(jnp.int32)), (state * mark, y * mark)
+
+    start = (sde.start(restarted(first)), jnp.zeros(lanes, jnp.int32))
+    (end, passed), (states, ys) = lax.scan(step, start, (nodes, counters))
+    return states, ys, end.status, passed, lax.stop_gradient(end.reached)
+
+
+def _coloured(
+    cov: graph.Entries, evaluate: Evaluator, normals: Float[Array, "m lanes"]
+) -> tuple[Float[Array, "m lanes"], Bool[Array, " lanes"]]:
+    """Noise with this covariance, and whether it is not one."""
+    if not (graph.nonzero(cov) & ~np.eye(len(cov), dtype=bool)).any():
+        variances = evaluate(np.diagonal(cov))
+        return linalg.safe_sqrt(variances) * normals, linalg.any_of(variances < 0)
+    matrix = evaluate(cov)
+    factors, slack = linalg.factorise(linalg.symmetric(matrix)), linalg.epsilon(matrix) ** 0.5
+    scale = linalg.safe_sqrt(linalg.diagonal(matrix))
+    root = factors.lower() * linalg.safe_sqrt(factors.pivots)[None]
+    # The root reproduces the matrix only if that is symmetric and positive semi-definite.
+    wrong = jnp.abs(linalg.gram(root) - matrix) > slack * linalg.outer(scale, scale)
+    return linalg.matvec(root, normals), wrong.any(axis=(0, 1))
+
+
+def _failure_times(edges: Times, status: Array, passed: Array, reached: Array) -> Times:
+    edges, index = lax.stop_gradient(edges), jnp.minimum(passed, len(edges) - 2)
+    begin = edges[index]
+    further = jnp.where(status == 0, jnp.nan, reached * (edges[index + 1] - begin))
+    further = lax.stop_gradient(further)
+    if begin.low is None:
+        return Times(begin.high + further, None)
+    return Times(begin.high, begin.low + further)

@@ -1,5 +1,19 @@
 """Simulation, and the comparison of filters on simulated runs."""
 
+from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
+from jaxfilter.studies.comparison import monte_carlo
+from jaxfilter.studies.performance import Consistency, Difference, Performance
 from jaxfilter.studies.simulation import Simulation, simulate
+from jaxfilter.studies.study import Study
 
-__all__ = ["Simulation", "simulate"]
+__all__ = [
+    "Consistency",
+    "CramerRaoBound",
+    "Difference",
+    "Performance",
+    "Simulation",
+    "Study",
+    "cramer_rao_bound",
+    "monte_carlo",
+    "simulate",
+]

@@ -1,0 +1,186 @@
+"""Comparing filters on simulated runs."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.status import FilterWarning, Status
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.model import Model
+from jaxfilter.studies import arguments, failures, hosts, table, tally
+from jaxfilter.studies.blocks import Blocks, Design
+from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
+from jaxfilter.studies.checkpoint import Checkpoint
+from jaxfilter.studies.design import entrants_of
+from jaxfilter.studies.identity import identity_of
+from jaxfilter.studies.performance import difference_of, failures_of, performance_of
+from jaxfilter.studies.progress import progress_bar
+from jaxfilter.studies.study import Study
+
+
+def monte_carlo(
+    model: Model,
+    methods: Mapping[str, AbstractFilter | tuple[AbstractFilter, Model]],
+    ts: Any,
+    *,
+    runs: int = 1000,
+    key: PRNGKeyArray,
+    truth: Model | None = None,
+    inputs: Inputs | None = None,
+    t0: Any = None,
+    signal: bool = False,
+    integrator: Integrator | None = None,
+    bound: bool = False,
+    level: float = 0.95,
+    divergence: float = 5.0,
+    block_size: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: float = 30.0,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Study:
+    """Run every filter on the same simulated runs, and score it against the truth.
+
+    The runs are those of `simulate` with the same key. They are taken in blocks, on all local
+    devices, and shared among the processes of `jax.distributed`, each of which must make this
+    call and gets the whole result.
+
+    Args:
+        model: The model that the filters use.
+        methods: The filters by name. A pair `(filter, model)` gives one a model of its own.
+        ts: Non-decreasing times, shape (T,).
+        runs: How many runs.
+        key: A JAX random key.
+        truth: The model to simulate, if it is not `model`. It may have further states, which
+            are then matched by name.
+        inputs: The known inputs, shared or one table for each run.
+        t0: The time at which the prior sits; by default `ts[0]`.
+        signal: Observe continuously, as in `simulate`.
+        integrator: How to simulate. Each filter has its own.
+        bound: Also compute the truth's `cramer_rao_bound`.
+        level: The probability of the bands, and of the intervals whose coverage is counted.
+        divergence: A run has diverged if, over the last tenth of the times, its root mean
+            square error is more than this many of the filter's own standard deviations.
+        block_size: How many runs to hold at once; by default chosen for the platform.
+        checkpoint: A file in which to save progress. If it exists, the study goes on from it.
+        checkpoint_every: The seconds between saves.
+        progress: Show progress on standard error. By default, on a terminal or for long work.
+        throw: Give a `FilterWarning` if runs fail. They are counted either way.
+    """
+    if is_traced((model, truth, methods, ts, key, inputs, t0)):
+        raise TypeError(
+            "monte_carlo compiles and times its own work, so it cannot run under jit, vmap or "
+            "grad. Use simulate and a filter there."
+        )
+    arguments.check_model(model)
+    truth = model if truth is None else truth
+    arguments.check_model(truth, "truth")
+    runs = arguments.count_of(runs, "runs")
+    size = None if block_size is None else arguments.count_of(block_size, "block_size")
+    _check_options(level, divergence, checkpoint_every)
+    record = arguments.empty_record(ts, inputs, t0, runs, signal)
+    entrants, scored = entrants_of(methods, model, truth, record)
+    design = Design(
+        truth=truth,
+        entrants=entrants,
+        record=record,
+        seed=arguments.seed_of(key),
+        runs=runs,
+        integrator=arguments.integrator_of(integrator),
+        state_names=scored.state_names,
+        angles=scored.state_angles,
+        channels=scored.m,
+        level=float(level),
+        divergence=float(divergence),
+    )
+    several, saver = jax.process_count() > 1, None
+    identity = identity_of(design) if several or checkpoint is not None else {}
+    if several:
+        hosts.check_agreement(identity)
+    if checkpoint is not None:
+        saver = Checkpoint(checkpoint, identity, checkpoint_every)
+    totals, limit = saver.open() if saver else {}, None
+    if bound:
+        options: Any = {"inputs": inputs, "t0": t0, "signal": signal, "integrator": integrator}
+        limit = cramer_rao_bound(truth, ts, key=key, **options)
+        columns = list(entrants[0].columns)
+        limit = CramerRaoBound(limit.ts, limit.cov[:, columns][:, :, columns], scored.state_names)
+    totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)
+    study = _study(design, hosts.pooled(totals), limit)
+    if throw and (notes := table.left_out(study)):
+        counts = [study.simulation_failures, *(found.failures for found in study.values())]
+        cause = Status[next(name for count in counts for name in count)]
+        why = failures.explanation(cause) if study.simulation_failures else cause.explanation
+        warnings.warn(f"{' '.join(notes)} {cause.name}: {why}", FilterWarning, stacklevel=2)
+    return study
+
+
+def _check_options(level: float, divergence: float, checkpoint_every: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, got {level}.")
+    if not divergence > 0:
+        raise ValueError(f"divergence must be a positive number of deviations, got {divergence}.")
+    if not checkpoint_every >= 0:
+        raise ValueError(f"checkpoint_every must be 0 or more seconds, got {checkpoint_every}.")
+
+
+def _work(
+    design: Design,
+    totals: tally.Tally,
+    size: int | None,
+    saver: Checkpoint | None,
+    progress: bool | None,
+) -> tally.Tally:
+    """Add those of this process's runs that `totals` does not yet hold."""
+    share, done = hosts.own_runs(design.runs), int(totals.get("sum/study/runs", 0))
+    if done == len(share):
+        return totals
+    size = design.block_size(len(share)) if size is None else min(size, len(share))
+    try:
+        with progress_bar(len(share), done, progress) as show:
+            blocks = Blocks(design, size, show)
+            for first in share[done::size]:
+                totals = tally.merged(totals, blocks.run(first, share.stop))
+                if saver is not None and saver.is_due:
+                    saver.save(totals)
+                show(done=int(totals["sum/study/runs"]))
+    finally:
+        if saver is not None:
+            saver.save(totals)
+    return totals
+
+
+def _study(design: Design, totals: tally.Tally, bound: CramerRaoBound | None) -> Study:
+    names = [entrant.name for entrant in design.entrants]
+
+    def seconds(kind: str) -> dict[str, float]:
+        stages = {"simulation": ["simulation"], "filters": range(len(names))}
+        return {
+            stage: float(sum(totals[f"sum/{who}/{kind}_time"] for who in members))
+            for stage, members in (stages | {"statistics": ["statistics"]}).items()
+        }
+
+    return Study(
+        ts=np.asarray(design.record.ts),
+        state_names=design.state_names,
+        runs=design.runs,
+        level=design.level,
+        simulation_failures=failures_of(totals, "simulation"),
+        bound=bound,
+        run_times=seconds("run"),
+        compile_times=seconds("compile"),
+        _filters={name: performance_of(totals, i, design.level) for i, name in enumerate(names)},
+        _differences={
+            (names[a], names[b]): difference_of(totals[f"moments/{a}-{b}/mse"])
+            for a, b in itertools.combinations(range(len(names)), 2)
+        },
+    )

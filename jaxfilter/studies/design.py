@@ -1,0 +1,71 @@
+"""Checking what a study is asked to compare."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.spec.model import Model
+from jaxfilter.studies import arguments
+from jaxfilter.studies.blocks import Entrant
+from jaxfilter.symbolic.equations import Equations, read_model
+
+
+def entrants_of(
+    methods: Any, model: Model, truth: Model, record: Any
+) -> tuple[tuple[Entrant, ...], Equations]:
+    """The filters with their models, and the equations whose states are scored."""
+    if not isinstance(methods, Mapping):
+        raise TypeError(
+            'Expected the filters by name, such as {"EKF": jaxfilter.EKF()}, got '
+            f"{type(methods).__name__}."
+        )
+    if not methods:
+        raise ValueError("A study needs at least one filter, got none.")
+    real, scored = _equations(truth, record), _equations(model, record)
+    entrants = []
+    for name, entry in methods.items():
+        method, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, model)
+        if not isinstance(name, str):
+            raise TypeError(f"The filters' names must be strings, got {name!r}.")
+        if not isinstance(method, AbstractFilter):
+            hint = f" Call it: {method.__name__}()." if isinstance(method, type) else ""
+            raise TypeError(
+                f"{name!r} must be a filter, or a pair of a filter and its own model, got "
+                f"{method!r}.{hint}"
+            )
+        arguments.check_model(own, f"model of {name!r}")
+        believed = scored if own is model else _equations(own, record)
+        if believed.n != scored.n or _reordered(believed.state_names, scored.state_names):
+            raise ValueError(
+                f"The model of {name!r} must have the study's states, {scored.state_names}, in "
+                f"that order, got {believed.state_names}."
+            )
+        if believed.m != real.m or _reordered(believed.channel_names, real.channel_names):
+            raise ValueError(
+                f"The truth has the channels {real.channel_names}, but the model of {name!r} has "
+                f"{believed.channel_names}. They must be the same, in the same order."
+            )
+        entrants.append(Entrant(name, method, own, _columns(model, scored, real)))
+    return tuple(entrants), scored
+
+
+def _equations(model: Model, record: Any) -> Equations:
+    inputs = model.default_inputs if record.inputs is None else record.inputs.us
+    return read_model(model, 0 if inputs is None else inputs.shape[-1])[0]
+
+
+def _reordered(names: tuple[str, ...], others: tuple[str, ...]) -> bool:
+    return names != others and set(names) == set(others)
+
+
+def _columns(model: Model, scored: Equations, real: Equations) -> tuple[int, ...]:
+    """Match states by name if the truth has them all, or else by position."""
+    if model.state_names is not None and set(scored.state_names) <= set(real.state_names):
+        return tuple(map(real.state_names.index, scored.state_names))
+    if scored.n != real.n:
+        raise ValueError(
+            f"The model has the states {scored.state_names} and the truth has "
+            f"{real.state_names}. They must be as many, or have state_names such that each of "
+            "the model's is one of the truth's."
+        )
+    return tuple(range(real.n))

@@ -1,0 +1,111 @@
+"""What `monte_carlo` returns."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilter.spec.checks import unknown_name
+from jaxfilter.studies import table
+from jaxfilter.studies.bound import CramerRaoBound
+from jaxfilter.studies.performance import Difference, Performance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMAT = 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study(Mapping[str, Performance]):
+    """Filters compared on the same simulated runs. `study[name]` is one filter's `Performance`.
+
+    Attributes:
+        ts: The times.
+        state_names: The states that were scored.
+        runs: How many runs were simulated.
+        level: The probability of the bands and of the intervals whose coverage is counted.
+        simulation_failures: The counts, by `Status` name, of runs that could not be simulated.
+            No filter is scored on them.
+        bound: The posterior Cramér-Rao bound, if it was asked for.
+        run_times: Seconds of `"simulation"`, `"filters"` and `"statistics"`, summed over hosts.
+        compile_times: Seconds spent compiling each of those.
+    """
+
+    ts: Float[np.ndarray, " T"]
+    state_names: tuple[str, ...]
+    runs: int
+    level: float
+    simulation_failures: dict[str, int]
+    bound: CramerRaoBound | None
+    run_times: dict[str, float]
+    compile_times: dict[str, float]
+    _filters: dict[str, Performance]
+    _differences: dict[tuple[str, str], Difference]
+
+    def __getitem__(self, name: str) -> Performance:
+        if name not in self._filters:
+            raise KeyError(str(unknown_name("filter", name, self._filters)))
+        return self._filters[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._filters)
+
+    def __len__(self) -> int:
+        return len(self._filters)
+
+    def __repr__(self) -> str:
+        return table.describe(self)
+
+    def difference(self, name: str, other: str) -> Difference:
+        """The RMSE of one filter minus that of another, with the paired standard error."""
+        if self[name] is self[other]:
+            return Difference(0.0, 0.0, self[name].runs)
+        if (name, other) in self._differences:
+            return self._differences[name, other]
+        found = self._differences[other, name]
+        return found._replace(value=0.0 - found.value)
+
+    def plot(self, *, states: Sequence[str | int] = ()) -> "Figure":
+        """RMSE over time and by state, NEES and NIS; and a panel for each of `states`."""
+        from jaxfilter.plots.study import plot_study
+
+        return plot_study(self, states)
+
+    def to_dict(self, *, over_time: bool = True) -> dict[str, Any]:
+        """Plain values that are valid JSON, with None for a number that is not finite.
+
+        Args:
+            over_time: Whether to include the times and all series over them.
+        """
+
+        def plain(value: Any) -> Any:
+            if dataclasses.is_dataclass(value):
+                value = vars(value)
+            if isinstance(value, dict):
+                kept = (name for name in value if over_time or "over_time" not in name)
+                return {name: plain(value[name]) for name in kept}
+            if isinstance(value, np.ndarray | tuple | list):
+                items = value.tolist() if isinstance(value, np.ndarray) else value
+                return list(map(plain, items))
+            return None if isinstance(value, float) and not math.isfinite(value) else value
+
+        names = ("runs", "level", "state_names", "simulation_failures", "run_times")
+        names += ("compile_times", "ts") if over_time else ("compile_times",)
+        bound = self.bound and {
+            name: getattr(self.bound, name)
+            for name in ("rmse", "rmse_by_state", "rmse_over_time", "rmse_over_time_by_state")
+        }
+        return {
+            "format": _FORMAT,
+            **{name: plain(getattr(self, name)) for name in names},
+            "filters": {name: plain(found) for name, found in self.items()},
+            "differences": [
+                plain({"filter": name, "minus": other} | self.difference(name, other)._asdict())
+                for other, name in self._differences
+            ],
+            "bound": plain(bound),
+        }

@@ -1,8 +1,11 @@
 """Estimating parameters, judging the estimates, and planning experiments."""
 
+from jaxfilter.identification.augmentation import parameters_as_states
 from jaxfilter.identification.combinations import Unidentified
 from jaxfilter.identification.constraints import Bounded, Positive, Real
+from jaxfilter.identification.design import Design, design_inputs
 from jaxfilter.identification.fitting import fit, fit_each
+from jaxfilter.identification.information import Information, fisher_information
 from jaxfilter.identification.profiles import Profile, Profiles
 from jaxfilter.identification.residuals import ResidualChecks, check_residuals
 from jaxfilter.identification.result import Fit, Fits
@@ -10,9 +13,11 @@ from jaxfilter.identification.verdict import FitWarning
 
 __all__ = [
     "Bounded",
+    "Design",
     "Fit",
     "FitWarning",
     "Fits",
+    "Information",
     "Positive",
     "Profile",
     "Profiles",
@@ -20,6 +25,9 @@ __all__ = [
     "ResidualChecks",
     "Unidentified",
     "check_residuals",
+    "design_inputs",
+    "fisher_information",
     "fit",
     "fit_each",
+    "parameters_as_states",
 ]

@@ -11,7 +11,7 @@ Matrix = Float[np.ndarray, "free free"]
 Mask = Bool[np.ndarray, " free"]
 
 _LARGEST_EXPONENT = 700.0
-# A start that lies on a limit moves this part of the range inside.
+# A start that lies on a limit moves this part of the range, or else of itself or of 1, inside.
 _INSET = 0.01
 
 
@@ -26,6 +26,11 @@ class Coordinates:
     @property
     def limited(self) -> Mask:
         return np.isfinite(self.low) | np.isfinite(self.high)
+
+    @property
+    def one_signed(self) -> Mask:
+        """The values that cannot cross zero, and so are judged by their relative error."""
+        return (self.low >= 0) | (self.high <= 0)
 
     def values(self, z: Any, xp: Any = np) -> Any:
         """The values in the user's units. With `xp=jax.numpy` this can be traced."""
@@ -56,9 +61,10 @@ class Coordinates:
         return np.where(self.limited, above - below, values / self.scale)
 
     def inside(self, values: Vector) -> Vector:
-        """The values, with any that lie on one of two finite limits moved just inside."""
+        """The values, with any that lie on a limit moved just inside."""
         has_low, has_high, low, high = self._limits()
-        inset = np.where(has_low & has_high, _INSET * (high - low), 0)
+        size = np.where(has_low & has_high, high - low, np.abs(values))
+        inset = _INSET * np.where(size > 0, size, 1)
         return values + inset * (values == self.low) - inset * (values == self.high)
 
     def reach(self, z: Vector) -> Vector:

@@ -59,7 +59,10 @@ class Curvature(NamedTuple):
         full = np.zeros_like(self.matrix)
         full[np.ix_(live, live)] = metric * np.outer(scale, scale)
         # Damping that keeps the step within reach, and vanishes at an optimum.
-        full += np.diag(np.abs(point.gradient) / coordinates.reach(point.z))
+        reach = coordinates.reach(point.z)
+        # A real value's start may say nothing of its scale, but its deviation does.
+        reach[live] = np.maximum(reach[live], ~coordinates.limited[live] / scale)
+        full += np.diag(np.abs(point.gradient) / reach)
         live, scale, values, vectors, _ = Curvature(full, self.error).spectrum(among)
         basis = np.zeros_like(full)
         roots = np.sqrt(np.maximum(values, np.finfo(float).eps))

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxfilter.identification.constraints import Constraint, Free, as_constraint
 from jaxfilter.identification.coordinates import Coordinates, Vector
@@ -19,7 +19,7 @@ _SMALL = 128
 
 
 def flatten(value: Any) -> Float[np.ndarray, " size"]:
-    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in _float_leaves(value))])
+    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in float_leaves(value))])
 
 
 def unflatten(like: Any, flat: Any) -> Any:
@@ -88,11 +88,19 @@ class Layout:
         self.owners: list[str] = []
         limits = [self._add(name, rule, experiments) for name, rule in self.free.items()]
         low, high, typical = np.concatenate(limits, axis=1)
-        start = self._gathered(self.known)
+        start = self.gathered(self.known)
         # A network's weights have their layer's scale, not each its own.
         scale = np.where(np.isnan(typical), np.abs(start), typical)
         self.coordinates = Coordinates(low, high, np.where(scale > 0, scale, 1))
         self.start = self._checked_start(start)
+
+    def chosen(self, names: Collection[str]) -> Int[np.ndarray, " chosen"]:
+        """The entries that these parameters or labels name; all, if there are none."""
+        pairs = list(zip(self.labels, self.owners, strict=True))
+        for name in names:
+            if not any(name in pair for pair in pairs):
+                raise unknown_name("free parameter", name, self.free)
+        return np.flatnonzero([not names or bool(set(pair) & set(names)) for pair in pairs])
 
     def slots(self, values: Any, experiment: Any, xp: Any = np) -> Any:
         """The slots of one experiment, or of a row of experiments for each row of `values`."""
@@ -123,16 +131,16 @@ class Layout:
             if name not in self.free:
                 raise unknown_name("free parameter", name, self.free)
             known[:, self._slots[name]] = flatten(moved.params[name])
-        return self._checked_start(self._gathered(known))
+        return self._checked_start(self.gathered(known))
 
     def _add(self, name: str, rule: Constraint, experiments: Sequence[str]) -> np.ndarray:
         """Append a parameter to the free vector; give its entries' limits and typical sizes."""
-        value = self.model.params[name]
-        chosen = _spread(True if rule.where is None else rule.where, value, name) != 0
+        value, what = self.model.params[name], f"Each limit and `where` of {name!r}"
+        chosen = spread_over(True if rule.where is None else rule.where, value, what) != 0
         if not chosen.any():
             raise ValueError(f"Parameter {name!r} has no free floating-point entry to fit.")
         slots = self._slots[name].start + np.flatnonzero(chosen)
-        labels = np.array(_labels(name, value))[chosen]
+        labels = np.array(entry_labels(name, value))[chosen]
         copies = {"": slice(None)}
         if name in self.per_experiment:
             copies = {f"[{experiment}]": row for row, experiment in enumerate(experiments)}
@@ -142,12 +150,14 @@ class Layout:
             self.owners += [name] * len(slots)
         typical = np.full(len(chosen), np.nan)
         if isinstance(value, eqx.Module):
-            leaves = map(np.asarray, _float_leaves(value))
+            leaves = map(np.asarray, float_leaves(value))
             typical = flatten([np.full(a.shape, np.sqrt(np.mean(a**2))) for a in leaves])
-        rows = np.stack([_spread(rule.low, value, name), _spread(rule.high, value, name), typical])
+        rows = np.stack(
+            [spread_over(rule.low, value, what), spread_over(rule.high, value, what), typical]
+        )
         return np.tile(rows[:, chosen], len(copies))
 
-    def _gathered(self, slots: np.ndarray) -> Vector:
+    def gathered(self, slots: np.ndarray) -> Vector:
         values = np.zeros(len(self.labels))
         values[self.source[self.source >= 0]] = slots[self.source >= 0]
         return values
@@ -177,23 +187,22 @@ def _checked_free(model: Model, free: Free) -> dict[str, Constraint]:
     return {name: as_constraint(name, given) for name, given in free.items()}
 
 
-def _float_leaves(value: Any) -> list[Any]:
+def float_leaves(value: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(value) if eqx.is_inexact_array(leaf)]
 
 
-def _spread(setting: Any, value: Any, name: str) -> Float[np.ndarray, " size"]:
+def spread_over(setting: Any, value: Any, what: str) -> Float[np.ndarray, " size"]:
     setting = np.asarray(setting, float)
     try:
-        return flatten([np.broadcast_to(setting, leaf.shape) for leaf in _float_leaves(value)])
+        return flatten([np.broadcast_to(setting, leaf.shape) for leaf in float_leaves(value)])
     except ValueError:
-        shapes = ", ".join(str(leaf.shape) for leaf in _float_leaves(value))
+        shapes = ", ".join(str(leaf.shape) for leaf in float_leaves(value))
         raise ValueError(
-            f"The limits and `where` of {name!r} must be single values or have its shape, "
-            f"{shapes}, got {setting.shape}."
+            f"{what} must be a single value or have its shape, {shapes}, got {setting.shape}."
         ) from None
 
 
-def _labels(name: str, value: Any) -> list[str]:
+def entry_labels(name: str, value: Any) -> list[str]:
     return [
         name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, index))}]" if index else "")
         for path, leaf in jax.tree.leaves_with_path(value)

@@ -18,13 +18,14 @@ from jaxfilter.identification.search import Batch, Point, Search, visit
 from jaxfilter.identification.tables import Printable, number, table
 from jaxfilter.identification.uncertainty import Uncertainty, normal_quantile
 from jaxfilter.identification.verdict import FitWarning
-from jaxfilter.spec.checks import unknown_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # How far, in a logarithm, a profile must stay low and level before its end counts as open.
 _OPEN_DISTANCE = 8.0
+# Below this height a profile's slope is only what the other parameters' fit left over.
+_LEVEL = 0.1
 _MOST_POINTS = 60
 
 
@@ -80,11 +81,7 @@ def profile(
     progress: bool | None,
 ) -> Profiles:
     layout, best, root = objective.layout, optimum.point, normal_quantile(level)
-    coordinates, known = layout.coordinates, list(zip(layout.labels, layout.owners, strict=True))
-    for name in names:
-        if not any(name in pair for pair in known):
-            raise unknown_name("free parameter", name, layout.free)
-    chosen = [i for i, pair in enumerate(known) if not names or set(pair) & set(names)]
+    coordinates, chosen = layout.coordinates, layout.chosen(names)
     searches = [
         _side(
             best, optimum.curvature, coordinates, index, sign, uncertainty.deviations[index], root
@@ -148,12 +145,12 @@ def _side(
         points += [point] if settled else []
         height = np.sqrt(2 * max(point.value - best.value, 0))
         slope = sign * point.gradient[index]
-        correction = (root - height) * height / slope if slope > 0 and height > 0 else np.inf
+        correction = (root - height) * height / slope if slope > 0 and height > _LEVEL else np.inf
         if settled and abs(height - root) < max(1e-3, precision().negligible):
             z = point.z + sign * (correction if abs(correction) < 0.01 * distance else 0)
             return _Side(float(coordinates.values(z)[index]), points)
         if height < root:
-            levelling = slope <= max(sign * inner.gradient[index], 0)
+            levelling = height < _LEVEL or slope <= max(sign * inner.gradient[index], 0)
             if far == np.inf and distance > (_OPEN_DISTANCE if limited else 1e4) and levelling:
                 return _Side(
                     float((coordinates.high if sign > 0 else coordinates.low)[index]), points
@@ -164,7 +161,7 @@ def _side(
             far = distance
         if far - near < 1e-6 * near:
             break
-        longest = min(distance, 2.0) if limited else distance * (1 if height > 0.1 else 3)
+        longest = min(distance, 2.0) if limited else distance * (1 if height > _LEVEL else 3)
         distance += min(correction, longest)
         if not near < distance < far:
             distance = (near + far) / 2

@@ -12,6 +12,8 @@ from jaxfilter.identification.uncertainty import Uncertainty
 
 _MOST_ROWS = 24
 _STRONG_CORRELATION = 0.95
+# Beyond this relative error an interval depends on the scale on which it is taken as symmetric.
+_ROUGH = 0.5
 
 
 class Printable:
@@ -41,7 +43,9 @@ def parameter_table(layout: Layout, found: Uncertainty, heading: str, level: flo
     """Values, errors and intervals; then the strongest correlations."""
     values, errors = layout.coordinates.values(found.z), found.std_errors
     low, high = found.interval(level)
-    notes = {label: "on its bound" for label, _ in found.at_bound}
+    rough = layout.coordinates.one_signed & (errors > _ROUGH * np.abs(values))
+    notes = {layout.labels[i]: "rough interval" for i in np.flatnonzero(rough)}
+    notes |= {label: "on its bound" for label, _ in found.at_bound}
     notes |= {name: "not determined" for group in found.unidentified for name in group.parameters}
     rows = [["", heading, "std error", f"{100 * level:g}% from", "to", ""]]
     owners = np.array(layout.owners)

@@ -42,9 +42,17 @@ class Uncertainty(NamedTuple):
         return self.correlation * np.outer(self.std_errors, self.std_errors)
 
     def interval(self, level: float) -> tuple[Vector, Vector]:
-        half = normal_quantile(level) * self.deviations
-        with np.errstate(invalid="ignore"):
-            return self.coordinates.values(self.z - half), self.coordinates.values(self.z + half)
+        """Symmetric in the value or its logarithm, then cut at the limits.
+
+        The search coordinates would not do: a nearby limit bends them, but not the likelihood.
+        """
+        coordinates = self.coordinates
+        values = coordinates.values(self.z)
+        moves = np.outer([-1, 1], normal_quantile(level) * self.std_errors)
+        with np.errstate(all="ignore"):
+            ends = np.where(coordinates.one_signed, values * np.exp(moves / values), values + moves)
+        low, high = np.clip(ends, coordinates.low, coordinates.high)
+        return low, high
 
 
 def normal_quantile(level: float) -> float:
@@ -79,10 +87,17 @@ def assess(
         ridges = columns[:, flat] * on_ridge[:, None]
         found += name_ridges(labels, estimate, ridges, units * to_user, is_level)
     bound = (down ^ up) & ~on_ridge
-    vague = coordinates.limited & (np.diagonal(spread) > _HOPELESS**2) & ~on_ridge & ~bound
+    # An error is judged against a value that keeps its sign, and against a range; else not at all.
+    yardstick = np.where(coordinates.one_signed, np.abs(estimate), np.inf)
+    yardstick = np.minimum(yardstick, (coordinates.high - coordinates.low) / _HOPELESS)
+    judged = (yardstick > 0) & np.isfinite(yardstick) & ~on_ridge & ~bound
+    yardstick = np.where(judged, yardstick, 1)
+    shrink = judged * to_user / yardstick
+    relative = spread * np.outer(shrink, shrink)
+    vague = np.diagonal(relative) > _HOPELESS**2
     if vague.any():
-        loose = _loose_directions(spread, vague, coordinates.limited & ~on_ridge & ~bound)
-        found += name_ridges(labels, estimate, loose, to_user, None)
+        loose = _loose_directions(relative, vague)
+        found += name_ridges(labels, estimate, loose, yardstick, None)
         vague |= loose.any(axis=1)
     found += [Unidentified((labels[index],)) for index in np.flatnonzero(~live & ~bound)]
     withheld = ~live | on_ridge | bound | vague
@@ -92,9 +107,9 @@ def assess(
     return Uncertainty(z, coordinates, spread, at_bound, tuple(found))
 
 
-def _loose_directions(spread: Matrix, vague: Mask, among: Mask) -> np.ndarray:
+def _loose_directions(spread: Matrix, vague: Mask) -> np.ndarray:
     """The long axes of the spread, in the coordinates that they move appreciably."""
-    variances, axes = np.linalg.eigh(spread * np.outer(among, among))
+    variances, axes = np.linalg.eigh(spread)
     long = variances > _HOPELESS**2
     moved = vague | (axes[:, long] ** 2 @ variances[long] > 1)
     return axes[:, long] * moved[:, None]

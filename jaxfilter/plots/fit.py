@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.identification.profiles import Profile
 from jaxfilter.identification.residuals import ResidualChecks
-from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
+from jaxfilter.plots.style import BAND_ALPHA, COLOURS, line_style, panels
 from jaxfilter.spec.checks import index_of
+from jaxfilter.spec.inputs import Inputs
 
 _DEVIATIONS = 1.96
 _BAND = {"color": COLOURS[0], "alpha": BAND_ALPHA, "linewidth": 0}
@@ -76,6 +77,8 @@ def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
         panel.axvspan(*ends, label="interval", **_BAND)
         if 0 < 100 * values[0] < values[-1]:
             panel.set_xscale("log")
+        else:
+            panel.xaxis.set_major_locator(MaxNLocator(4))
         panel.set(xlabel=label, ylim=(-0.1 * profile.cutoff, 1.5 * profile.cutoff))
     for panel in axes[:, 0]:
         panel.set_ylabel("drop in log-likelihood")
@@ -83,4 +86,25 @@ def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
         panel.set_visible(False)
     legend = axes[0, 0].get_legend_handles_labels()
     figure.legend(*legend, loc="outside upper left", ncols=3, frameon=False)
+    return figure
+
+
+def plot_inputs(profiles: Mapping[str, Inputs], names: Sequence[str] | None) -> Figure:
+    """Each input over time, under several plans."""
+    count = next(iter(profiles.values())).us.shape[-1]
+    figure, axes = panels(count, 1, sharex=True, figsize=(8, 1.3 * count + 1.2))
+    for index, (label, inputs) in enumerate(profiles.items()):
+        ts, us = np.asarray(inputs.ts), np.asarray(inputs.us)
+        for k, panel in enumerate(axes[:, 0]):
+            times, values, held = ts, us[:, k], inputs.hold[k] == "zero"
+            if held:
+                # The last value lasts for ever; it is drawn for as long as the one before.
+                times = np.append(ts, ts[-1] + (ts[-1] - ts[-2] if len(ts) > 1 else 1))
+                values = np.append(values, values[-1])
+            shape = "steps-post" if held else "default"
+            panel.plot(times, values, drawstyle=shape, label=label, **line_style(index))
+            panel.set_ylabel(names[k] if names else f"u{k}")
+    axes[-1, 0].set_xlabel("time")
+    legend = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper left", ncols=len(profiles), frameon=False)
     return figure

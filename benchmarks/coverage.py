@@ -1,0 +1,84 @@
+"""Do the reactor's 95% intervals cover the truth, and how much does a designed feed narrow them?
+
+    python benchmarks/coverage.py [--sets 200] [--comparison-sets 32]
+
+Every fit is at default settings, from starts that are wrong by a factor of three.
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+
+import jaxfilter as jf
+from jaxfilter.systems.terpolymerization import RATE_CONSTANTS
+
+LOW, HIGH = 0.2, 5.0
+TS, SWITCHES = 0.1 * np.arange(400), 2.0 * np.arange(20)
+FREE = dict.fromkeys(RATE_CONSTANTS, jf.Positive())
+
+
+def timed(label, function, *args, **options):
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = function(*args, **options)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    print(f"{label}: {wall:.0f} s, {cpu:.0f} CPU s, with any compilation", flush=True)
+    return result
+
+
+def study(name, reactor, start, feeds, sets, key):
+    """For each K, how often its interval covers 1, and its median width."""
+    data = jf.simulate(reactor, TS, key=key, runs=sets, inputs=feeds).data
+    fits = timed(f"{sets} fits, {name} feeds", jf.fit_each, start, data, FREE, warn=False)
+    low, high = np.moveaxis([*fits.intervals().values()], 1, 0)
+    withheld = np.isnan(low)
+    print(f"  {fits.converged.sum()} converged; {withheld.sum()} of {low.size} intervals withheld")
+    # An interval that is withheld counts as a miss, and as infinitely wide.
+    widths = np.where(withheld, np.inf, high - low)
+    return np.mean((low <= 1) & (high >= 1), axis=1), np.median(widths, axis=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=200, help="data sets with stepped feeds")
+    parser.add_argument("--comparison-sets", type=int, default=32, help="with each other feed")
+    options = parser.parse_args()
+    jf.configure()
+    rng, reactor = np.random.default_rng(0), jf.systems.terpolymer(diffusion=0.005, noise_sd=0.01)
+    stepped = jf.Inputs(SWITCHES, rng.choice([LOW, HIGH], (len(SWITCHES), 4)))
+    start = reactor.with_params(**{name: 3.0 ** rng.choice([-1, 1]) for name in FREE})
+    keys = jax.random.split(jax.random.key(0), 4)
+
+    data = jf.simulate(reactor, TS, key=keys[0], inputs=stepped).data
+    fit = timed("One fit", jf.fit, start, data, FREE)
+    print(f"  largest error {max(abs(value - 1) for value in fit.params.values()):.1%}")
+    plan = {"inputs": stepped, "bounds": (LOW, HIGH), "criterion": "A"}
+    design = timed("Design", jf.design_inputs, reactor, TS, FREE, **plan)
+    print(f"  {design.stop_reason}", flush=True)
+
+    constant = jf.Inputs(SWITCHES, np.ones((len(SWITCHES), 4)))
+    feeds = {"stepped": stepped, "optimised": design.inputs, "constant": constant}
+    columns = {}
+    for (name, inputs), key in zip(feeds.items(), keys[1:], strict=True):
+        sets = options.sets if name == "stepped" else options.comparison_sets
+        covered, width = study(name, reactor, start, inputs, sets, key)
+        errors = jf.fisher_information(reactor, TS, FREE, inputs=inputs).std_errors
+        columns[f"{name}: covered %"] = 100 * covered
+        columns[f"{name}: width"] = width
+        columns[f"{name}: predicted"] = 2 * 1.96 * np.array([*errors.values()])
+
+    print("\n| | " + " | ".join(columns) + " |\n" + "|---" * (len(columns) + 1) + "|")
+    for name, *row in zip(FREE, *columns.values(), strict=True):
+        print(f"| {name} | " + " | ".join(f"{value:.3g}" for value in row) + " |")
+    for other in ("stepped", "constant"):
+        for kind in ("width", "predicted"):
+            ratios = columns[f"{other}: {kind}"] / columns[f"optimised: {kind}"]
+            print(
+                f"{other} over optimised, {kind}: {ratios.min():.2f} to {ratios.max():.2f}, "
+                f"geometric mean {np.exp(np.log(ratios).mean()):.2f}"
+            )
+
+
+if __name__ == "__main__":
+    main()

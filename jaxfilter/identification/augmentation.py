@@ -1,0 +1,166 @@
+"""Joint estimation: chosen parameters become states, which any filter then tracks."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.identification.layout import entry_labels, float_leaves, spread_over, unflatten
+from jaxfilter.spec.checks import index_of, unknown_name
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.model import Model, Parameters
+
+
+def parameters_as_states(
+    model: Model,
+    sd: Mapping[str, Any],
+    *,
+    diffusion: Mapping[str, Any] | None = None,
+    log: Collection[str] = (),
+) -> Model:
+    """A model with some parameters appended to its state, to estimate them on line.
+
+    Each starts from its value in `model.params`. The new states are named like the parameters:
+    "k", "A[0,1]" or "log_k". The settings below become the parameters "k_sd" and "k_diffusion",
+    so `with_params` can change them and `fit` can estimate them.
+
+    A Gaussian filter learns a parameter through the predicted mean. It learns nothing of one
+    that only sets a noise level: use `fit` for those.
+
+    Args:
+        model: The model; its own states come first.
+        sd: The parameters to track, each with the standard deviation of its first value.
+        diffusion: For those that change with time, the standard deviation that a random walk
+            gains in one unit of time. The others are constant.
+        log: Those to carry as logarithms, which keeps them positive. Their `sd` and `diffusion`
+            are then relative: 0.1 is about 10%.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    if not isinstance(sd, Mapping) or not sd or not isinstance(diffusion, Mapping | None):
+        raise TypeError('sd, and diffusion if given, must name parameters, as in {"k": 0.5}.')
+    diffusion, log = diffusion or {}, (log,) if isinstance(log, str) else tuple(log)
+    for name in (*diffusion, *log):
+        if name not in sd:
+            raise unknown_name("tracked parameter", name, sd)
+    settings = _settings(model, sd, "sd") | _settings(model, diffusion, "diffusion")
+    for name in log:
+        if not (_joined(model.params[name]) > 0).all():
+            raise ValueError(f"{name!r} must be positive to be carried as a logarithm.")
+    n = len(model.initial().mean)
+    names = model.state_names or tuple(f"x{index}" for index in range(n))
+    added = [
+        ("log_" if name in log else "") + label
+        for name in sd
+        for label in entry_labels(name, model.params[name])
+    ]
+    bare = eqx.tree_at(lambda m: m.params, model, {})
+    joint = _Joint(bare, n, tuple(sd), tuple(diffusion), log)
+    return model.replace(
+        drift=joint.drift,
+        diffusion=joint.diffusion if diffusion or model.diffusion is not None else None,
+        observe=joint.observe,
+        noise_cov=joint.noise_cov,
+        prior=joint.prior,
+        params=model.params | settings,
+        state_names=(*names, *(label + "_parameter" * (label in names) for label in added)),
+        # An index from the end would now point at a parameter.
+        state_angles=[index_of(key, names, "state") for key in model.state_angles],
+        state_bounds={index_of(key, names, "state"): pair for key, pair in model.state_bounds},
+    )
+
+
+def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    settings = {}
+    for name, value in given.items():
+        if name not in model.params:
+            raise unknown_name("parameter", name, model.params)
+        if f"{name}_{kind}" in model.params:
+            raise ValueError(f"The model already has a parameter '{name}_{kind}'. Rename it.")
+        entries = spread_over(value, model.params[name], f"The {kind} of {name!r}")
+        if not len(entries):
+            raise ValueError(f"Parameter {name!r} has no floating-point entry to track.")
+        if not (np.isfinite(entries) & (entries >= 0)).all():
+            raise ValueError(f"The {kind} of {name!r} must be finite and not negative: {value}.")
+        settings[f"{name}_{kind}"] = np.asarray(value, float)
+    return settings
+
+
+def _joined(value: Any) -> Float[Array, " size"]:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in float_leaves(value)])
+
+
+def _setting(p: Any, name: str, kind: str) -> Float[Array, " size"]:
+    setting = p[f"{name}_{kind}"]
+    return _joined([jnp.broadcast_to(setting, leaf.shape) for leaf in float_leaves(p[name])])
+
+
+class _Joint(eqx.Module):
+    """The functions of the larger model. As a pytree it compares equal, and so compiles once."""
+
+    model: Model
+    n: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    wandering: tuple[str, ...] = eqx.field(static=True)
+    log: tuple[str, ...] = eqx.field(static=True)
+
+    def drift(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        own = self._call(self.model.drift, t, x, u, p)
+        return jnp.concatenate([jnp.ravel(own), jnp.zeros(len(x) - self.n, x.dtype)])
+
+    def diffusion(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        own = jnp.zeros((self.n, 0), x.dtype)
+        if self.model.diffusion is not None:
+            own = self._call(self.model.diffusion, t, x, u, p)
+            own = own.reshape(1, 1) if own.size == 1 else own
+        if own.ndim != 2 or len(own) != self.n:
+            raise ValueError(
+                f"The model's diffusion must have shape ({self.n}, noises), got {own.shape}."
+            )
+        columns, row = [jnp.pad(own, ((0, len(x) - self.n), (0, 0)))], self.n
+        for name in self.names:
+            size = len(_joined(p[name]))
+            if name in self.wandering:
+                block = jnp.diag(_setting(p, name, "diffusion"))
+                columns.append(jnp.pad(block, ((row, len(x) - row - size), (0, 0))))
+            row += size
+        return jnp.concatenate(columns, axis=1)
+
+    def observe(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        return self._call(self.model.observe, t, x, u, p)
+
+    def noise_cov(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        return self._call(self.model.noise_cov, t, x, u, p)
+
+    def prior(self, p: Any) -> Gaussian:
+        def own(tracked: Array) -> tuple[Array, tuple[Array, Array]]:
+            prior: Any = self.model.prior
+            prior = prior if isinstance(prior, Gaussian) else prior(self._params(tracked, p))
+            return prior.mean, (prior.mean, prior.cov)
+
+        start = jnp.concatenate(
+            [
+                jnp.log(_joined(p[name])) if name in self.log else _joined(p[name])
+                for name in self.names
+            ]
+        )
+        sd = jnp.concatenate([_setting(p, name, "sd") for name in self.names])
+        # A first state that depends on these parameters shares their uncertainty.
+        slope, (mean, cov) = jax.jacfwd(own, has_aux=True)(start)
+        root = jnp.concatenate([slope * sd[None], jnp.diag(sd)])
+        return Gaussian(jnp.concatenate([mean, start]), jnp.pad(cov, (0, len(sd))) + root @ root.T)
+
+    def _call(self, function: Any, t: Array, x: Array, u: Array, p: Any) -> Array:
+        return jnp.asarray(function(t, x[: self.n], u, self._params(x[self.n :], p)))
+
+    def _params(self, tracked: Array, p: Any) -> Parameters:
+        params, used = Parameters(p), 0
+        for name in self.names:
+            part = tracked[used : used + len(_joined(p[name]))]
+            params[name] = unflatten(p[name], jnp.exp(part) if name in self.log else part)
+            used += len(part)
+        return params

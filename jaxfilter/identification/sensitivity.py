@@ -1,0 +1,83 @@
+"""How a filter's predictions respond to parameters, which is what information consists of.
+
+Taken one channel after another, a record is a sequence of prediction errors e with variances s.
+Its Fisher information is the expected sum of ∂e ∂eᵀ / s + ∂log s ∂log sᵀ / 2.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.extended import EKF
+from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.identification.layout import with_slots
+from jaxfilter.moments import linalg
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.samples import Samples
+
+
+class Setting(NamedTuple):
+    """A filter and a model, with the moves of its slots that are of interest."""
+
+    method: AbstractFilter
+    model: Model
+    names: tuple[str, ...]
+    slots: Float[Any, " slots"]
+    directions: Float[Any, "free slots"]
+
+    def errors(self, slots: Array, data: Samples) -> tuple[Array, Array]:
+        """The errors and the logarithms of their variances; zero where nothing is observed."""
+        model = with_slots(self.model, self.names, slots)
+        estimate = self.method.filter(model, data, throw=False)
+        m = data.ys.shape[-1]
+        present = ~jnp.isnan(data.ys).reshape(-1, m).T
+        cov = jnp.moveaxis(estimate.innovation_cov.reshape(-1, m, m), 0, -1)
+        cov = jnp.where(present[:, None] & present[None], cov, linalg.identity(m, cov.dtype))
+        factors = linalg.factorise(cov)
+        innovation = jnp.where(present, estimate.innovation.reshape(-1, m).T, 0)
+        errors = factors.solve_lower(innovation[:, None])[:, 0]
+        shape = (*data.ys.shape[:-2], -1)
+        return errors.T.reshape(shape), jnp.log(factors.pivots).T.reshape(shape)
+
+
+@eqx.filter_jit
+def sampled_information(
+    setting: Setting, data: Samples
+) -> tuple[Float[Array, "runs free free"], Float[Array, "free free"]]:
+    """Each run's information; and the part of their mean that comes from the runs' scatter."""
+    (_, log_variances), (errors, spreads) = jax.vmap(
+        lambda move: jax.jvp(lambda slots: setting.errors(slots, data), (setting.slots,), (move,))
+    )(setting.directions)
+    errors *= jnp.exp(-log_variances / 2)
+    each = jnp.einsum("irk,jrk->rij", errors, errors, precision="highest")
+    each += jnp.einsum("irk,jrk->rij", spreads, spreads, precision="highest") / 2
+    scatter = (errors - errors.mean(axis=1, keepdims=True)).reshape(len(errors), -1)
+    return each, _gram(scatter) / (len(each) - 1)
+
+
+def nominal_information(
+    setting: Setting, plan: Samples, steps: Float[Array, " free"]
+) -> Float[Array, "free free"]:
+    """The information of the record that the model would give without noise.
+
+    The parameters move by finite `steps`, so that a gradient in the inputs is still a first
+    derivative of the filter: a second one takes several times as long to compile.
+    """
+    method = setting.method
+    if not isinstance(method, KalmanFilter):
+        method = EKF(integrator=getattr(method, "integrator", EKF().integrator))
+    unseen = eqx.tree_at(lambda data: data.ys, plan, jnp.full_like(plan.ys, jnp.nan))
+    path = method.filter(setting.model, unseen, throw=False).observation_mean
+    data = eqx.tree_at(lambda data: data.ys, plan, jnp.where(jnp.isnan(plan.ys), jnp.nan, path))
+    moves = jnp.pad(steps[:, None] * setting.directions, ((1, 0), (0, 0)))
+    errors, logs = jax.vmap(lambda move: setting.errors(setting.slots + move, data))(moves)
+    slopes = (errors[1:] - errors[:1]) * jnp.exp(-logs[:1] / 2)
+    return (_gram(slopes) + _gram(logs[1:] - logs[:1]) / 2) / jnp.outer(steps, steps)
+
+
+def _gram(rows: Float[Array, "free k"]) -> Float[Array, "free free"]:
+    return jnp.matmul(rows, rows.T, precision="highest")

@@ -1,0 +1,275 @@
+"""Fits of the lag. They share one module so that they share its compiled likelihood."""
+
+import functools
+import json
+import re
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from identification.lag import FREE, MODEL, TRUTH, hessian, log_density, maximum, record
+from scipy.stats import norm
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.stats.stattools import jarque_bera
+
+import jaxfilter as jf
+from jaxfilter.identification.objective import Objective
+
+DATA = record(0)
+START = {name: TRUTH[name] for name in FREE}
+DENSITY = functools.partial(log_density, DATA)
+
+
+def quiet_fit(free=FREE, data=DATA, start=None, **options):
+    return jf.fit(MODEL.with_params(**start or {}), data, free, warn=False, **options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quiet_fit(start={"k": 2.0, "b": 0.2, "q": 1.0, "r": 1.0})
+
+
+def test_estimates_and_errors_match_the_dense_likelihood(fit):
+    params, top = maximum(DENSITY, START)
+    cov = np.linalg.inv(-hessian(DENSITY, params))
+    errors = np.sqrt(np.diagonal(cov))
+    assert fit.converged and fit.warnings == []
+    assert fit.params == pytest.approx(params, rel=1e-4)
+    assert fit.log_likelihood == pytest.approx(top, abs=1e-7)
+    assert [*fit.std_errors.values()] == pytest.approx(errors, rel=1e-3)
+    assert fit.correlation == pytest.approx(cov / np.outer(errors, errors), abs=1e-3)
+    assert (fit.aic, fit.bic) == pytest.approx((8 - 2 * top, 4 * np.log(120) - 2 * top))
+    assert fit.intervals(0.9)["b"] == pytest.approx(
+        norm.interval(0.9, params["b"], errors[1]), 1e-3
+    )
+    assert fit.model.params["k"] == fit.params["k"] and fit.model.params["x0"] == 1
+
+
+def test_results_print_serialise_and_plot(fit):
+    assert re.search(rf"\nk +{fit.params['k']:.5g} ", str(fit))
+    loaded = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
+    assert loaded["params"] == fit.params and loaded["converged"] is True
+    data, residuals, _ = fit.plot().axes
+    assert data.lines[0].get_ydata() == pytest.approx(DATA.ys[:, 0])
+    assert np.std(residuals.lines[0].get_ydata()) == pytest.approx(1, abs=0.05)
+    assert fit.profile("k").plot().axes[0].get_xlabel() == "k"
+    plt.close("all")
+
+
+@settings(max_examples=15)
+@given(st.tuples(*[st.floats(-2, 1)] * 4))
+def test_rough_starts_reach_the_optimum(fit, exponents):
+    start = {name: START[name] * 10**e for name, e in zip(START, exponents, strict=True)}
+    found = quiet_fit(start=start)
+    assert found.converged and found.params == pytest.approx(fit.params, rel=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_a_real_start_of_zero_finds_any_scale(scale):
+    data = record(0, scale=scale)
+    start = {"b": 0.0, "x0": scale, "q": scale, "r": scale}
+    found = quiet_fit(FREE | {"q": "positive"}, data, start)
+    assert found.converged and not found.warnings
+    assert abs(found.params["b"] - scale) < 3 * found.std_errors["b"] < scale / 2
+
+
+@pytest.mark.parametrize("limits", [(0, 3), (0, np.inf), "positive", (-np.inf, 2)])
+def test_a_start_may_lie_on_a_bound(fit, limits):
+    found = quiet_fit(FREE | {"k": limits}, start={"k": 2.0 if limits[1] == 2 else 0.0})
+    assert found.params == pytest.approx(fit.params, rel=1e-3)
+
+
+def test_a_second_fit_compiles_nothing(fit, caplog):
+    other, model = record(5), MODEL.with_params(k=3.0)
+    with jax.log_compiles():
+        jf.fit(model, other, FREE)
+    assert not [entry for entry in caplog.messages if "Compiling" in entry]
+
+
+def test_missing_values():
+    ys = np.array(DATA.ys)
+    ys[::3] = np.nan
+    data = jf.Samples(DATA.ts, ys, inputs=DATA.inputs)
+    found = quiet_fit(data=data)
+    assert found.n_observations == 80
+    assert found.log_likelihood == pytest.approx(log_density(data, **found.params))
+
+
+def test_priors_give_the_posterior_mode():
+    def posterior(**p):
+        return DENSITY(**p) + norm.logpdf(p["k"], 0.8, 0.05) - 20 * p["r"]
+
+    found = quiet_fit(priors={"k": jf.Gaussian(0.8, 0.05**2), "r": lambda r: -20 * r})
+    params, top = maximum(posterior, START)
+    assert found.params == pytest.approx(params, rel=1e-4)
+    assert found.log_likelihood + found.log_prior == pytest.approx(top)
+    assert found.log_likelihood == pytest.approx(DENSITY(**found.params))
+
+
+def test_experiments_share_some_parameters():
+    records = {"long": record(1, x0=3.0), "short": record(2, 37, x0=-2.0, k2=2.0)}
+
+    def joint(long, short, **p):
+        total = log_density(records["long"], x0=long, **p)
+        return total + log_density(records["short"], x0=short, k2=2.0, **p)
+
+    own = {"per_experiment": ["x0"], "experiment_params": {"short": {"k2": 2.0}}}
+    found = quiet_fit(FREE | {"x0": jf.Real()}, records, **own)
+    params, top = maximum(joint, START | {"long": 3.0, "short": -2.0})
+    assert found.log_likelihood == pytest.approx(top, abs=1e-6)
+    assert found.params["x0"] == pytest.approx([params["long"], params["short"]], rel=1e-4)
+    assert found.labels[-1] == "x0[short]" and found.models[1].params["k2"] == 2
+    assert [len(estimate.mean) for estimate in found.estimates] == [120, 37]
+
+
+def test_experiments_on_their_own_grids():
+    rng = np.random.default_rng(0)
+
+    def irregular(count, knots, t0):
+        inputs = jf.Inputs(np.linspace(t0, t0 + 10, knots), rng.normal(size=knots), hold="linear")
+        ts = t0 + np.sort(rng.uniform(0.1, 9, count))
+        return jf.Samples(ts, rng.normal(size=count), inputs=inputs, t0=t0)
+
+    records = [irregular(20, 4, 0.0), irregular(9, 7, 100.0)]
+    found = quiet_fit({"r": jf.Positive()}, records)
+    alone = [jf.KalmanFilter().log_likelihood(found.model, data) for data in records]
+    assert found.log_likelihood == pytest.approx(np.sum(alone), abs=1e-9)
+
+
+def test_a_batch_of_fits_is_each_alone_and_covers_the_truth():
+    records = [record(seed) for seed in range(60)]
+    fits = jf.fit_each(MODEL, records, FREE, warn=False)
+    assert fits.converged.all() and "60 fits: 60 converged" in str(fits)
+    assert fits[17].params == pytest.approx(quiet_fit(data=records[17]).params, rel=1e-4)
+    covered = [(low < TRUTH[n]) & (TRUTH[n] < high) for n, (low, high) in fits.intervals().items()]
+    assert 0.9 < np.mean(covered) < 0.99
+
+
+def test_several_starts(fit):
+    found = quiet_fit(starts=10)
+    assert found.start_values == pytest.approx(np.full(10, fit.log_likelihood))
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_optax_optimisers(fit, optimizer):
+    found = quiet_fit(start={"k": 1.0}, optimizer=optimizer)
+    assert found.converged and found.params == pytest.approx(fit.params, rel=1e-3)
+
+
+def test_profile_ends_lie_at_the_cutoff(fit):
+    profile = fit.profile("k")["k"]
+    others = {name: START[name] for name in ("b", "q", "r")}
+    for end in (profile.low, profile.high):
+        top = maximum(functools.partial(DENSITY, k=end), others)[1]
+        assert fit.log_likelihood - top == pytest.approx(1.9207, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("other", "start", "combination"),
+    [("k2", 1.0, "k·k2"), ("k2", 7.0, "k·k2"), ("leak", 1.0, "k + leak")],
+)
+def test_a_ridge_is_named(fit, other, start, combination):
+    model = MODEL.with_params(k=1.0, **{other: start})
+    with pytest.warns(jf.FitWarning, match=re.escape(f": only {combination} is determined")):
+        found = jf.fit(model, DATA, FREE | {other: jf.Positive()})
+    assert np.isnan([found.std_errors["k"], found.std_errors[other], *found.intervals()["k"]]).all()
+    assert found.std_errors["b"] == pytest.approx(fit.std_errors["b"], rel=1e-3)
+
+
+def test_a_profile_along_a_ridge_is_open():
+    profile = quiet_fit(FREE | {"k2": jf.Positive()}, start={"k": 2.0, "k2": 3.0}).profile("k")["k"]
+    assert (profile.low, profile.high) == (0, np.inf)
+
+
+@pytest.mark.parametrize("constraint", [jf.Positive(), jf.Real(), jf.Bounded(0, 2)])
+def test_a_parameter_without_effect(constraint):
+    found = quiet_fit(FREE | {"idle": constraint})
+    assert found.unidentified == (jf.Unidentified(("idle",)),)
+    assert np.isnan(found.std_errors["idle"])
+
+
+def test_an_estimate_on_a_bound():
+    found = quiet_fit(FREE | {"k": jf.Bounded(0, 0.3)}, start={"k": 0.1})
+    assert found.at_bound == {"k": 0.3} and "k sits on its bound, 0.3" in found.warnings[0]
+    assert np.isnan(found.std_errors["k"])
+    profile = found.profile("k")["k"]
+    assert 0 < profile.low < profile.high == 0.3
+
+
+def test_a_nearby_bound_only_cuts_the_interval(fit):
+    limit = fit.params["k"] * 1.02
+    found = quiet_fit(FREE | {"k": jf.Bounded(0, limit)}, start={"k": 0.1})
+    assert not found.warnings
+    assert found.intervals()["k"] == pytest.approx((fit.intervals()["k"][0], limit), rel=2e-3)
+
+
+def test_two_equal_optima_are_reported():
+    found = quiet_fit(FREE | {"r": jf.Real()}, starts=[{"r": 0.3}, {"r": -0.3}])
+    assert "Another start" in found.warnings[0] and np.isnan(found.std_errors["r"])
+
+
+def test_an_unfinished_fit_has_no_error_bars():
+    with pytest.warns(jf.FitWarning, match="did not converge: it reached max_steps"):
+        found = jf.fit(MODEL.with_params(k=20.0), DATA, FREE, max_steps=2)
+    assert not found.converged and np.isnan([*found.std_errors.values()]).all()
+    assert found.to_dict()["std_errors"]["k"] is None and "DID NOT CONVERGE" in str(found)
+
+
+def test_an_interrupt_keeps_the_best_values(monkeypatch, capsys):
+    seen, evaluate = [], Objective.__call__
+
+    def interrupted(*args):
+        if len(seen) == 5:
+            raise KeyboardInterrupt
+        seen.append(evaluate(*args))
+        return seen[-1]
+
+    monkeypatch.setattr(Objective, "__call__", interrupted)
+    found = quiet_fit(start={"k": 5.0}, progress=True)
+    assert not found.converged and "interrupted" in found.stop_reason
+    assert found.log_likelihood == -min(values[0] for values, _ in seen) > DENSITY(k=5.0)
+    assert DENSITY(**found.params) == pytest.approx(found.log_likelihood)
+    assert "Fitting" in capsys.readouterr().err
+
+
+def test_residual_checks_match_statsmodels(fit):
+    errors = np.asarray(fit.estimates[0].standardised_innovation)[:, 0]
+    checks, box = fit.residuals(lags=7), acorr_ljungbox(errors, lags=[7]).iloc[0]
+    assert (checks.ljung_box[0], checks.ljung_box_p[0]) == pytest.approx(tuple(box))
+    assert (checks.jarque_bera[0], checks.jarque_bera_p[0]) == pytest.approx(
+        jarque_bera(errors)[:2]
+    )
+    assert checks.nis[0] == pytest.approx(np.mean(errors**2)) and not checks.warnings
+
+
+def test_residuals_expose_a_wrong_model():
+    found = quiet_fit({"r": jf.Positive()}, start={"b": 0.0, "q": 0.01})
+    assert "correlated in time" in found.residuals().warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"free": {}}, ValueError, "at least one parameter"),
+        ({"free": {"K": jf.Real()}}, ValueError, "Did you mean 'k'"),
+        ({"free": {"k": jf.Positive}}, TypeError, "with brackets"),
+        ({"free": {"k": jf.Bounded(1, 2)}}, ValueError, "k must start inside its limits"),
+        ({"data": np.zeros(3)}, TypeError, "data must be"),
+        ({"data": []}, ValueError, "at least one record"),
+        ({"data": jf.Samples([0, 1], [np.nan] * 2)}, ValueError, "nothing to fit"),
+        ({"filter": jf.EKF}, TypeError, "filter must be"),
+        ({"starts": 0}, ValueError, "starts must be"),
+        ({"optimizer": "adam"}, TypeError, "optimizer must be"),
+        ({"priors": {"x0": jnp.sum}}, ValueError, "Unknown free parameter"),
+        ({"priors": {"k": norm(0, 1)}}, TypeError, "jax.scipy.stats"),
+        ({"experiment_params": [{"k": 1.0}]}, ValueError, "per_experiment"),
+    ],
+)
+def test_bad_arguments(options, error, message):
+    with pytest.raises(error, match=message):
+        quiet_fit(**options)

@@ -11,6 +11,7 @@ from jaxfilter.cli import times, values
 from jaxfilter.cli.options import Reading
 from jaxfilter.cli.plans import reaching
 from jaxfilter.cli.session import Session
+from jaxfilter.files import ModelFile, load_model
 from jaxfilter.files.clock import Clock
 from jaxfilter.files.dataset import Experiment
 from jaxfilter.files.errors import listing
@@ -40,6 +41,33 @@ def design(
         e = dataclasses.replace(e, ts=ts, ys=np.zeros((len(ts), 0)), times=e.clock.to_user(ts))
         experiments[k] = reaching(session, e, ts[-1], "Add rows to the file, or end sooner.")
     return experiments
+
+
+def only(experiments: Sequence[Experiment]) -> Experiment:
+    if len(experiments) > 1:
+        labels = listing(experiment.label for experiment in experiments)
+        raise ValueError(f"This command takes one experiment, but the data hold {labels}.")
+    return experiments[0]
+
+
+def true_system(
+    session: Session, path: Path | None, changes: Sequence[str] | None
+) -> tuple[ModelFile, dict[str, float]] | None:
+    """The model to simulate and its parameters, if the filters are to be given other ones."""
+    if path is None and not changes:
+        return None
+    own = session.file
+    file = own if path is None else load_model(path)
+    # The two exchange inputs and observations by position, on one clock.
+    for part, mine, theirs in (
+        ("inputs", list(own.inputs), list(file.inputs)),
+        ("observations", list(own.observations), list(file.observations)),
+        ("time scale", own.options.time_scale, file.options.time_scale),
+    ):
+        if mine != theirs:
+            raise ValueError(f"--truth must have the model's {part}, {mine}, but has {theirs}.")
+    params = session.params if path is None else file.params
+    return file, params | values.assignments(changes, params, "--set-truth", "parameter")
 
 
 def _from_options(

@@ -52,7 +52,7 @@ def build_filter(typed: str, solving: Solving, seed: int) -> Any:
         key = values.known(key.replace("-", "_"), allowed, f"--filter {name}", "option")
         settings[key] = _setting(text, parameters[key].default, f"--filter {name}: {key}")
     if "key" in parameters:
-        settings["key"] = jax.random.fold_in(jax.random.key(seed), 1)
+        settings["key"] = jax.random.key(seed)
     if _given(solving):
         if "integrator" not in parameters:
             raise ValueError(f"--filter {name} takes none of the options of the solver.")

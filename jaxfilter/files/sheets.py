@@ -21,6 +21,7 @@ from .table import Cells, Log, Number, Table
 
 _UNCALCULATED = re.compile(rb"</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 _EMPTY_TEXT = re.compile(rb't="str"[^>]*>\s*<f[^>]*>[^<]*</f>\s*(?:<v\s*/>|<v></v>)')
+_NOT_AVAILABLE = re.compile(rb' t="e"[^>]*>\s*(?:<f[^>]*>(?:[^<]*</f>)?\s*)?<v>#N/A</v>')
 _EXTENT = re.compile(rb'<dimension ref="(?:[A-Z]+[0-9]+:)?([A-Z]{1,3})([0-9]{1,9})"')
 
 
@@ -57,13 +58,15 @@ def read_frame(frame: pd.DataFrame, wanted: Wanted) -> Table:
 
 def read_workbook(raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
     with _blame_workbook(source):
-        doubts = _inspect(raw, source)
+        doubts, only_gaps = _inspect(raw, source)
         book = pd.ExcelFile(io.BytesIO(raw), engine="openpyxl")
     with book:
         sheet, header, log = _find_sheet(book, source, wanted, options)
         with _blame_workbook(source):
             frame = _sheet(book, sheet).iloc[header.candidate.row :]
     log.warnings.extend(doubts)
+    if only_gaps:  # pandas does not say which error a cell holds
+        frame = frame.where(frame.notna(), "#N/A")
     if len(book.sheet_names) > 1 or header.candidate.row > 1:
         log.notes.append(f"Read the sheet {show(sheet)} from row {header.candidate.row}.")
     columns = {name: _as_text(frame.iloc[:, i]) for name, i in header.positions.items()}
@@ -86,9 +89,12 @@ def _blame_workbook(source: str) -> Iterator[None]:
         ) from None
 
 
-def _inspect(raw: bytes, source: str) -> list[str]:
-    """Apply the limits before pandas unpacks anything, and return any warnings."""
-    uncalculated = 0
+def _inspect(raw: bytes, source: str) -> tuple[list[str], bool]:
+    """Apply the limits before pandas unpacks anything.
+
+    Returns any warnings, and whether there are error cells and all of them are #N/A.
+    """
+    uncalculated = errors = gaps = 0
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > limits.DATA_FILE_BYTES:
             limit = f"{limits.DATA_FILE_BYTES / 2**20:g} MiB"
@@ -105,11 +111,13 @@ def _inspect(raw: bytes, source: str) -> list[str]:
                         f"{limits.CELLS:,} cells. Delete the stray rows and columns."
                     )
             uncalculated += len(_UNCALCULATED.findall(sheet)) - len(_EMPTY_TEXT.findall(sheet))
+            errors += sheet.count(b' t="e"')
+            gaps += len(_NOT_AVAILABLE.findall(sheet))
     message = (
         f"{source}: {uncalculated:,} formula(s) have no stored result, and count as empty cells. "
         "Open the workbook in a spreadsheet program and save it."
     )
-    return [message] if uncalculated > 0 else []
+    return [message] if uncalculated > 0 else [], 0 < errors == gaps
 
 
 def _sheet(book: pd.ExcelFile, name: str, rows: int | None = None) -> pd.DataFrame:

@@ -238,6 +238,14 @@ def test_formulas_with_no_result_warn(tmp_path):
         read_data(path, observations=["y"])
 
 
+def test_a_workbooks_gaps_are_silent_but_its_errors_are_not(tmp_path):
+    rows = [["t", "y"], [0, 1], [1, "#N/A"]]
+    data = read_data(workbook(tmp_path / "a.xlsx", log=rows), observations=["y"])
+    assert np.isnan(data.experiments[0].ys[1, 0]) and not data.warnings
+    with pytest.warns(FileWarning, match="spreadsheet error"):
+        read_data(workbook(tmp_path / "a.xlsx", log=[*rows, [2, "#DIV/0!"]]), observations=["y"])
+
+
 def test_size_limits(read, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "DATA_FILE_BYTES", 2000)
     with pytest.raises(FileError, match="larger than the limit"):

@@ -1,5 +1,6 @@
 """The commands that need no measurements."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -45,6 +46,81 @@ def simulate(
         from jaxfilter.cli import simulating
 
         simulating.simulate(session, experiments, solving, runs, seed)
+
+
+@command("compare")
+def compare(
+    context: Context,
+    model: o.ModelPath,
+    data: o.PlanPath = None,
+    *,
+    filters: Annotated[
+        o.Texts, option(f"May be repeated: {o.FILTER_HELP}", "NAME", "--filter", "-f")
+    ] = None,
+    until: o.Until = None,
+    every: o.Every = None,
+    constants: o.Constants = None,
+    runs: Annotated[int, o.count("How many runs.", 1, _MOST_RUNS)] = 1000,
+    changes: o.Values = None,
+    truth: Annotated[Path | None, option("Simulate this model file instead.", "FILE")] = None,
+    set_truth: Annotated[
+        o.Texts, option("Change a parameter for the simulation alone.", "NAME=VALUE")
+    ] = None,
+    bound: Annotated[bool, option("Add the Cramér-Rao bound.", None, "--bound")] = False,
+    checkpoint: Annotated[Path | None, option("Save progress here; go on from it.", "FILE")] = None,
+    seed: o.Seed = 0,
+    output: Output,
+    solving: Solving,
+    reading: Reading,
+) -> None:
+    """Compare filters on the same simulated runs (Monte Carlo).
+
+    \b
+    Examples:
+      jaxfilter compare model.toml --until 10 -f ekf -f ukf -f particle
+      jaxfilter compare model.toml inputs.csv --set-truth k=1.2 --bound
+    """
+    from jaxfilter.cli import designs, values
+
+    with running(context, output, model, data, truth) as session:
+        session.reserve(checkpoint, "--checkpoint")
+        session.load(model, changes)
+        plan = designs.design(session, data, reading, until=until, every=every, constants=constants)
+        experiment, real = designs.only(plan), designs.true_system(session, truth, set_truth)
+        session.start_jax()
+        from jaxfilter.cli import comparing
+
+        trial = comparing.Trial(values.filter_names(filters), real, runs, seed, bound, checkpoint)
+        comparing.compare(session, experiment, trial, solving)
+
+
+@command("demo")
+def demo(
+    context: Context,
+    *,
+    runs: Annotated[int, o.count("How many runs.", 1, _MOST_RUNS)] = 1000,
+    seed: o.Seed = 0,
+    output: Output,
+) -> None:
+    """Compare three filters on a ten-state reactor, and differentiate one.
+
+    The figure goes to jaxfilter-demo.png, unless --plot names another file.
+
+    \b
+    Examples:
+      jaxfilter demo
+      jaxfilter demo --runs 10000 --report demo.html
+    """
+    from jaxfilter.files import model_template
+
+    output = dataclasses.replace(output, plot=output.plot or Path("jaxfilter-demo.png"))
+    with running(context, output) as session:
+        session.file = model_template("terpolymer")
+        session.params = dict(session.file.params)
+        session.start_jax()
+        from jaxfilter.cli.demo import demo
+
+        demo(session, runs, seed)
 
 
 @command("template")

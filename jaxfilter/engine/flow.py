@@ -55,7 +55,7 @@ class MomentFlow:
     ) -> None:
         self.n = n = equations.n
         self.integrator, self.square_root = integrator, square_root
-        self.drift = rule.linearise(equations.drift, n, residual=False)
+        self.drift = rule.linearise_drift(equations.drift, n)
         self.noise = rule.mean_gram(equations.diffusion, n)
         self.signal = SignalTerms(equations, rule) if with_signal else None
         row, column, _ = linalg.triangle(n)

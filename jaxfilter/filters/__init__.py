@@ -1,23 +1,36 @@
 """The filters. Each picks a moment rule and holds its own method's mathematics."""
 
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.carleman import CarlemanFilter
 from jaxfilter.filters.cubature import CubatureFilter
+from jaxfilter.filters.embedding import carleman_embedding
+from jaxfilter.filters.ensemble import EnsembleFilter
 from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.gauss_hermite import GaussHermiteFilter
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.filters.mixed import MixedFilter
 from jaxfilter.filters.online import FilterState
+from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.polynomial import PolynomialFilter
+from jaxfilter.filters.sle import SLE, HurwitzReport
 from jaxfilter.filters.unscented import UKF
 
 __all__ = [
     "EKF",
+    "SLE",
     "UKF",
     "AbstractFilter",
     "AbstractGaussianFilter",
+    "CarlemanFilter",
     "CubatureFilter",
+    "EnsembleFilter",
     "FilterState",
     "GaussHermiteFilter",
+    "HurwitzReport",
     "KalmanFilter",
+    "MixedFilter",
+    "ParticleFilter",
     "PolynomialFilter",
+    "carleman_embedding",
 ]

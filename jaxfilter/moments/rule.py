@@ -38,6 +38,10 @@ class AbstractRule(eqx.Module):
     ) -> Linearisation:
         """The best linear fit to a vector; `residual` is None if zero or not asked for."""
 
+    def linearise_drift(self, drift: Entries, n: int) -> Linearisation:
+        """The rate of the mean, and the slope that moves the covariance."""
+        return self.linearise(drift, n, residual=False)
+
     @abc.abstractmethod
     def mean(self, function: Entries, n: int) -> Entries:
         """E[f], entry by entry."""

@@ -1,0 +1,35 @@
+"""Exact expectations for a model that is affine in the state, whatever the state's law."""
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxfilter.moments import linalg
+from jaxfilter.moments.polynomial import PolynomialRule
+from jaxfilter.moments.rule import COVARIANCE
+from jaxfilter.moments.sparse import SparseRows
+from jaxfilter.symbolic import algebra, graph
+from jaxfilter.symbolic.derivatives import jacobian
+from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.graph import Entries
+
+
+class AffineRule(PolynomialRule):
+    """Takes E[g gᵀ] = g(m) g(m)ᵀ + Σ B P Bᵀ by matrix products once it is too long to write out."""
+
+    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+        slopes = [jacobian(column, n) for column in matrix.T]
+        counts = np.array([graph.nonzero(slope).sum() for slope in slopes])
+        terms = counts + graph.nonzero(matrix).sum(axis=0)
+        if not counts.any() or (terms**2).sum() <= algebra.MAX_PRODUCTS:
+            return super().mean_gram(matrix, n)
+
+        def compute(evaluate: Evaluator) -> tuple[Array]:
+            cov = linalg.unpack(evaluate.symbols[COVARIANCE], n)
+            total = linalg.gram(evaluate(matrix))
+            for index in np.flatnonzero(counts):
+                slope = SparseRows.of(slopes[index], evaluate)
+                total = total + slope.times(linalg.transpose(slope.times(cov)))
+            return (linalg.pack(total),)
+
+        row, _, position = linalg.triangle(n)
+        return graph.deferred(compute, row.shape)[0][position]

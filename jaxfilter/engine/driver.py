@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.engine import smoother
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.recursion import AbstractRecursion, Belief, Constants, Outcome, Step, run
+from jaxfilter.engine.recursion import RUN, AbstractRecursion, Belief, Constants, Outcome, Step, run
 from jaxfilter.engine.runs import map_runs, shared
 from jaxfilter.engine.timeline import Timeline, build_timeline
 from jaxfilter.spec.checks import float_dtype
@@ -87,10 +87,13 @@ def prepare(
     prior = model.initial()
     tables = [record.ys, data.inputs and data.inputs.us]
     tables += [record.samples.ys] if is_signal and record.samples is not None else []
+    recursion, constants = method.recursion(equations, task), values | method.constants(equations)
+    runs = max(len(leaf) for leaf in jax.tree.leaves(timeline.nodes))
+    numbers = {RUN: jnp.arange(runs, dtype=jnp.uint32)} if recursion.is_random else {}
     return Problem(
         equations,
-        method.recursion(equations, task),
-        shared(values | method.constants(equations)),
+        recursion,
+        shared(constants) | numbers,
         shared((prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))),
         timeline,
         data.start,

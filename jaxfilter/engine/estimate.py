@@ -72,6 +72,13 @@ class Estimate(eqx.Module):
         """The standard deviation of each predicted observation, noise included."""
         return _standard_deviations(self.innovation_cov)
 
+    @property
+    def effective_sample_size(self) -> Float[Array, "*runs T"]:
+        """A particle filter's 1 / Σ w² after each sample: how many of its particles count."""
+        if "effective_sample_size" not in self.diagnostics:
+            raise AttributeError("Only a ParticleFilter's estimate has an effective_sample_size.")
+        return self.diagnostics["effective_sample_size"]
+
 
 def _standard_deviations(cov: Any) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=-2, axis2=-1), 0))

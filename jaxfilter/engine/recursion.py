@@ -18,6 +18,8 @@ Belief = dict[str, Array]
 Constants = dict[str, Array]
 """The values of the parameters' symbols, and any arrays of the filter's own."""
 
+RUN = "run"
+
 # A gradient keeps all its intermediate values up to this many numbers in a block's beliefs;
 # beyond that it keeps only the beliefs, and computes the rest again.
 _KEEP_ALL_FLOATS = 200_000
@@ -65,6 +67,8 @@ class AbstractRecursion(abc.ABC):
     """A filter's steps for one model. It holds no traced value; arrays come in `constants`."""
 
     floats_per_run: int
+    is_random = False
+    """Whether it needs each run's number, as `constants[RUN]`, to draw independent noise."""
 
     @abc.abstractmethod
     def start(

@@ -21,6 +21,10 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 5
     IMPOSSIBLE_OBSERVATION = 6
     NEGATIVE_NOISE = 7
+    NO_PARTICLE_FITS = 8
+    TARGET_UNREACHABLE = 9
+    TRAIN_STALLED = 10
+    TOO_MANY_FIRINGS = 11
 
     @property
     def explanation(self) -> str:
@@ -57,9 +61,25 @@ _EXPLANATIONS = {
         "an observation without noise contradicts a state that is known exactly. Give the "
         "sensor or the state some variance."
     ),
+    Status.NO_PARTICLE_FITS: (
+        "no particle can explain the observation, as happens when a nonlinear sensor has no "
+        "noise. Give the sensor some variance, or use another filter."
+    ),
     Status.NEGATIVE_NOISE: (
         "noise_cov is not positive semi-definite here. Check how it depends on the state and "
         "the parameters."
+    ),
+    Status.TARGET_UNREACHABLE: (
+        "no intensity brings the variance to its target, as part of it lies in a direction that "
+        "the sensor does not see. Raise the target, watch only what is seen, or add a sensor."
+    ),
+    Status.TRAIN_STALLED: (
+        "the target is out of reach: the variance grows back between pulses as fast as they cut "
+        "it. Raise `max_intensity` or the target, or shorten `spacing` or `width`."
+    ),
+    Status.TOO_MANY_FIRINGS: (
+        "more firings are needed than are allowed. Raise `max_firings` or `max_intensity`, widen "
+        "the gap between threshold and target, or shorten the run."
     ),
 }
 

@@ -1,0 +1,73 @@
+"""What the filters that carry random points share."""
+
+import abc
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxfilter.engine.cloud_recursion import KEY
+from jaxfilter.engine.driver import Task
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.recursion import AbstractRecursion, Constants
+from jaxfilter.engine.sde import SDE
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.symbolic.equations import Equations
+
+# Folded into the key, so that a key shared with a simulation tells the filter nothing about it.
+_OWN_STREAM = 0x706F696E
+
+
+class AbstractSamplingFilter(AbstractFilter):
+    """A filter whose points follow paths of the model's own stochastic equation."""
+
+    key: PRNGKeyArray = eqx.field(kw_only=True)
+    integrator: Integrator = eqx.field(default_factory=Integrator, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.integrator, Integrator):
+            raise TypeError(
+                f"integrator must be a jaxfilter.Integrator, got {type(self.integrator).__name__}. "
+                "A diffrax solver goes in Integrator(solver=...)."
+            )
+        key = self.key
+        is_typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        is_raw = eqx.is_array(key) and not is_typed and key.dtype == jnp.uint32
+        if not (is_typed or is_raw):
+            raise TypeError(f"key must be a random key, such as jax.random.key(0), got {key!r}.")
+        if key.ndim != is_raw:
+            raise ValueError(
+                f"key must be a single key, got shape {key.shape}. The runs of a batch get "
+                "independent numbers from it; to try many keys, use jax.vmap."
+            )
+
+    @abc.abstractmethod
+    def steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
+        """For authors of filters: the steps for a record of samples."""
+
+    def constants(self, equations: Equations) -> Constants:
+        return {KEY: jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)}
+
+    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+        name = type(self).__name__
+        if task.smoothing:
+            raise ValueError(
+                f"{name} cannot smooth or sample paths: a backward pass needs the density of a "
+                "transition, which a stochastic differential equation does not give, or else "
+                "every point's whole past. Use a Gaussian filter, such as the UKF."
+            )
+        if task.signal:
+            raise ValueError(
+                f"{name} cannot take a Signal: its points are updated only at instants. Pass the "
+                "signal's mean over each short interval as Samples, with noise_cov divided by the "
+                "interval, or use a Gaussian filter."
+            )
+        return self.steps(equations, SDE(equations, self.integrator))
+
+
+def check_count(count: Any, name: str) -> None:
+    if not isinstance(count, numbers.Integral) or count < 2:
+        raise ValueError(f"{name} must be an integer of at least 2, got {count!r}.")

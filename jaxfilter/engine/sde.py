@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 from jaxfilter.engine import sde_noise, steps
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.loops import attempt_until
-from jaxfilter.engine.sde_field import Field, Piece
+from jaxfilter.engine.sde_field import HIGH_ORDER, Field, Piece
 from jaxfilter.engine.sde_noise import Seed
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.steps import Lanes, State
@@ -31,9 +31,12 @@ _RTOL, _SHARE_OF_STATE = 1e-6, 1e-3
 # The error estimate is random, so aim well below the tolerance.
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.1, 4.0
 _STRETCH = 1.2
+# Pieces grow slowly, because a calm one says little about where the noise leads next.
+_GROWTH = 1.25
+# A piece takes this share of the time in which a root could reach zero: five deviations' worth.
+_NEAR_ROOT = 0.04
 # What is exactly zero may leave zero unchecked, in a step this small a part of the segment.
 _FIRST_MOVE, _SMALLEST_STEP = 1e-4, 1e-30
-_LOWEST_ORDER = 4
 
 
 class Path(NamedTuple):
@@ -67,20 +70,15 @@ class SDE:
     def __init__(
         self, equations: Equations, integrator: Integrator, *, integrate_sensor: bool = False
     ) -> None:
-        self.field = field = Field(equations, integrate_sensor=integrate_sensor)
         self.integrator, self.rtol = integrator, integrator.rtol or _RTOL
         self.order = integrator.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-        if field.w and self.order < _LOWEST_ORDER:
-            raise ValueError(
-                f"Simulating noise needs a solver of order {_LOWEST_ORDER} or more, such as "
-                f"Tsit5() or Kvaerno5(), got {type(integrator.solver).__name__} of order "
-                f"{self.order}."
-            )
+        self.field = field = Field(equations, self.order, integrate_sensor=integrate_sensor)
+        _check_solver(integrator, field, self.order)
         # The solver cannot see what the polynomial leaves out: the areas between noises that
         # depend on the state, and the higher integrals that a chain of states takes.
         chained = field.w and (field.depth > 1 or field.noise_varies)
         self.fewest = integrator.substeps or (8 if not field.is_additive else 2 if chained else 1)
-        self.share_of_noise = math.sqrt(self.rtol) * (10 if field.is_additive else 1)
+        self.share_of_noise = math.sqrt(self.rtol) * (3 if field.is_additive else 1)
         self.floats_per_run = 2 * len(field.rates) + field.terms * field.w
 
     def start(self, state: State) -> Path:
@@ -97,10 +95,10 @@ class SDE:
         begin = jnp.where(alive & (span > 0), zero, 1)
         trial = untried & (self.field.w > 0 and not fixed)
         width = self._width(begin, span, path.step)
-        state, end = attempt_until(
+        (state, _), end = attempt_until(
             _pending,
             lambda state, control, args: self._attempt(state, control, args, reverse),
-            path.state,
+            (path.state, None if self.field.roots is None else path.state),
             _Control(begin, width, zero, trial, path.step, path.draws, path.status),
             (seed, constants, segment),
             limit=2 * self.fewest if fixed else self.integrator.max_steps,
@@ -120,16 +118,33 @@ class SDE:
         count = jnp.ceil(left * span / (_STRETCH * step))
         return left / jnp.maximum(jnp.maximum(count, jnp.round(left * self.fewest)), 1)
 
-    def _attempt(
-        self, state: State, now: _Control, args: Any, reverse: bool
-    ) -> tuple[State, Array, _Control]:
+    def _piece(self, anchor: Any, now: _Control, args: Any) -> tuple[Piece, Lanes]:
+        """The present piece with its noise, and its width, which a root may have cut."""
         seed, constants, segment = args
-        field, active = self.field, _pending(now)
-        length = jnp.where(active, now.width * segment.span, 1)
+        field, width, span = self.field, now.width, jnp.where(_pending(now), segment.span, 1)
+        piece = Piece(constants, segment, now.begin * span, span, anchor=anchor)
+        if field.roots is not None:
+            nearness, arrived = field.nearness(*lax.stop_gradient((anchor, piece)))
+            safe = _NEAR_ROOT / (nearness * lax.stop_gradient(span))
+            if self.integrator.substeps is None:
+                width = jnp.minimum(width, jnp.maximum(safe, 4 / self.integrator.max_steps))
+            piece = piece._replace(frozen=arrived | (width > safe))
+        piece = piece._replace(length=jnp.where(_pending(now), width * span, 1))
+        if not field.w:
+            return piece, width
         count = field.terms * field.w
-        normals = sde_noise.normals(seed, sde_noise.PROCESS, now.draws, count, state.dtype)
-        noise = computed_once(field.polynomial(normals, length))
-        piece = Piece(constants, segment, now.begin * segment.span, length, noise)
+        normals = sde_noise.normals(seed, sde_noise.PROCESS, now.draws, count, span.dtype)
+        piece = field.with_noise(piece, normals)
+        noise, push = computed_once((piece.noise, piece.push))
+        return piece._replace(noise=noise, push=push), width
+
+    def _attempt(
+        self, states: tuple[State, Any], now: _Control, args: Any, reverse: bool
+    ) -> tuple[tuple[State, Any], Array, _Control]:
+        (state, anchor), field, active = states, self.field, _pending(now)
+        anchor = None if anchor is None else jnp.where(now.passed[None] == 0, state, anchor)
+        piece, width = self._piece(anchor, now, args)
+        now, segment = now._replace(width=width), piece.segment
         left, span = 1 - now.passed, lax.stop_gradient(segment.span)
         parts = jnp.maximum(jnp.ceil(left * now.width * span / (_STRETCH * now.step)), 1)
         part = computed_once(left / parts)
@@ -137,16 +152,19 @@ class SDE:
 
         good = active & (excess <= 1)
         keep, size = good & ~now.trial, part * now.width * span
-        step, stuck = now.step, active & ~good
+        crossed, step, stuck = keep & (parts == 1), now.step, active & ~good
         if self.integrator.substeps is None:
             step = size * self._factor(excess)
             # A step that was cut short says nothing against the longer one.
             stands = good & (step > size) & jnp.isfinite(now.step)
             step = jnp.where(stands, jnp.maximum(step, now.step), step)
+            if field.w:
+                whole, planned = now.width * span, jnp.where(jnp.isinf(now.step), size, now.step)
+                most = jnp.where(now.passed == 0, _GROWTH * planned, whole / 2)
+                step = jnp.where(crossed | now.trial, jnp.minimum(step, most), step)
             position = now.begin + now.passed * now.width
             least = 4 * linalg.epsilon(step) * position + _SMALLEST_STEP
             stuck = active & (step / span <= least)
-        crossed = keep & (parts == 1)
         anew = crossed | (active & now.trial)
         further = jnp.where(now.width == 1 - now.begin, 1, now.begin + now.width)
         begin = jnp.where(crossed, further, now.begin)
@@ -160,7 +178,7 @@ class SDE:
             draws=now.draws + anew.astype(jnp.uint32),
             status=jnp.where(stuck, cause.astype(jnp.int32), now.status),
         )
-        return new, keep, after
+        return (new, anchor), keep, after
 
     def _step(
         self, state: State, piece: Piece, passed: Lanes, part: Lanes, share: Lanes, reverse: bool
@@ -171,13 +189,15 @@ class SDE:
         spread = self.field.spread(lax.stop_gradient(time), old, lax.stop_gradient(piece))
         relative = _SHARE_OF_STATE * self.rtol + 4 * linalg.epsilon(state)
         allowed = self.share_of_noise * spread + relative * jnp.abs(old) + self.integrator.atol
-        where: Any = (self.field, time, part * piece.length, state, piece)
+        size = part * piece.length
+        where: Any = (self.field, time, size, state - self.field.shift(time, piece), piece)
         if (tableau := steps.explicit_tableau(solver)) is not None:
             new, error = steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
         else:
             new, error = steps.solver_step(
                 solver, *where, tolerance=allowed, rtol=self.rtol, reverse=reverse
             )
+        new = new + self.field.shift(time + size, piece)
         found, ratio = lax.stop_gradient(new), jnp.zeros_like(old)
         error = ratio if error is None else lax.stop_gradient(error)
         if adaptive:
@@ -190,6 +210,27 @@ class SDE:
     def _factor(self, excess: Lanes) -> Lanes:
         rough = jnp.log(excess.astype(jnp.float32)) * np.float32(-1 / self.order)
         return jnp.clip(_SAFETY * jnp.exp(rough), _MIN_FACTOR, _MAX_FACTOR).astype(excess.dtype)
+
+
+def _check_solver(integrator: Integrator, field: Field, order: int) -> None:
+    solver, name = integrator.solver, type(integrator.solver).__name__
+    is_euler = isinstance(solver, diffrax.Euler)
+    for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
+    if for_noise and not (is_euler or isinstance(solver, diffrax.AbstractRungeKutta)):
+        raise ValueError(
+            f"The noise is drawn as a smooth path, so simulation takes an ODE solver such as "
+            f"Tsit5() or Kvaerno5(), or Euler() for Euler-Maruyama; got {name}."
+        )
+    if field.w and order < HIGH_ORDER and integrator.substeps is None:
+        raise ValueError(
+            f"Choosing steps under noise needs a solver of order {HIGH_ORDER} or more, got {name} "
+            f"of order {order}. Use Tsit5() or Kvaerno5(), or give `substeps`."
+        )
+    if order == 1 and not (is_euler or field.is_additive):
+        raise ValueError(
+            f"With noise that depends on the state, {name} does not give the Itô solution. Use "
+            "Euler() or a solver of higher order."
+        )
 
 
 def _pending(control: _Control) -> Bool[Array, " lanes"]:

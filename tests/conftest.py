@@ -27,3 +27,19 @@ def data_dir():
 def release_compiled_code():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program in order to compile it."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert seen, "JAX no longer reports its compilations under this name"
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -125,6 +125,8 @@ class _Answer(NamedTuple):
     failure: Times
     prior: tuple[Array, Array]
     noise_cov: Array
+    noiseless: Array
+    """The channels of a signal that have no noise."""
 
 
 def _asking(data: Any, at: Any, inputs: Inputs | None = None) -> tuple[Any, Times | None]:
@@ -154,7 +156,10 @@ def _answer(problem: driver.Problem, result: driver.Result, value: Any) -> _Answ
         problem.equations.noise_cov
     )[..., 0]
     status, failure = driver.single_or_batch(problem, (result.status, result.failure))
-    return _Answer(value, status, failure, (mean, cov), jnp.nan_to_num(noise_cov))
+    noiseless = jnp.diagonal(noise_cov) == 0
+    piece = nodes.segment.signal
+    noiseless &= piece is not None and ~jnp.isnan(piece.rate).all(axis=(0, 1))
+    return _Answer(value, status, failure, (mean, cov), jnp.nan_to_num(noise_cov), noiseless)
 
 
 def _checked(answer: _Answer, throw: bool) -> Any:
@@ -164,6 +169,10 @@ def _checked(answer: _Answer, throw: bool) -> Any:
         check_covariance(answer.prior[1], "The prior's covariance")
         check_covariance(answer.noise_cov, "noise_cov")
         if np.asarray(answer.status).any():
+            if (noiseless := np.flatnonzero(answer.noiseless)).size:
+                raise ValueError(
+                    f"A Signal needs noise, but noise_cov is zero for channel {noiseless[0]}."
+                )
             when = np.full(answer.status.shape, np.nan)
             when = when if is_traced(answer.failure) else answer.failure.values
             report_failures(answer.status, when, answer.value)

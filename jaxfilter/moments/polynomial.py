@@ -20,7 +20,7 @@ from jaxfilter.symbolic.graph import Entries, Entry
 
 Expansion = dict[Monomial, Entry]
 
-_MAX_PAIRS = 200_000
+_MAX_PAIRS, _MAX_DEGREE = 200_000, 40
 
 
 class CentralMoments:
@@ -105,6 +105,11 @@ class PolynomialRule(AbstractRule):
     def _expand(self, entry: Entry, moments: CentralMoments, highest: float) -> Expansion:
         degree = graph.degree(entry)
         order = self.taylor_order if degree == math.inf else int(degree)
+        if order > _MAX_DEGREE:
+            raise ValueError(
+                f"Exact moments are limited to degree {_MAX_DEGREE}, and the model needs degree "
+                f"{order:,}. Use a sigma-point filter."
+            )
         return moments.hermite(taylor(entry, len(moments.cov), order), highest)
 
 

@@ -132,7 +132,8 @@ def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
 def _spell_out(equation: Any, args: list[Value]) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _LINEAR:
-        return _linear(equation, args)
+        selected = _select(equation, args)
+        return _linear(equation, args) if selected is None else selected
     if name == "dot_general":
         return _dot(*map(as_entries, args), params["dimension_numbers"])
     if name in _REARRANGE:
@@ -178,6 +179,26 @@ def _dot(a: Entries, b: Entries, dimensions: Any) -> Value | None:
     return np.stack(list(map(algebra.matmul, left, right))).reshape(batch + rows + columns)
 
 
+def _select(equation: Any, args: list[Value]) -> Entries | None:
+    """The commonest indexing operations in NumPy, which saves compiling each."""
+    name, params = equation.primitive.name, equation.params
+    if name == "pad" and all(min(a, b) >= 0 == gap for a, b, gap in params["padding_config"]):
+        inner = as_entries(args[0])
+        result = np.full(equation.outvars[0].aval.shape, as_entries(args[1]).item(), dtype=object)
+        sides = zip(params["padding_config"], inner.shape, strict=True)
+        result[tuple(slice(low, low + size) for (low, _, _), size in sides)] = inner
+        return result
+    if not all(map(_is_constant, args[1:])) or not math.prod(args[0].shape):
+        return None
+    if name == "dynamic_slice" and set(params["slice_sizes"]) == {1}:
+        return as_entries(args[0])[tuple(slice(k, k + 1) for k in np.array(args[1:]).tolist())]
+    if name == "gather" and params["slice_sizes"] == (1,) and args[1].shape[-1] == 1:
+        return as_entries(args[0])[np.ravel(np.asarray(args[1]))].reshape(
+            equation.outvars[0].aval.shape
+        )
+    return None
+
+
 def _linear(equation: Any, args: list[Value]) -> Entries | None:
     """Find the matrix of an indexing operation by differentiating it."""
     floats = [index for index, atom in enumerate(equation.invars) if _is_float(atom)]
@@ -207,18 +228,24 @@ def _linear(equation: Any, args: list[Value]) -> Entries | None:
 
 
 def _refuse_index_out_of_range(equation: Any, args: list[Value]) -> None:
-    """JAX clamps such an index, which would read the wrong state or input without a word."""
+    """JAX clamps or drops such an index, which would give a wrong model without a word."""
     name, shape = equation.primitive.name, getattr(args[0], "shape", ()) if args else ()
     if name == "dynamic_slice" and all(map(_is_constant, args[1:])):
         starts = dict(enumerate(args[1:]))
     elif name == "gather" and _is_constant(args[1]) and math.prod(args[1].shape):
         axes = equation.params["dimension_numbers"].start_index_map
-        starts = {axis: np.asarray(args[1])[..., k].max() for k, axis in enumerate(axes)}
+        starts = {axis: np.asarray(args[1])[..., k] for k, axis in enumerate(axes)}
+    elif name.startswith("scatter") and _is_constant(args[1]) and math.prod(args[1].shape):
+        axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims
+        starts = {axis: np.asarray(args[1])[..., k] for k, axis in enumerate(axes)}
     else:
         return
     for axis, start in starts.items():
-        if int(np.asarray(start)) >= shape[axis] > 0:
-            raise IndexError(f"index {start} is out of bounds for an array of shape {shape}")
+        low, high = int(np.min(np.asarray(start))), int(np.max(np.asarray(start)))
+        if shape[axis] > 0 and (low < 0 or high >= shape[axis]):
+            # JAX has already added the length to a negative index.
+            index = low - shape[axis] if low < 0 else high
+            raise IndexError(f"index {index} is out of bounds for an array of shape {shape}")
 
 
 def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:

@@ -1,0 +1,123 @@
+"""Solvers, error control and stiffness."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from scipy import integrate
+
+import jaxfilter as jf
+
+LOGISTIC = jf.Model(
+    drift=lambda t, x, u, p: p["k"] * x * (1 - x) * (1 + t),
+    observe=lambda t, x, u, p: x,
+    noise_cov=1.0,
+    prior=jf.Gaussian(0.1, 1e-4),
+    params={"k": 1.0},
+)
+
+
+def logistic(t):
+    return 1 / (1 + 9 * np.exp(-t - t**2 / 2))
+
+
+def end_of(integrator, model=LOGISTIC, t=1.0):
+    return jf.EKF(integrator=integrator).filter(model, jf.Samples([t], [np.nan], t0=0)).mean[0, 0]
+
+
+@pytest.mark.parametrize(
+    "solver", [diffrax.Euler(), diffrax.Heun(), diffrax.Bosh3(), diffrax.Tsit5(), diffrax.Dopri8()]
+)
+def test_fixed_steps_equal_diffrax(solver):
+    term = diffrax.ODETerm(lambda t, x, args: x * (1 - x) * (1 + t))
+    expected = diffrax.diffeqsolve(term, solver, 0.0, 1.0, 0.5, jnp.array(0.1)).ys[0]
+    np.testing.assert_allclose(end_of(jf.Integrator(solver, substeps=2)), expected, rtol=1e-13)
+
+
+def test_order_of_convergence_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        ends = [end_of(jf.Integrator(diffrax.Bosh3(), substeps=count)) for count in (16, 32)]
+    coarse, fine = np.array(ends) - logistic(1.0)
+    assert np.log2(coarse / fine) == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-10])
+def test_the_error_follows_the_tolerance(rtol):
+    error = abs(end_of(jf.Integrator(rtol=rtol), t=2.5) - logistic(2.5))
+    assert rtol * 1e-6 < error < rtol / 10
+
+
+def test_gradient_through_hundreds_of_steps_in_one_interval():
+    model = LOGISTIC.replace(
+        drift=lambda t, x, u, p: p["k"] * jnp.array([x[1], -x[0]]),
+        observe=lambda t, x, u, p: x[:1],
+        prior=jf.Gaussian([0, 1], 1e-4 * np.eye(2)),
+    )
+    slope = jax.grad(lambda k: end_of(jf.Integrator(), model.with_params(k=k), 100.0))(1.0)
+    np.testing.assert_allclose(slope, 100 * np.cos(100), rtol=1e-5)
+
+
+def robertson(xp, x, k=0.04):
+    first, second, third = k * x[0], 3e7 * x[1] ** 2, 1e4 * x[1] * x[2]
+    return xp.array([third - first, first - second - third, second])
+
+
+ROBERTSON = jf.Model(
+    drift=lambda t, x, u, p: robertson(jnp, x, p["k"]),
+    observe=lambda t, x, u, p: x[:1],
+    noise_cov=1e-4,
+    prior=jf.Gaussian([1, 0, 0], np.diag([1e-3, 0, 0])),
+    params={"k": 0.04},
+)
+STIFF = jf.EKF(integrator=jf.Integrator(diffrax.Kvaerno5()))
+
+
+def test_robertson_against_radau():
+    ts = np.array([0, 0.01, 1, 100, 1e4, 1e5])
+    ys = np.array([[np.nan], [0.99], [0.97], [0.6], [0.1], [0.02]])
+
+    def radau(k):
+        parts = (
+            lambda t, x: robertson(np, x, k),
+            lambda t, x: np.zeros((3, 1)),
+            lambda t, x: x[:1],
+        )
+        rest = (1e-4, np.array([1.0, 0, 0]), np.diag([1e-3, 0, 0]), ts, ys, "Radau", 1e-9)
+        return reference.gaussian_filter(reference.at_the_mean, *parts, *rest)
+
+    estimate, expected = STIFF.filter(ROBERTSON, jf.Samples(ts, ys)), radau(0.04)
+    np.testing.assert_allclose(estimate.mean, expected.mean, rtol=1e-5)
+    np.testing.assert_allclose(estimate.cov[:, 0, 0], expected.cov[:, 0, 0], rtol=1e-4)
+    slope = jax.grad(lambda k: STIFF.log_likelihood(ROBERTSON.with_params(k=k), jf.Samples(ts, ys)))
+    differences = reference.central_differences(lambda k: radau(k).log_likelihood, 0.04)
+    np.testing.assert_allclose(slope(0.04), differences, rtol=1e-3)
+
+
+def test_van_der_pol_at_1000_against_radau():
+    ts = np.array([0, 400, 800, 1200, 2000.0])
+    model = jf.systems.van_der_pol(1000.0).with_params(q=1e-3)
+    expected = integrate.solve_ivp(
+        lambda t, x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]],
+        (0, 2000),
+        [2, 0],
+        "Radau",
+        ts,
+        rtol=1e-9,
+        atol=1e-12,
+    ).y.T
+    model = model.replace(prior=jf.Gaussian([2, 0], 1e-8 * np.eye(2)))
+    estimate = STIFF.filter(model, jf.Samples(ts, np.full(5, np.nan)))
+    np.testing.assert_allclose(estimate.mean, expected, rtol=1e-4)
+
+
+def test_running_out_of_steps_names_the_remedy():
+    with pytest.raises(jf.FilterError, match=r"may be stiff.*Kvaerno5"):
+        jf.EKF().filter(ROBERTSON, jf.Samples([0, 1e4], [1.0, 0.1]))
+
+
+def test_the_kalman_filter_is_exact_however_stiff():
+    model = LOGISTIC.replace(drift=lambda t, x, u, p: 1e12 * (3 - x), diffusion=1e6)
+    estimate = jf.KalmanFilter().filter(model, jf.Samples([50.0], [np.nan], t0=0))
+    np.testing.assert_allclose([estimate.mean.item(), estimate.cov.item()], [3, 0.5], rtol=1e-12)

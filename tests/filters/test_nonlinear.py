@@ -1,0 +1,192 @@
+"""Each moment rule against a SciPy filter or a closed form."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from linear_system import NONLINEAR, assert_matches, each, hidden
+
+import jaxfilter as jf
+
+TS = np.array([0.0, 0.2, 0.5, 0.6, 1.0])
+YS = np.array([[0.5, 0.2], [0.7, np.nan], [0.3, 0.1], [np.nan, np.nan], [0.1, 0.4]])
+MEAN, COV = np.array([0.6, -0.3]), np.array([[0.1, 0.02], [0.02, 0.2]])
+R = np.array([[0.05, 0.01], [0.01, 0.08]])
+
+
+def pendulum(xp):
+    return (
+        lambda t, x: xp.array([x[1], -2 * xp.sin(x[0]) - 0.3 * xp.tanh(x[1]) + xp.cos(3 * t)]),
+        lambda t, x: xp.array([[0.1 + 0 * x[0]], [0.3 * xp.exp(0.2 * x[0] - t)]]),
+        lambda t, x: xp.array([xp.sin(x[0]), xp.sqrt(1 + x[1] ** 2) - 1 + 0.1 * t]),
+    )
+
+
+def quintic(xp):
+    return (
+        lambda t, x: xp.array([x[1] - 0.1 * x[0] ** 5, -x[0] - x[0] ** 2 * x[1] + t]),
+        lambda t, x: xp.array([[0.2 * x[0] * x[1], 0.1 + 0 * t], [0.1 * x[0], 0.3 + 0 * t]]),
+        lambda t, x: xp.array([x[0] ** 3 + x[0], x[0] * x[1]]),
+    )
+
+
+def mixed_degrees(xp):
+    """Sigma-point filters take some of these entries in closed form, and some on points."""
+    return (
+        lambda t, x: xp.array([x[1] - x[0] * x[1], -x[0] - x[0] ** 2 * x[1]]),
+        lambda t, x: xp.array([[0.2 * x[1]], [0.1 + 0.1 * x[0]]]),
+        lambda t, x: xp.array([x[0] - x[1], x[0] * x[1]]),
+    )
+
+
+def model_of(system):
+    f, g, h = (lambda t, x, u, p, part=part: part(t, x) for part in system(jnp))
+    return jf.Model(drift=f, diffusion=g, observe=h, noise_cov=R, prior=jf.Gaussian(MEAN, COV))
+
+
+@pytest.mark.parametrize(
+    ("method", "moments", "system"),
+    [
+        (jf.EKF(), reference.at_the_mean, pendulum),
+        (jf.UKF(), reference.unscented(2, kappa=1), pendulum),
+        (jf.UKF(alpha=0.1, beta=2, kappa=0), reference.unscented(2, 0.1, 2), mixed_degrees),
+        (jf.UKF(square_root=True), reference.unscented(2, kappa=1), mixed_degrees),
+        (jf.CubatureFilter(), reference.unscented(2), quintic),
+        (jf.GaussHermiteFilter(order=4), reference.gauss_hermite(2, 4), pendulum),
+        # Six points along each axis are exact to degree 11.
+        (jf.PolynomialFilter(), reference.gauss_hermite(2, 6), quintic),
+    ],
+    ids=["EKF", "UKF", "scaled UKF", "root UKF", "cubature", "Gauss-Hermite", "polynomial"],
+)
+def test_against_scipy(method, moments, system):
+    expected = reference.gaussian_filter(moments, *system(np), R, MEAN, COV, TS, YS)
+    assert_matches(method.filter(model_of(system), jf.Samples(TS, YS)), expected, 5e-6)
+
+
+def test_a_higher_taylor_order_comes_closer_to_the_exact_expectations():
+    model = model_of(pendulum).replace(observe=lambda t, x, u, p: jnp.sin(x))
+    f, g, _ = pendulum(np)
+    exact = reference.gaussian_filter(
+        reference.gauss_hermite(2, 8), f, g, lambda t, x: np.sin(x), R, MEAN, COV, TS, YS, tol=1e-8
+    )
+    low, high = (
+        np.abs(jf.PolynomialFilter(order).filter(model, jf.Samples(TS, YS)).mean - exact.mean).max()
+        for order in (1, 4)
+    )
+    assert high < low / 5
+
+
+def test_polynomial_and_sigma_point_filters_agree_on_a_quadratic_drift():
+    model, data = jf.systems.lorenz(), jf.Samples(TS / 5, YS[:, :1])
+    on_points = model.replace(drift=lambda t, x, u, p: model.drift(t, hidden(x), u, p))
+    expected = jf.PolynomialFilter().filter(model, data)
+    for method in (jf.UKF(), jf.CubatureFilter()):
+        assert_matches(method.filter(on_points, data), expected, 1e-9)
+    assert np.abs(jf.EKF().filter(model, data).mean - expected.mean).max() > 1e-3
+
+
+def unobserved(method, drift, mean, cov, ts, diffusion=None, **options):
+    model = jf.Model(
+        drift=drift,
+        diffusion=diffusion,
+        observe=lambda t, x, u, p: x[:1],
+        noise_cov=1.0,
+        prior=jf.Gaussian(mean, cov),
+    )
+    return method.filter(model, jf.Samples(ts, np.full(len(ts), np.nan), t0=0.0), **options)
+
+
+@each(NONLINEAR)
+def test_ito_noise_that_depends_on_the_state(method):
+    estimate = unobserved(method, lambda t, x, u, p: 0 * x, 1, 0, [1], lambda t, x, u, p: x[None])
+    np.testing.assert_allclose(estimate.mean, 1, rtol=1e-9)
+    np.testing.assert_allclose(estimate.cov, 1 if isinstance(method, jf.EKF) else np.e - 1, 1e-6)
+
+
+@each(NONLINEAR)
+def test_second_order_term_in_the_mean(method):
+    estimate = unobserved(
+        method, lambda t, x, u, p: jnp.array([x[1] ** 2, 0]), [0, 0], np.eye(2), [2.0]
+    )
+    np.testing.assert_allclose(
+        estimate.mean[0], [0 if isinstance(method, jf.EKF) else 2, 0], atol=1e-9
+    )
+
+
+@each(NONLINEAR | {"polynomial": jf.PolynomialFilter(taylor_order=2)})
+def test_leaving_the_domain(method):
+    with pytest.raises(jf.FilterError, match=r"at t = 0: .*not finite.*square root") as caught:
+        unobserved(method, lambda t, x, u, p: jnp.sqrt(x), -1.0, 0.01, [1.0])
+    assert caught.value.status == jf.Status.NOT_FINITE
+    assert not caught.value.partial.ok
+
+
+@each(NONLINEAR)
+def test_one_bad_run_harms_no_other(method):
+    model = jf.Model(
+        drift=lambda t, x, u, p: x**2,
+        observe=lambda t, x, u, p: x,
+        noise_cov=0.0,
+        prior=jf.Gaussian(0.0, 1.0),
+    )
+    ys = np.array([[-1.0, np.nan, np.nan], [1.0, np.nan, np.nan]])[..., None]
+    with pytest.warns(jf.FilterWarning, match="1 of 2 runs failed"):
+        estimate = method.filter(model, jf.Samples([0, 0.5, 2], ys))
+    assert estimate.ok.tolist() == [True, False]
+    np.testing.assert_allclose(estimate.mean[0, :, 0], [-1, -2 / 3, -1 / 3], rtol=1e-6)
+    np.testing.assert_allclose(estimate.mean[1, :, 0], [1, 2, np.nan], rtol=1e-6)
+    np.testing.assert_allclose(estimate.failure_time, [np.nan, 1], rtol=1e-4)
+    assert np.isfinite(estimate.log_likelihood).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("method", "drift", "message"),
+    [
+        (jf.KalmanFilter(), lambda x: x**2, "needs a linear model.*drift has degree 2"),
+        (jf.KalmanFilter(), jnp.exp, "`exp`"),
+        (jf.PolynomialFilter(), jnp.sin, "`sin`.*taylor_order"),
+        (jf.PolynomialFilter(), lambda x: 1 / x, "division"),
+        (jf.PolynomialFilter(), lambda x: x**1.5, "non-integer power"),
+        (jf.PolynomialFilter(), jax.nn.relu, "relu|max"),
+        (jf.PolynomialFilter(), lambda x: ((x**60) ** 60) ** 60, "degree"),
+        (jf.GaussHermiteFilter(order=30_000), jnp.sin, "over the limit"),
+        (jf.UKF(kappa=-1.0), jnp.sin, "kappa > -1"),
+    ],
+)
+def test_refusals(method, drift, message):
+    with pytest.raises(ValueError, match=message):
+        unobserved(method, lambda t, x, u, p: drift(x), 1.0, 1.0, [1.0])
+
+
+def test_a_neural_network_in_the_drift():
+    net = eqx.nn.MLP(2, 2, 20, 1, activation=jnp.tanh, key=jax.random.key(0))
+    model = model_of(pendulum).replace(drift=lambda t, x, u, p: p["net"](x), params={"net": net})
+    (W, b), (V, c) = ((np.array(layer.weight), np.array(layer.bias)) for layer in net.layers)
+    _, g, h = pendulum(np)
+
+    def expected(c):
+        def f(t, x):
+            return V @ np.tanh(W @ x + b) + c
+
+        parts = (f, g, h, R, MEAN, COV, TS, YS)
+        return reference.gaussian_filter(reference.at_the_mean, *parts).log_likelihood
+
+    value, gradient = eqx.filter_value_and_grad(
+        lambda net: jf.EKF().log_likelihood(model.with_params(net=net), jf.Samples(TS, YS))
+    )(net)
+    np.testing.assert_allclose(value, expected(c), rtol=1e-6)
+    slopes = reference.central_differences(expected, c)
+    np.testing.assert_allclose(gradient.layers[1].bias, slopes, rtol=1e-4)
+
+
+def test_the_dense_routines_of_a_large_model():
+    n, rng = 20, np.random.default_rng(1)
+    A = rng.normal(size=(n, n)) / n - np.eye(n)
+    parts = (lambda t, x: A @ x - x**3 / 9, lambda t, x: 0.1 * np.eye(n), lambda t, x: A[:18] @ x)
+    f, g, h = (lambda t, x, u, p, part=part: part(t, x) for part in parts)
+    noise, prior, ys = np.eye(18) + 0.1, (np.ones(n), np.eye(n)), rng.normal(size=(5, 18))
+    model = jf.Model(drift=f, diffusion=g, observe=h, noise_cov=noise, prior=jf.Gaussian(*prior))
+    expected = reference.gaussian_filter(reference.at_the_mean, *parts, noise, *prior, TS, ys)
+    assert_matches(jf.EKF().filter(model, jf.Samples(TS, ys)), expected)

@@ -1,0 +1,136 @@
+"""Continuous observations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from linear_system import GAUSSIAN, PARAMS, PLAIN, each
+from scipy import integrate, linalg
+
+import jaxfilter as jf
+
+A, b, G, C, R = (PARAMS[name] for name in "AbGCR")
+
+
+def kalman_bucy(y_of_t, ts):
+    def rate(t, z):
+        mean, cov = z[:2], z[2:].reshape(2, 2)
+        gain = cov @ C.T @ np.linalg.inv(R)
+        change = A @ cov + cov @ A.T + G @ G.T - gain @ R @ gain.T
+        return np.append(A @ mean + b + gain @ (y_of_t(t) - C @ mean), change)
+
+    start = np.append(PARAMS["m0"], PARAMS["P0"])
+    z = integrate.solve_ivp(rate, ts[[0, -1]], start, t_eval=ts, rtol=1e-10, atol=1e-12).y.T
+    return z[:, :2], z[:, 2:].reshape(-1, 2, 2)
+
+
+def wave(t):
+    return jnp.array([jnp.sin(t), jnp.cos(2 * t)])
+
+
+@each(GAUSSIAN)
+def test_every_filter_is_kalman_bucy_on_a_linear_model(method):
+    ts = np.linspace(0, 20, 9)
+    estimate = method.filter(PLAIN, jf.Signal.from_function(wave, ts))
+    mean, cov = kalman_bucy(lambda t: np.array([np.sin(t), np.cos(2 * t)]), ts)
+    np.testing.assert_allclose(estimate.mean, mean, atol=1e-5)
+    np.testing.assert_allclose(estimate.cov, cov, atol=1e-5)
+    steady = linalg.solve_continuous_are(A.T, C.T, G @ G.T, R)
+    np.testing.assert_allclose(estimate.cov[-1], steady, atol=1e-5)
+
+
+def test_rates_are_interpolated():
+    ts = np.array([0, 0.5, 0.7, 2])
+    ys = np.random.default_rng(0).normal(size=(4, 2))
+    mean, _ = kalman_bucy(lambda t: np.array([np.interp(t, ts, column) for column in ys.T]), ts)
+    np.testing.assert_allclose(jf.EKF().filter(PLAIN, jf.Signal(ts, ys)).mean, mean, atol=1e-5)
+
+
+STEP = 0.002
+FINE = STEP * np.arange(1001)
+NOISE = np.random.default_rng(1).multivariate_normal([0, 0], R * STEP, 1000)
+INCREMENTS = NOISE + STEP * np.stack([np.sin(FINE[1:]), np.cos(FINE[1:])], axis=1)
+
+
+def sampled_limit(p, increments=INCREMENTS):
+    """Each increment as a sample in the middle of its interval."""
+    return reference.kalman(p | {"R": p["R"] / STEP}, FINE[1:] - STEP / 2, increments / STEP, t0=0)
+
+
+def test_increments_with_gaps_tend_to_fast_sampling():
+    increments = INCREMENTS.copy()
+    increments[200:400, 0] = increments[300:500, 1] = np.nan
+    signal, expected = (
+        jf.Signal.from_increments(FINE, increments),
+        sampled_limit(PARAMS, increments),
+    )
+    filtered, smoothed = jf.EKF().filter(PLAIN, signal), jf.EKF().smooth(PLAIN, signal)
+    np.testing.assert_allclose(filtered.mean[1:], expected.mean, atol=3e-3)
+    np.testing.assert_allclose(filtered.log_likelihood, expected.log_likelihood, atol=0.02)
+    np.testing.assert_allclose(smoothed.mean[1:], expected.smooth_mean, atol=3e-3)
+    np.testing.assert_allclose(smoothed.cov[1:], expected.smooth_cov, atol=1e-3)
+
+
+def test_gradient_of_the_likelihood():
+    signal = jf.Signal.from_increments(FINE, INCREMENTS)
+
+    def changed(v):
+        return {"A": A * v[0], "R": R * v[1]}
+
+    found = jax.grad(lambda v: jf.EKF().log_likelihood(PLAIN.with_params(**changed(v)), signal))
+    expected = reference.central_differences(
+        lambda v: sampled_limit(PARAMS | changed(v)).log_likelihood, [1, 1]
+    )
+    np.testing.assert_allclose(found(np.ones(2)), expected, atol=0.02)
+
+
+def test_a_probe_with_laboratory_assays():
+    noise, at = np.diag([0.3, 0.01]), np.array([250, 500, 900])
+    assays = np.array([[np.nan, 0.4], [np.nan, -1.0], [np.nan, 0.2]])
+    probe = INCREMENTS * [1, np.nan]
+    record = jf.Signal.from_increments(FINE, probe, samples=jf.Samples(FINE[at + 1], assays))
+    ys = probe / STEP
+    ys[at, 1] = assays[:, 1]
+    expected = reference.kalman(PARAMS | {"R": noise / [STEP, 1]}, FINE[1:], ys, t0=0)
+    estimate = jf.EKF().filter(PLAIN.with_params(R=noise), record)
+    np.testing.assert_allclose(estimate.mean[1:], expected.mean, atol=0.01)
+    np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood, atol=0.05)
+
+
+def test_a_nonlinear_sensor_converges_to_the_ito_equation():
+    runs, steps, step, r = 32, 2**15, 2.0**-15, 0.25
+    dys = 0.5 * step + np.sqrt(r * step) * np.random.default_rng(2).normal(size=(runs, steps))
+    mean, var = np.full(runs, 0.7), np.full(runs, 0.2)
+    for dy in dys.T:
+        slope = 1 + mean**2
+        mean = mean - mean * step + var * slope / r * (dy - (mean + mean**3 / 3) * step)
+        var = var + (0.25 - 2 * var - (var * slope) ** 2 / r) * step
+    model = jf.Model(
+        drift=lambda t, x, u, p: -x,
+        diffusion=0.5,
+        observe=lambda t, x, u, p: x + x**3 / 3,
+        noise_cov=r,
+        prior=jf.Gaussian(0.7, 0.2),
+    )
+    errors = []
+    for count in (16, 1024):
+        coarse = dys.reshape(runs, count, -1).sum(axis=-1)[..., None]
+        signal = jf.Signal.from_increments(np.linspace(0, 1, count + 1), coarse)
+        errors.append(np.abs(jf.EKF().filter(model, signal).mean[:, -1, 0] - mean).mean())
+    # The Stratonovich solution lies about 0.02 away, however fine the grid.
+    assert errors[1] < errors[0] / 8 and errors[1] < 1e-3
+
+
+def test_refusals():
+    signal = jf.Signal([0, 1], np.zeros((2, 2)))
+    with pytest.raises(ValueError, match="square_root=True cannot take a Signal"):
+        jf.EKF(square_root=True).filter(PLAIN, signal)
+    with pytest.raises(ValueError, match="does not depend on the state"):
+        jf.EKF().filter(PLAIN.replace(noise_cov=lambda t, x, u, p: jnp.diag(x**2)), signal)
+    with pytest.raises(ValueError, match="Signal needs noise"):
+        jf.EKF().filter(PLAIN.with_params(R=np.zeros((2, 2))), signal)
+    with pytest.raises(ValueError, match="must increase"):
+        jf.Signal([0, 0], np.zeros((2, 2)))
+    with pytest.raises(ValueError, match="both the signal and the samples"):
+        jf.Signal([0, 1], np.zeros((2, 2)), samples=jf.Samples([0.5], [[1.0, np.nan]]))

@@ -1,0 +1,147 @@
+"""Angles, iterated updates, gating, bounds and the square-root form."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from linear_system import GAUSSIAN, NONLINEAR, each, hidden
+from scipy import integrate, optimize
+
+import jaxfilter as jf
+
+
+def still(observe, noise_cov, mean, cov, **options):
+    return jf.Model(
+        drift=lambda t, x, u, p: 0 * x,
+        observe=lambda t, x, u, p: observe(x),
+        noise_cov=noise_cov,
+        prior=jf.Gaussian(mean, cov),
+        **options,
+    )
+
+
+def with_options(methods, **options):
+    return {name: type(method)(**options) for name, method in methods.items()}
+
+
+@each(GAUSSIAN)
+def test_angles(method):
+    model = still(lambda x: x, 0.01, np.radians(179), 0.01, state_angles=[0], channel_angles=[0])
+    estimate = method.filter(model, jf.Samples([0], [np.radians(-179)]))
+    np.testing.assert_allclose(np.abs(np.degrees(estimate.mean)), 180)
+    np.testing.assert_allclose(np.degrees(estimate.innovation), 2)
+
+
+def test_sigma_points_on_both_sides_of_the_cut():
+    def seen_from(side):
+        bearing = still(
+            lambda x: jnp.arctan2(x[1:], x[:1]), 0.01, [side, 0], 0.01 * np.eye(2), channel_angles=0
+        )
+        return jf.UKF().filter(bearing, jf.Samples([0], [np.arctan2(0.1 * side, side)]))
+
+    east, west = seen_from(1.0), seen_from(-1.0)
+    np.testing.assert_allclose(west.mean, -east.mean, atol=1e-12)
+    np.testing.assert_allclose(west.log_likelihood, east.log_likelihood)
+
+
+@each(with_options(GAUSSIAN, iterations=2))
+def test_iterating_does_not_use_a_sample_twice(method):
+    seen = hidden if isinstance(method, jf.UKF) else lambda x: x
+    estimate = method.filter(still(seen, 1.0, 0.0, 1.0), jf.Samples([0], [1.0]))
+    np.testing.assert_allclose([estimate.mean.item(), estimate.cov.item()], 0.5)
+
+
+def test_the_iterated_ekf_finds_the_mode():
+    estimate = jf.EKF(iterations=20).filter(still(jnp.exp, 0.01, 0.0, 1.0), jf.Samples([0], [3.0]))
+    mode = optimize.brentq(lambda x: x - np.exp(x) * (3 - np.exp(x)) / 0.01, 0, 2)
+    np.testing.assert_allclose(estimate.mean.item(), mode, rtol=1e-9)
+    np.testing.assert_allclose(estimate.cov.item(), 1 / (1 + np.exp(2 * mode) / 0.01), rtol=1e-8)
+
+
+def test_a_gate_sets_an_outlier_aside_and_says_so():
+    model = still(lambda x: x, [[1, 0.5], [0.5, 1]], [0, 0], np.eye(2))
+    ys = np.array([[0.5, 0.1], [40.0, 0.3], [0.2, np.nan]])
+    gated = jf.EKF(gate=4.0).filter(model, jf.Samples([0, 1, 2], ys))
+    clean = jf.EKF(gate=4.0).filter(model, jf.Samples([0, 1, 2], np.where(ys > 9, np.nan, ys)))
+    np.testing.assert_array_equal(gated.rejected, ys > 9)
+    np.testing.assert_allclose(gated.mean, clean.mean)
+    assert not clean.rejected.any() and gated.log_likelihood < clean.log_likelihood - 8
+
+
+def test_bounds_give_the_most_probable_point_within_them():
+    bounds = [(0, None), (0, 1), (None, 0.5), (None, None)]
+    model = still(
+        lambda x: x[:1], 1.0, np.zeros(4), np.eye(4), state_bounds=dict(enumerate(bounds))
+    )
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        mean, root = 2 * rng.normal(size=4), rng.normal(size=(4, 4))
+        prior = jf.Gaussian(mean, root @ root.T)
+        found = jf.EKF().filter(model.replace(prior=prior), jf.Samples([0], [np.nan])).mean[0]
+        inverse = np.linalg.inv(root)
+        limits = ([0, 0, -np.inf, -np.inf], [np.inf, 1, 0.5, np.inf])
+        expected = optimize.lsq_linear(inverse, inverse @ mean, limits, method="bvls").x
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@each({name: NONLINEAR[name] for name in ("EKF", "UKF")})
+def test_the_bounded_filter_finds_the_batch_reactor(method):
+    def rates(t, c):
+        first, second = 0.5 * c[0] - 0.05 * c[1] * c[2], 0.2 * c[1] ** 2 - 0.01 * c[2]
+        return [-first, first - 2 * second, first + second]
+
+    ts = 0.25 * np.arange(121)
+    truth = integrate.solve_ivp(rates, (0, 30), [0.5, 0.05, 0], t_eval=ts, rtol=1e-9).y.T
+    noise = 0.25 * np.random.default_rng(0).normal(size=(16, 121, 1))
+    data = jf.Samples(ts, 32.84 * truth.sum(axis=1, keepdims=True) + noise)
+    bounded = method.filter(jf.systems.batch_reactor(), data)
+    assert bounded.mean.min() >= 0
+    assert np.abs(bounded.mean[:, -1] - truth[-1]).max() < 0.03
+    if isinstance(method, jf.EKF):
+        plain = method.filter(jf.systems.batch_reactor(bounded=False), data)
+        assert plain.mean.min() < -0.1 and np.abs(plain.mean[:, -1] - truth[-1]).max() > 0.1
+
+
+def test_gradient_through_an_active_bound():
+    def first(shift):
+        prior = jf.Gaussian(jnp.array([1.0, shift]), [[1, 0.5], [0.5, 1]])
+        model = still(lambda x: x[:1], 1.0, [0, 0], np.eye(2), state_bounds={1: (0, None)})
+        return jf.EKF().filter(model.replace(prior=prior), jf.Samples([0], [np.nan])).mean[0, 0]
+
+    np.testing.assert_allclose(jax.value_and_grad(first)(-1.0), (1.5, -0.5))
+
+
+DELTA = 1e-8
+SENSORS = np.array([[1, 1, 1], [1, 1, 1 + DELTA]])
+ILL_CONDITIONED = still(lambda x: SENSORS @ x, DELTA**2 * np.eye(2), np.zeros(3), np.eye(3))
+
+
+@each(with_options(GAUSSIAN, square_root=True))
+def test_ill_conditioning(method):
+    estimate = method.filter(ILL_CONDITIONED, jf.Samples([0], [[1.0, 1.0]]))
+    with mpmath.workdps(50):
+        C = mpmath.matrix(SENSORS.tolist())
+        gain = C.T * (C * C.T + mpmath.eye(2) * DELTA**2) ** -1
+        mean, cov = gain * mpmath.ones(2, 1), mpmath.eye(3) - gain * C
+    np.testing.assert_allclose(estimate.cov[0], np.array(cov.tolist(), float), atol=1e-6)
+    np.testing.assert_allclose(estimate.mean[0], np.array(mean.tolist(), float)[:, 0], atol=1e-6)
+
+
+def test_ill_conditioning_without_the_square_root_is_reported():
+    with pytest.raises(jf.FilterError, match="square_root=True"):
+        jf.EKF().filter(ILL_CONDITIONED, jf.Samples([0], [[1.0, 1.0]]))
+
+
+def test_exact_sensors_that_repeat_or_contradict_themselves():
+    model = still(lambda x: x, 0.0, 0.0, 2.0)
+    twice = jf.EKF().filter(model, jf.Samples([0, 1], [0.3, 0.3]))
+    np.testing.assert_allclose(twice.log_likelihood, -(0.09 / 2 + np.log(4 * np.pi)) / 2)
+    with pytest.raises(jf.FilterError, match="t = 1: an observation without noise contradicts"):
+        jf.EKF().filter(model, jf.Samples([0, 1], [0.3, 0.4]))
+
+
+def test_a_very_wide_prior():
+    estimate = jf.EKF().filter(still(lambda x: x, 1.0, 0.0, 1e30), jf.Samples([0, 1], [3.0, 5.0]))
+    np.testing.assert_allclose(estimate.mean[:, 0], [3, 4])
+    np.testing.assert_allclose(estimate.cov[:, 0, 0], [1, 0.5])

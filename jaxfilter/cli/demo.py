@@ -19,14 +19,16 @@ def demo(session: Session, runs: int, seed: int) -> None:
     session.tell("Comparing", f"{', '.join(methods)} on {runs:,} simulated runs of the reactor")
     study = studies.monte_carlo(model, methods, ts, runs=runs, key=key, progress=session.progress)
 
-    def log_likelihood(rates: dict[str, float], data: Samples) -> Array:
-        return methods["EKF"].log_likelihood(model.with_params(**rates), data)
+    def log_likelihood(rates: dict[str, float], data: Samples) -> tuple[Array, Array]:
+        value = methods["EKF"].log_likelihood(model.with_params(**rates), data)
+        return value, value
 
     session.tell("Differentiating", "the first run's log-likelihood, through the EKF")
     with session.working("Compiling the gradient"):
         rates = {name: value for name, value in session.params.items() if name.startswith("K")}
         data = studies.simulate(model, ts, key=key).data
-        value, slopes = jax.jit(jax.value_and_grad(log_likelihood))(rates, data)
+        # For one evaluation forward mode is quicker, as it compiles sooner.
+        slopes, value = jax.jit(jax.jacfwd(log_likelihood, has_aux=True))(rates, data)
         gradient = {name: float(slope) for name, slope in slopes.items()}
 
     result = study_result(study, "Three filters on the terpolymerisation reactor", seed)

@@ -20,9 +20,10 @@ def data_facts(data: Dataset) -> dict[str, str]:
     missing = int(np.isnan(ys).sum())
     samples = f"{len(ys):,}" + (f", with {missing:,} value(s) missing" if missing else "")
     facts = {"data": data.path.name if data.path else "", "samples": samples}
-    if len(data.experiments) > 1:
+    first, *others = data.experiments
+    if others:
         return facts | {"experiments": listing(e.label for e in data.experiments)}
-    return facts | {"times": period(data.experiments[0].times)}
+    return facts | {"times": period(first.times)}
 
 
 def column_table(data: Dataset) -> Table:

@@ -13,7 +13,8 @@ from jaxfilter.files.model_file import Constraint
 def free_parameters(
     session: Session, free: Sequence[str] | None, fix: Sequence[str] | None
 ) -> dict[str, Constraint]:
-    params, chosen = session.params, dict(session.file.fit)
+    params = session.params
+    chosen: dict[str, Constraint] = dict(session.file.fit)
     fixed = [values.known(name, params, "--fix", "parameter") for name in values.listed(fix)]
     for item in values.listed(free):
         name, _, rule = (part.strip() for part in item.partition("="))

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -94,9 +95,14 @@ def explained(experiment: Experiment | None) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        message = str(error)
-        if experiment is not None and math.isfinite(error.time):
-            place = f"{experiment.clock.column} = {user_time(experiment.clock, error.time)}"
-            place += f" in experiment {show(experiment.label)}" if experiment.label else ""
-            message = message.replace(f"t = {error.time:.12g}", place, 1)
+        message = in_users_time(str(error), error.time, experiment)
         raise Failure(" ".join([*getattr(error, "__notes__", ()), message])) from None
+
+
+def in_users_time(message: str, time: float, experiment: Experiment | None) -> str:
+    """The library says "at t = ..." in model time."""
+    if experiment is None or not math.isfinite(time):
+        return message
+    place = f"at {experiment.clock.column} = {user_time(experiment.clock, time)}"
+    place += f" in experiment {show(experiment.label)}" if experiment.label else ""
+    return re.sub(r"at t = [-+.e0-9]+", lambda _: place, message, count=1)

@@ -27,6 +27,11 @@ _PHRASES = {
     "a profile gives": "--profile gives",
     "Fix one, give it a prior, or add": "Fix one with --fix, or add",
     "with model.with_params": "with --set",
+    "max_firings": "--max-firings",
+    "max_intensity": "--max-intensity",
+    "jaxfilter.UKF()": "--filter ukf",
+    "jnp.sqrt(jnp.maximum(x, 0))": "sqrt(max(x, 0))",
+    "integrator=Integrator(max_steps=...)": "--solver-steps",
     "noise_cov": "the observations' noise",
 }
 
@@ -35,7 +40,8 @@ def for_the_shell(message: str) -> str:
     message = _SETTING.sub(_with_flag, message)
     message = _CALL.sub(lambda call: f"--filter {_SHORT_NAMES[call[1]]}:{call[2]}", message)
     for phrase, replacement in _PHRASES.items():
-        message = re.sub(rf"(?<![\w']){re.escape(phrase)}(?![\w'])", replacement, message)
+        # A word in straight quotes is the user's own.
+        message = re.sub(rf"(?<![\w'])`?{re.escape(phrase)}`?(?![\w'])", replacement, message)
     return message
 
 

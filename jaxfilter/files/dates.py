@@ -66,7 +66,7 @@ def _from_iso(table: Table, texts: list[str]) -> pd.DatetimeIndex:
     if not all(distinct):
         bare = np.array([not offset for offset in offsets])
         raise table.error(table.time_columns[0], bare, "has no time zone, but other rows do.")
-    shifts = pd.to_timedelta([zone.utcoffset() for zone in zones])
+    shifts = pd.to_timedelta(np.array([zone.utcoffset() for zone in zones], dtype=object))
     instants = (stamps - shifts[codes]).tz_localize("UTC")
     return instants.tz_convert(zones[0].tzinfo) if len(zones) == 1 else instants
 

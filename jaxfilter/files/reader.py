@@ -195,7 +195,8 @@ def _split(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:
         problem = "leaves the row in no experiment. Fill the label down to every row."
         raise table.error(options.experiment, blank, problem)
     groups = {
-        str(label): rows for label, rows in labels.groupby(labels, sort=False).indices.items()
+        str(label): np.asarray(rows)
+        for label, rows in labels.groupby(labels, sort=False).indices.items()
     }
     if len(groups) > limits.EXPERIMENTS:
         problem = f"{len(groups):,} experiments, and the limit is {limits.EXPERIMENTS:,}"

@@ -47,6 +47,12 @@ MISTAKES = {
     "simulate tank.toml --until 10": "--input heat=1",
     "simulate tank.toml --until -1 --input heat=1": "must be after 0",
     "simulate tank.toml log.csv --runs 100000000": "limit is 200,000,000",
+    "compare tank.toml log.csv --set-truth K=2": "Did you mean 'k'?",
+    "compare tank.toml log.csv --checkpoint log.csv": "never replaced",
+    "compare tank.toml log.csv --experiment heat": "another use",
+    "schedule tank.toml log.csv --threshold 1 --target 2": "target must be below threshold",
+    "schedule tank.toml log.csv --threshold 2 --target 1 --watch t": "Did you mean 'T'?",
+    "schedule tank.toml log.csv --threshold 2 --target 1 -f particle": "--filter ukf",
     "template lorentz": "Did you mean 'lorenz'?",
     "template lorenz -o tank.toml": "--force",
 }

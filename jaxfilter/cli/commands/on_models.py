@@ -94,6 +94,66 @@ def compare(
         comparing.compare(session, experiment, trial, solving)
 
 
+@command("schedule")
+def schedule(
+    context: Context,
+    model: o.ModelPath,
+    data: o.PlanPath = None,
+    *,
+    threshold: Annotated[float, option("Measure when the variance reaches this.", "X")],
+    target: Annotated[float, option("Bring the variance down to this.", "X")],
+    until: o.Until = None,
+    watch: Annotated[o.Texts, option("Sum only these states' variances.", "NAMES")] = None,
+    max_intensity: Annotated[float | None, option("The most for one pulse.", "X")] = None,
+    spacing: Annotated[o.Text, option("Between the pulses of a train.", "SPAN")] = None,
+    width: Annotated[o.Text, option("How long a pulse lasts.", "SPAN")] = None,
+    max_firings: Annotated[int, o.count("The most pulses.", 1, 10**6)] = 1000,
+    simulate: Annotated[
+        bool, option("Close the loop on a simulation.", None, "--simulate")
+    ] = False,
+    method: Annotated[
+        o.Text,
+        option("A Gaussian filter; by default polynomial, or ukf.", "NAME", "--filter", "-f"),
+    ] = None,
+    constants: o.Constants = None,
+    changes: o.Values = None,
+    seed: o.Seed = 0,
+    output: Output,
+    solving: Solving,
+    reading: Reading,
+) -> None:
+    """Plan when to measure, and how precisely, to bound the variance.
+
+    \b
+    This is impulse control. A pulse of intensity 3 is a reading with a
+    third of the model's noise sd, and costs the effort of nine.
+
+    \b
+    Examples:
+      jaxfilter schedule model.toml --until 50 --threshold 0.4 --target 0.1
+      jaxfilter schedule model.toml feed.csv --threshold 4 --target 1 --watch T
+    """
+    from jaxfilter.cli import designs, times, values
+
+    with running(context, output, model, data) as session:
+        session.load(model, changes)
+        plan = designs.design(session, data, reading, until=until, every=None, constants=constants)
+        experiment, states = designs.only(plan), session.file.states
+        watched = [values.known(name, states, "--watch", "state") for name in values.listed(watch)]
+        clock = experiment.clock
+        end = times.moment(clock, until, "--until") if until else experiment.ts[-1]
+        gap = 0.0 if spacing in (None, "0") else times.span(clock, spacing, "--spacing")
+        length = times.span(clock, width, "--width") if width else None
+        session.start_jax()
+        from jaxfilter.cli import scheduling
+
+        goal = scheduling.Goal(
+            threshold, target, max_intensity, watched or None, gap, length, max_firings
+        )
+        chance = seed if simulate else None
+        scheduling.schedule(session, experiment, end, goal, method, solving, chance)
+
+
 @command("demo")
 def demo(
     context: Context,

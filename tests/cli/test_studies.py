@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfilter as jf
+from jaxfilter.cli import values
+
+
+def test_compare_finds_the_exact_error_and_a_wrong_model(run, tank):
+    right = run("compare tank.toml log.csv --runs 2000 --json -o table.csv").json["filters"]
+    variance = tank.exact(probe=np.zeros(16))["sd"] ** 2
+    found = right["kalman"]
+    assert found["rmse"] == pytest.approx(variance.mean() ** 0.5, abs=4 * found["rmse_se"])
+    assert pd.read_csv("table.csv")["T_rmse"].tolist() == pytest.approx([found["rmse"]])
+    wrong = run("compare tank.toml log.csv --runs 2000 --set-truth r=0.4").out
+    assert "r = 0.4" in wrong and "too confident" in wrong
+
+
+def test_a_true_system_must_be_wired_like_the_model(run):
+    text = Path("tank.toml").read_text("utf-8").replace("scale = 3600", "scale = 60")
+    Path("other.toml").write_text(text, "utf-8")
+    assert "time scale" in run("compare tank.toml log.csv --truth other.toml", code=2).err
+
+
+def test_filters_may_be_listed_with_their_options():
+    typed = ["ekf,ukf:alpha=0.5,beta=2,carleman:order=2", "ekf"]
+    assert values.filter_names(typed) == ["ekf", "ukf:alpha=0.5,beta=2", "carleman:order=2"]
+
+
+def test_a_schedule_has_the_period_of_the_closed_form(run):
+    line = "schedule tank.toml --until 36000 --input heat=1 --threshold 0.06 --target 0.02"
+    frame = run(line).frame
+    c = 0.3**2 / (2 * -0.5)
+    hours = np.log((0.06 + c) / (0.02 + c)) / (2 * -0.5)
+    assert_allclose(frame["Time"], 3600 * hours * np.arange(int(10 / hours) + 1), rtol=1e-4)
+    assert_allclose(frame["effort"][1:], 0.2**2 * (1 / 0.02 - 1 / 0.06), rtol=1e-4)
+
+
+def test_a_schedule_that_is_cut_short_says_when(run):
+    line = "schedule tank.toml log.csv --threshold 0.06 --target 0.02 --max-firings 2 --json"
+    cut = run(line, code=1)
+    assert (cut.json["ok"], len(cut.json["columns"]["Time"])) == (False, 2)
+    assert "at Time = 2024-03-01 09:41" in cut.err and "--max-firings" in cut.err
+
+
+def test_the_demo_compares_draws_and_differentiates(run, monkeypatch, tank):
+    """On a small model in place of the reactor, which takes long to compile."""
+    text = Path("tank.toml").read_text("utf-8").replace('unit = "kW"', "default = 1")
+    Path("small.toml").write_text(text.replace("k*T", "K1*T").replace("\nk =", "\nK1 ="), "utf-8")
+    small = jf.load_model("small.toml")
+    monkeypatch.setattr("jaxfilter.files.model_template", lambda name: small)
+    found = run("demo --runs 64 --json").json
+    assert list(found["filters"]) == ["EKF", "UKF", "polynomial"]
+    assert Path("jaxfilter-demo.png").read_bytes().startswith(b"\x89PNG")
+    record = run("simulate small.toml --until 35640 --every 360").frame
+
+    def exact(k):
+        return tank.exact(np.arange(100) / 10, np.ones(100), record["probe"], k)["log_likelihood"]
+
+    assert found["log_likelihood"] == pytest.approx(exact(0.5), rel=1e-5)
+    slope = (exact(0.5001) - exact(0.4999)) / 0.0002
+    assert found["gradient"] == pytest.approx({"K1": slope}, rel=1e-3)

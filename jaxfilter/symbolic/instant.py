@@ -12,8 +12,8 @@ from jaxfilter.symbolic.equations import INPUTS, TIME, Equations, read_model
 from jaxfilter.symbolic.evaluate import Evaluator
 
 
-def instant_symbols(model: Model, t: Any, inputs: Any) -> tuple[Equations, dict[str, Array]]:
-    """The equations, and the values for one run of the time, the inputs and the parameters."""
+def instant_arguments(model: Model, t: Any, inputs: Any) -> tuple[Array, Array]:
+    """A checked time and vector of inputs, by default the model's own."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
     if inputs is None:
@@ -25,8 +25,14 @@ def instant_symbols(model: Model, t: Any, inputs: Any) -> tuple[Equations, dict[
         )
     check_finite(t, "t")
     check_finite(inputs, "inputs")
-    equations, values = read_model(model, inputs.size)
-    return equations, values | {TIME: t, INPUTS: inputs.reshape(-1)}
+    return t, inputs.reshape(-1)
+
+
+def instant_symbols(model: Model, t: Any, inputs: Any) -> tuple[Equations, dict[str, Array]]:
+    """The equations, and the values for one run of the time, the inputs and the parameters."""
+    t, inputs = instant_arguments(model, t, inputs)
+    equations, values = read_model(model, len(inputs))
+    return equations, values | {TIME: t, INPUTS: inputs}
 
 
 def read_instant(

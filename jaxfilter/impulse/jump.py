@@ -1,0 +1,170 @@
+"""One pulse by itself: its effect, and the intensity that reaches a target."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.engine.driver import Task
+from jaxfilter.engine.runs import map_runs, shared
+from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
+from jaxfilter.engine.timeline import Segment
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.impulse import failures, options
+from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WEIGHTS, WIDTH, Pulses
+from jaxfilter.moments import linalg
+from jaxfilter.spec.checks import as_floats, check_finite, is_traced
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.model import Model
+from jaxfilter.symbolic.equations import INPUTS, TIME
+from jaxfilter.symbolic.instant import instant_arguments, instant_symbols
+
+
+def impulse_jump(
+    model: Model,
+    belief: Gaussian,
+    y: Any,
+    intensity: Any,
+    *,
+    t: Any = 0.0,
+    inputs: Any = None,
+    width: Any = None,
+    method: AbstractGaussianFilter | None = None,
+    throw: bool = True,
+) -> Gaussian:
+    """The belief after one pulse: the jump (6) of Basin and Pinsky (1997), compiled.
+
+    For a linear sensor C with noise R the new covariance is (P⁻¹ + κ² Cᵀ R⁻¹ C)⁻¹, and P may be
+    singular. A failure gives NaN, or outside `jit` a `FilterError`.
+
+    Args:
+        model: Its `noise_cov` is that of a reading at intensity 1.
+        belief: The state's distribution just before.
+        y: The reading, with a value or NaN for each channel.
+        intensity: κ, from 0 for no reading to infinity for an exact one.
+        t: The time.
+        inputs: The vector of inputs then.
+        width: Spread the pulse over this time, as a continuous signal that stays at `y`.
+        method: The Gaussian filter, as for `ImpulseControl`.
+        throw: With False, a failure gives NaN outside `jit` as well.
+    """
+    y, intensity = as_floats(y, "y"), as_floats(intensity, "intensity")
+    check_finite(y, "y", nan_is_missing=True)
+    if intensity.ndim or not (is_traced(intensity) or np.asarray(intensity) >= 0):
+        raise ValueError(f"intensity must be one number, zero or more, got {intensity}.")
+    setting = _setting(model, belief, t, inputs, width, method)
+    after, status = _jump(*setting, y, intensity)
+    if throw and not is_traced(status) and np.asarray(status):
+        report_failures(status, np.nan if is_traced(t) else t, after)
+    return after
+
+
+def impulse_intensity(
+    model: Model,
+    belief: Gaussian,
+    target: Any,
+    *,
+    watch: Any = None,
+    t: Any = 0.0,
+    inputs: Any = None,
+    width: Any = None,
+    method: AbstractGaussianFilter | None = None,
+    throw: bool = True,
+) -> Float[Array, ""]:
+    """The intensity at which one pulse brings the variance to `target`; 0 if none is needed.
+
+    A target out of reach gives infinity, or outside `jit` an `ImpulseError` that names the
+    direction which the sensor does not see. `watch` is as for `ImpulseControl`, and the other
+    arguments are those of `impulse_jump`.
+    """
+    target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, method)
+    intensity, floor, weights, names = _intensity(*setting, target, *options.watched_of(watch))
+    if throw and not is_traced((intensity, floor, t)) and not np.isfinite(intensity):
+        if not np.isfinite(floor).all():
+            report_failures(Status.NOT_FINITE, t, intensity)
+        cause = failures.unreachable(floor, weights, float(target), names)
+        raise failures.ImpulseError(Status.TARGET_UNREACHABLE, t, intensity, f"T{cause[1:]}")
+    return intensity
+
+
+def _setting(model: Model, belief: Any, t: Any, inputs: Any, width: Any, method: Any) -> tuple:
+    t, inputs = instant_arguments(model, t, inputs)
+    if not isinstance(belief, Gaussian):
+        raise TypeError(f"belief must be a jaxfilter.Gaussian, got {type(belief).__name__}.")
+    if (n := len(model.initial().mean)) != len(belief.mean):
+        raise ValueError(f"The model has {n} states, but the belief has {len(belief.mean)}.")
+    options.check_method(method, wide=width is not None)
+    width = None if width is None else options.positive(width, "width")
+    return model, belief, t, inputs, width, method
+
+
+def _prepared(model: Model, t: Array, inputs: Array, width: Any, method: Any) -> tuple:
+    equations, values = instant_symbols(model, t, inputs)
+    method = options.method_for(method, equations)
+    pulses = Pulses(method, equations, Task(len(inputs)), wide=width is not None)
+    values |= method.constants(equations) | {WIDTH: jnp.zeros_like(t) if width is None else width}
+    return equations, pulses, values
+
+
+def _begun(pulses: Pulses, args: Any) -> tuple[dict, Segment, Array]:
+    constants, (mean, cov), *_ = args
+    lanes, start = linalg.lane_count(args), pulses.filter.start(mean, cov, constants)
+    here = Segment(constants[TIME], constants[WIDTH], constants[INPUTS], None, None)
+    return {k: linalg.widen(v, lanes) for k, v in start.items()}, here, jnp.ones(lanes, bool)
+
+
+@eqx.filter_jit
+def _jump(
+    model: Model, before: Gaussian, t: Any, u: Any, width: Any, method: Any, y: Any, intensity: Any
+) -> tuple[Gaussian, Array]:
+    equations, pulses, values = _prepared(model, t, u, width, method)
+    if y.ndim > 1 or y.size != equations.m:
+        raise ValueError(
+            f"y must have shape ({equations.m},), one for each channel, got {y.shape}."
+        )
+
+    def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
+        (belief, here, everyone), (constants, _, y, power) = _begun(pulses, args), args
+        if pulses.wide:
+            end = pulses.predict(belief, constants, here, everyone, reverse, (power, y))
+        else:
+            end = pulses.jump(belief, constants, here, y, 1 / power)
+        return *pulses.filter.moments(end.belief, constants), end.status
+
+    y, power = jnp.where(intensity == 0, jnp.nan, y.reshape(-1)), intensity**2
+    args = shared((values, (before.mean, before.cov), y, jnp.where(intensity == 0, 1, power)))
+    found = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
+    mean, cov, status = (part[0] for part in found)
+    finite = jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
+    status = first_failure(status, status_if(~finite, Status.NOT_FINITE))
+    mark = jnp.where(status == Status.OK, 1, jnp.nan)
+    return Gaussian(mean * mark, cov * mark), status
+
+
+@eqx.filter_jit
+def _intensity(
+    model: Model,
+    before: Gaussian,
+    t: Any,
+    u: Any,
+    width: Any,
+    method: Any,
+    target: Any,
+    *watch: Any,
+) -> tuple[Array, Array, Array, tuple[str, ...]]:
+    equations, pulses, values = _prepared(model, t, u, width, method)
+    weights = options.weights_of(watch[0], watch[1], equations)
+    values |= {WEIGHTS: weights, TARGET: target, MAX_POWER: jnp.full_like(target, jnp.inf)}
+
+    def kernel(args: Any, reverse: bool) -> tuple[Array, Array]:
+        (belief, here, everyone), constants = _begun(pulses, args), args[0]
+        needed = (pulses.watched(belief, constants) > constants[TARGET]) | pulses.wide
+        choice = pulses.choose(belief, constants, here, everyone & needed, reverse, in_stages=False)
+        intensity = jnp.where(choice.possible, jnp.sqrt(choice.power), jnp.inf)
+        return jnp.where(needed, intensity, 0), choice.floor
+
+    args = shared((values, (before.mean, before.cov)))
+    intensity, floor = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
+    return intensity[0], floor[0], weights, equations.state_names

@@ -1,0 +1,173 @@
+"""What impulse control returns."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.engine.status import FilterWarning, Status
+from jaxfilter.impulse import failures
+from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.times import Times
+
+_PER_PULSE = ("instants", "intensities", "variance_before", "variance_after", "readings", "means")
+_SHARED = ("control", "span", "weights")
+
+
+class Schedule(eqx.Module):
+    """The K pulses that impulse control fired, and the estimate that they gave.
+
+    A batch has a leading axis of runs, and is filled up with NaN to its longest run. Under `jit`
+    and `vmap`, K is `max_firings`. A failed run keeps the pulses before its failure.
+
+    Attributes:
+        intensities: The intensity κ of each pulse, shape (K,).
+        count: How many pulses were fired.
+        effort: The sum of their κ², in readings of the model's own precision.
+        variance_before: The watched variance as each pulse begins, shape (K,).
+        variance_after: The same as it ends; NaN if the run ends first.
+        readings: What the sensor gave, averaged over any width, shape (K, m).
+        means: The estimate after each pulse, shape (K, n).
+        estimate: The `Estimate` at the times `ts`.
+        variance: The watched variance at those times, shape (T,).
+        states: The simulated states at those times, shape (T, n), or None.
+    """
+
+    instants: Times
+    intensities: Float[Array, "*runs K"]
+    count: Int[Array, "*runs"]
+    effort: Float[Array, "*runs"]
+    variance_before: Float[Array, "*runs K"]
+    variance_after: Float[Array, "*runs K"]
+    readings: Float[Array, "*runs K m"]
+    means: Float[Array, "*runs K n"]
+    estimate: Estimate
+    variance: Float[Array, "*runs T"]
+    states: Float[Array, "*runs T n"] | None
+    control: Any
+    span: Times
+    weights: Float[Array, "n n"]
+    floor: Float[Array, "*runs n n"]
+    refused: tuple[Times, Float[Array, "*runs"]]
+
+    @property
+    def times(self) -> Float[Array | np.ndarray, "*runs K"]:
+        """When each pulse begins."""
+        return self.instants.values
+
+    @property
+    def status(self) -> Int[Array, "*runs"]:
+        """A `Status`, as an integer."""
+        return self.estimate.status
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        """Whether the run reached its end."""
+        return self.estimate.ok
+
+    @property
+    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
+        """When the run failed; NaN if it did not."""
+        return self.estimate.failure_time
+
+    def history(self) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+        """The times and the watched variance of one run, with both sides of every pulse."""
+        if self.count.ndim:
+            raise ValueError("history is for one run. Take it from the batch with .select(run).")
+        starts = np.asarray(self.times)
+        ends = starts + (0 if self.control.width is None else float(self.control.width))
+        pulses = np.stack([self.variance_before, self.variance_after], axis=1).ravel()
+        times = np.concatenate([np.stack([starts, ends], axis=1).ravel(), self.estimate.ts])
+        values = np.concatenate([pulses, self.variance])
+        order = np.argsort(times, kind="stable")
+        order = order[np.isfinite(values[order])]
+        return times[order], values[order]
+
+    def select(self, run: int) -> "Schedule":
+        """One run of a batch."""
+        if self.count.ndim != 1:
+            raise ValueError(f"select needs a batch, but the counts have shape {self.count.shape}.")
+        if not -len(self.count) <= run < len(self.count):
+            raise IndexError(f"The batch has {len(self.count)} runs, got run {run}.")
+        # A batch that jax.vmap made repeats even what its runs share.
+        is_mapped = self.weights.ndim == 3
+
+        def picked(tree: Any) -> Any:
+            return jax.tree.map(lambda array: np.asarray(array)[run], tree)
+
+        if is_mapped:
+            return _trimmed(picked(self))
+        names = [f.name for f in dataclasses.fields(self) if f.name not in (*_SHARED, "estimate")]
+        estimate: Any = picked(dataclasses.replace(self.estimate, times=None))
+        own = {name: picked(getattr(self, name)) for name in names}
+        own["estimate"] = dataclasses.replace(estimate, times=self.estimate.times)
+        return _trimmed(dataclasses.replace(self, **own))
+
+    def report(self) -> str:
+        """What was spent and, if a run failed, when, why and what to try."""
+        count, status = np.asarray(self.count), np.asarray(self.status)
+        if count.ndim:
+            text = (
+                f"{count.size} runs fired {count.mean():.4g} pulses on average, for an effort of "
+                f"{np.mean(self.effort):.4g}."
+            )
+            if (failed := np.flatnonzero(status)).size:
+                text += f" {len(failed)} of {count.size} runs failed."
+                if count.ndim == 1:
+                    text += f" The first is run {failed[0]}. {self.select(failed[0]).report()}"
+            return text
+        spent = f"{count} pulse{'s' * int(count != 1)}, for an effort of {float(self.effort):.6g}"
+        if status == Status.OK:
+            return f"Impulse control fired {spent}."
+        when = f"t = {float(self.failure_time):.6g}"
+        return f"Impulse control stopped at {when}, after {spent}: {self._cause()}"
+
+    def plot(self) -> Any:
+        """A figure of one run, or a batch's first: the variance, the pulses and the states."""
+        from jaxfilter.plots.impulse import plot_schedule
+
+        return plot_schedule(self.select(0) if self.count.ndim else self)
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else self.report()
+
+    def _cause(self) -> str:
+        status, control = Status(int(self.status)), self.control
+        target, names = float(control.target), self.estimate.state_names
+        if status == Status.TARGET_UNREACHABLE:
+            return failures.unreachable(self.floor, self.weights, target, names)
+        if status == Status.TRAIN_STALLED:
+            level = np.asarray(self.variance_after)[int(self.count) - 1]
+            if np.sum(np.asarray(self.floor) * np.asarray(self.weights)) >= target:
+                return failures.unreachable(self.floor, self.weights, target, names)
+            return f"{status.explanation} It levelled off at {level:.4g}, against {target:g}."
+        if status == Status.TOO_MANY_FIRINGS:
+            return f"{status.explanation} The limit is max_firings = {control.max_firings}."
+        return status.explanation
+
+
+def checked(schedule: Schedule, throw: bool) -> Schedule:
+    """The schedule without its padding, and its failures reported, as far as they are known."""
+    if is_traced((schedule.count, schedule.status)):
+        return schedule
+    schedule, status = _trimmed(schedule), np.asarray(schedule.status)
+    if throw and status.any():
+        known = jax.lax.stop_gradient(schedule)
+        message = Status(int(status.max())).explanation if is_traced(known) else known.report()
+        if status.ndim == 0:
+            when = np.nan if is_traced(known) else float(known.failure_time)
+            raise failures.ImpulseError(Status(int(status)), when, schedule, message)
+        warnings.warn(message, FilterWarning, stacklevel=3)
+    return schedule
+
+
+def _trimmed(schedule: Schedule) -> Schedule:
+    counts = np.asarray(schedule.count)
+    used = (slice(None),) * counts.ndim + (slice(int(counts.max())),)
+    parts = {name: getattr(schedule, name) for name in _PER_PULSE}
+    return dataclasses.replace(schedule, **jax.tree.map(lambda array: array[used], parts))

@@ -1,6 +1,6 @@
 """Do the reactor's 95% intervals cover the truth, and how much does a designed feed narrow them?
 
-    python benchmarks/coverage.py [--sets 200] [--comparison-sets 32]
+    python benchmarks/coverage.py [--sets 200] [--comparison-sets 32] [--feeds stepped ...]
 
 Every fit is at default settings, from starts that are wrong by a factor of three.
 """
@@ -16,6 +16,7 @@ from jaxfilter.systems.terpolymerization import RATE_CONSTANTS
 
 LOW, HIGH = 0.2, 5.0
 TS, SWITCHES = 0.1 * np.arange(400), 2.0 * np.arange(20)
+FEEDS = ("stepped", "optimised", "constant")
 FREE = dict.fromkeys(RATE_CONSTANTS, jf.Positive())
 
 
@@ -28,7 +29,7 @@ def timed(label, function, *args, **options):
 
 
 def study(name, reactor, start, feeds, sets, key):
-    """For each K, how often its interval covers 1, and its median width."""
+    """Print how often each K's interval covers 1, and return its median width."""
     data = jf.simulate(reactor, TS, key=key, runs=sets, inputs=feeds).data
     fits = timed(f"{sets} fits, {name} feeds", jf.fit_each, start, data, FREE, warn=False)
     low, high = np.moveaxis([*fits.intervals().values()], 1, 0)
@@ -36,13 +37,19 @@ def study(name, reactor, start, feeds, sets, key):
     print(f"  {fits.converged.sum()} converged; {withheld.sum()} of {low.size} intervals withheld")
     # An interval that is withheld counts as a miss, and as infinitely wide.
     widths = np.where(withheld, np.inf, high - low)
-    return np.mean((low <= 1) & (high >= 1), axis=1), np.median(widths, axis=1)
+    covered, widths = np.mean((low <= 1) & (high >= 1), axis=1), np.median(widths, axis=1)
+    print("       covered  median width")
+    for label, share, width in zip(FREE, covered, widths, strict=True):
+        print(f"  {label:4} {share:7.1%} {width:13.4f}", flush=True)
+    return widths
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200, help="data sets with stepped feeds")
     parser.add_argument("--comparison-sets", type=int, default=32, help="with each other feed")
+    parser.add_argument("--feeds", nargs="*", choices=FEEDS, default=FEEDS)
+    parser.add_argument("--one", action="store_true", help="time a single fit, and stop")
     options = parser.parse_args()
     jf.configure()
     rng, reactor = np.random.default_rng(0), jf.systems.terpolymer(diffusion=0.005, noise_sd=0.01)
@@ -50,34 +57,35 @@ def main():
     start = reactor.with_params(**{name: 3.0 ** rng.choice([-1, 1]) for name in FREE})
     keys = jax.random.split(jax.random.key(0), 4)
 
-    data = jf.simulate(reactor, TS, key=keys[0], inputs=stepped).data
-    fit = timed("One fit", jf.fit, start, data, FREE)
-    print(f"  largest error {max(abs(value - 1) for value in fit.params.values()):.1%}")
-    plan = {"inputs": stepped, "bounds": (LOW, HIGH), "criterion": "A"}
-    design = timed("Design", jf.design_inputs, reactor, TS, FREE, **plan)
-    print(f"  {design.stop_reason}", flush=True)
+    if options.one:
+        data = jf.simulate(reactor, TS, key=keys[0], inputs=stepped).data
+        fit = timed("One fit", jf.fit, start, data, FREE)
+        print(f"  largest error {max(abs(value - 1) for value in fit.params.values()):.1%}")
+        return
 
-    constant = jf.Inputs(SWITCHES, np.ones((len(SWITCHES), 4)))
-    feeds = {"stepped": stepped, "optimised": design.inputs, "constant": constant}
+    def optimised():
+        plan = {"inputs": stepped, "bounds": (LOW, HIGH), "criterion": "A"}
+        design = timed("Design", jf.design_inputs, reactor, TS, FREE, **plan)
+        print(design, flush=True)
+        return design.inputs
+
+    feeds = {
+        "stepped": lambda: stepped,
+        "optimised": optimised,
+        "constant": lambda: jf.Inputs(SWITCHES, np.ones((len(SWITCHES), 4))),
+    }
     columns = {}
-    for (name, inputs), key in zip(feeds.items(), keys[1:], strict=True):
-        sets = options.sets if name == "stepped" else options.comparison_sets
-        covered, width = study(name, reactor, start, inputs, sets, key)
-        errors = jf.fisher_information(reactor, TS, FREE, inputs=inputs).std_errors
-        columns[f"{name}: covered %"] = 100 * covered
-        columns[f"{name}: width"] = width
-        columns[f"{name}: predicted"] = 2 * 1.96 * np.array([*errors.values()])
+    for (name, make), key in zip(feeds.items(), keys[1:], strict=True):
+        if name in options.feeds:
+            sets = options.sets if name == "stepped" else options.comparison_sets
+            columns[name] = study(name, reactor, start, make(), sets, key)
 
-    print("\n| | " + " | ".join(columns) + " |\n" + "|---" * (len(columns) + 1) + "|")
-    for name, *row in zip(FREE, *columns.values(), strict=True):
-        print(f"| {name} | " + " | ".join(f"{value:.3g}" for value in row) + " |")
-    for other in ("stepped", "constant"):
-        for kind in ("width", "predicted"):
-            ratios = columns[f"{other}: {kind}"] / columns[f"optimised: {kind}"]
-            print(
-                f"{other} over optimised, {kind}: {ratios.min():.2f} to {ratios.max():.2f}, "
-                f"geometric mean {np.exp(np.log(ratios).mean()):.2f}"
-            )
+    for other in sorted(columns.keys() - {"optimised"}) if "optimised" in columns else ():
+        ratios = columns[other] / columns["optimised"]
+        print(
+            f"Widths, {other} over optimised: {ratios.min():.2f} to {ratios.max():.2f}, "
+            f"geometric mean {np.exp(np.log(ratios).mean()):.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ from jaxfilter.identification.priors import Priors
 from jaxfilter.identification.progress import Progress
 from jaxfilter.identification.records import Data, named_records, observation_count
 from jaxfilter.identification.result import Fit, Fits
-from jaxfilter.identification.search import Batch, Point
+from jaxfilter.identification.rough import find_rough_optimum
+from jaxfilter.identification.search import Batch, Point, Search
 from jaxfilter.identification.verdict import FitWarning
 from jaxfilter.spec.model import Model
 
@@ -139,8 +140,15 @@ def _solve(
         values, gradients = objective(z[None], np.array([data_set]))
         return Point(z, float(values[0]), gradients[0])
 
-    searches = [
-        find_optimum(
+    if objective.is_rough and optimizer is not None:
+        raise ValueError(
+            "This filter's likelihood is rough and has its own search: omit optimizer."
+        )
+
+    def search(data_set: int, point: Vector) -> Search[Optimum]:
+        if objective.is_rough:
+            return find_rough_optimum(point, layout.coordinates, max_steps)
+        return find_optimum(
             point,
             layout.coordinates,
             max_steps=max_steps,
@@ -148,9 +156,8 @@ def _solve(
             optimizer=optimizer,
             evaluate=functools.partial(evaluate, data_set),
         )
-        for data_set in range(len(data_sets))
-        for point in points
-    ]
+
+    searches = [search(data_set, point) for data_set in range(len(data_sets)) for point in points]
     batch = Batch(searches, owners.tolist())
     quantity = "log posterior" if priors else "log-likelihood"
     try:

@@ -15,7 +15,7 @@ from jaxfilter.identification.constraints import Free
 from jaxfilter.identification.coordinates import Matrix
 from jaxfilter.identification.curvature import Curvature
 from jaxfilter.identification.layout import Layout
-from jaxfilter.identification.objective import chosen_filter
+from jaxfilter.identification.objective import chosen_filter, is_rough
 from jaxfilter.identification.sensitivity import Setting, sampled_information
 from jaxfilter.identification.tables import Printable, parameter_table
 from jaxfilter.identification.uncertainty import assess
@@ -136,6 +136,8 @@ class Plan:
         directions = (layout.source[0] == np.arange(len(slope))[:, None]) * slope[:, None]
         arrays = (array.astype(float_dtype()) for array in (layout.known[0], directions))
         self.setting = Setting(chosen_filter(method, model, inputs), model, layout.names, *arrays)
+        if is_rough(self.setting.method):
+            raise ValueError("Information needs a filter that is smooth: use a Gaussian one.")
         self.known = _checked_matrix(prior_information, len(slope)) * np.outer(slope, slope)
 
     def records(self, inputs: Inputs | None, chunk: int = 0) -> Samples:
@@ -144,10 +146,8 @@ class Plan:
         options = {"runs": _CHUNK, "inputs": inputs, "t0": self._t0, "throw": False}
         runs: Any = simulate(model, self._ts, key=key, **options)
         for run in np.flatnonzero(runs.status)[:1]:
-            raise ValueError(
-                f"The planned experiment cannot be simulated beyond t = {runs.failure_time[run]:.6g}: "
-                f"{Status(int(runs.status[run])).explanation}"
-            )
+            when, why = runs.failure_time[run], Status(int(runs.status[run])).explanation
+            raise ValueError(f"The planned experiment cannot be simulated past t = {when:g}: {why}")
         data = runs.data
         ys = np.where(_checked_mask(self._observed, data.ys.shape[1:]), data.ys, np.nan)
         return eqx.tree_at(lambda record: record.ys, data, ys)

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -12,6 +13,8 @@ from jaxfilter.engine.estimate import Estimate
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.filters.particle import ParticleFilter
+from jaxfilter.filters.sampling import AbstractSamplingFilter
 from jaxfilter.identification.coordinates import Vector
 from jaxfilter.identification.layout import Layout, with_slots
 from jaxfilter.identification.priors import Priors, checked_priors, log_prior_and_gradient
@@ -42,6 +45,13 @@ def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFi
     return KalmanFilter() if eqx.filter_eval_shape(is_linear, model) else EKF()
 
 
+def is_rough(method: AbstractFilter) -> bool:
+    """Whether the likelihood jumps: by resampling, or as adaptive steps draw other noise."""
+    return isinstance(method, ParticleFilter) or (
+        isinstance(method, AbstractSamplingFilter) and method.integrator.substeps is None
+    )
+
+
 class Objective:
     """Minus the log-likelihood and log prior of each data set, in the search coordinates.
 
@@ -60,6 +70,7 @@ class Objective:
     ) -> None:
         self.layout, self.data_sets = layout, data_sets
         self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
+        self.is_rough = is_rough(self.filter)
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])
         self._stacks = stacks([record for records in data_sets for record in records])
@@ -68,7 +79,7 @@ class Objective:
     def __call__(
         self, z: Float[np.ndarray, "points free"], data_sets: Int[np.ndarray, " points"]
     ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points free"]]:
-        """Values and gradients. Where the filter fails the value is infinite."""
+        """Values and gradients. A failure is infinite; a rough likelihood gives no gradient."""
         layout = self.layout
         with np.errstate(all="ignore"):
             values = layout.coordinates.values(z)
@@ -139,9 +150,13 @@ def _on_lanes(
     varying: Any,
     common: Any,
 ) -> tuple[Float[Array, "*lanes"], Float[Array, "*lanes slots"]]:
-    @jax.value_and_grad
-    def one(slots: Any, varying: Any) -> Array:
+    def value(slots: Any, varying: Any) -> Array:
         record = common if varying is None else eqx.combine(varying, common)
         return method.log_likelihood(with_slots(model, names, slots), record, throw=False)
+
+    def one(slots: Any, varying: Any) -> tuple[Array, Array]:
+        if is_rough(method):
+            return value(slots, varying), jnp.zeros_like(slots)
+        return jax.value_and_grad(value)(slots, varying)
 
     return (one if slots.ndim == 1 else jax.vmap(one))(slots, varying)

@@ -48,7 +48,7 @@ def find_optimum(
     evaluate: Callable[[Vector], Point],
 ) -> Search[Optimum]:
     """Alternate descent with measuring the curvature, which rescales the next descent."""
-    point = yield from _feasible(start, coordinates)
+    point = yield from feasible(start, coordinates)
     if point.value == np.inf:
         return Optimum(point, FAILED)
     _, _, tolerance, negligible = precision()
@@ -77,7 +77,7 @@ def find_optimum(
             return Optimum(point, unfinished, steps)
 
 
-def _feasible(start: Vector, coordinates: Coordinates) -> Search[Point]:
+def feasible(start: Vector, coordinates: Coordinates) -> Search[Point]:
     point = yield from visit(start)
     for width in (1, 3):
         if point.value == np.inf:

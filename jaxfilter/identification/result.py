@@ -119,6 +119,10 @@ class Fit(Printable):
         """
         if not self.converged:
             raise ValueError(f"A profile needs a fit that converged, but {self.stop_reason}.")
+        if self._objective.is_rough:
+            raise ValueError(
+                "This filter's likelihood is too rough to profile: use a Gaussian one."
+            )
         found = (self._optimum, self._uncertainty)
         return profile(self._objective, self._data_set, *found, names, level, progress)
 

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.filters.extended import EKF
-from jaxfilter.filters.kalman import KalmanFilter
 from jaxfilter.identification.layout import with_slots
 from jaxfilter.moments import linalg
+from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
+from jaxfilter.studies.simulation import simulate_runs
 
 
 class Setting(NamedTuple):
@@ -48,35 +50,44 @@ class Setting(NamedTuple):
 def sampled_information(
     setting: Setting, data: Samples
 ) -> tuple[Float[Array, "runs free free"], Float[Array, "free free"]]:
-    """Each run's information; and the part of their mean that comes from the runs' scatter."""
+    """Each run's information; and the part of their mean that is owed to the noise."""
     (_, log_variances), (errors, spreads) = jax.vmap(
         lambda move: jax.jvp(lambda slots: setting.errors(slots, data), (setting.slots,), (move,))
     )(setting.directions)
     errors *= jnp.exp(-log_variances / 2)
     each = jnp.einsum("irk,jrk->rij", errors, errors, precision="highest")
-    each += jnp.einsum("irk,jrk->rij", spreads, spreads, precision="highest") / 2
+    of_spreads = jnp.einsum("irk,jrk->rij", spreads, spreads, precision="highest") / 2
     scatter = (errors - errors.mean(axis=1, keepdims=True)).reshape(len(errors), -1)
-    return each, _gram(scatter) / (len(each) - 1)
+    return each + of_spreads, _gram(scatter) / (len(each) - 1) + of_spreads.mean(axis=0)
 
 
 def nominal_information(
     setting: Setting, plan: Samples, steps: Float[Array, " free"]
 ) -> Float[Array, "free free"]:
-    """The information of the record that the model would give without noise.
+    """The information in the predicted means of the record that would come without noise.
 
     The parameters move by finite `steps`, so that a gradient in the inputs is still a first
     derivative of the filter: a second one takes several times as long to compile.
     """
-    method = setting.method
-    if not isinstance(method, KalmanFilter):
-        method = EKF(integrator=getattr(method, "integrator", EKF().integrator))
-    unseen = eqx.tree_at(lambda data: data.ys, plan, jnp.full_like(plan.ys, jnp.nan))
-    path = method.filter(setting.model, unseen, throw=False).observation_mean
-    data = eqx.tree_at(lambda data: data.ys, plan, jnp.where(jnp.isnan(plan.ys), jnp.nan, path))
-    moves = jnp.pad(steps[:, None] * setting.directions, ((1, 0), (0, 0)))
-    errors, logs = jax.vmap(lambda move: setting.errors(setting.slots + move, data))(moves)
-    slopes = (errors[1:] - errors[:1]) * jnp.exp(-logs[:1] / 2)
-    return (_gram(slopes) + _gram(logs[1:] - logs[:1]) / 2) / jnp.outer(steps, steps)
+    present = ~jnp.isnan(plan.ys)
+    path = _without_noise(setting.model, plan, getattr(setting.method, "integrator", Integrator()))
+    data = eqx.tree_at(lambda data: data.ys, plan, jnp.where(present, path, jnp.nan))
+
+    def standardised(move: Array) -> Array:
+        model = with_slots(setting.model, setting.names, setting.slots + move)
+        found = setting.method.filter(model, data, throw=False)
+        return jnp.where(present, found.standardised_innovation, 0).ravel()
+
+    errors = jax.vmap(standardised)(jnp.pad(steps[:, None] * setting.directions, ((1, 0), (0, 0))))
+    return _gram((errors[1:] - errors[:1]) / steps[:, None])
+
+
+def _without_noise(model: Model, plan: Samples, integrator: Integrator) -> Float[Array, "T m"]:
+    mean, m = model.initial().mean, plan.ys.shape[-1]
+    prior = Gaussian(mean, np.zeros((len(mean), len(mean))))
+    quiet = model.replace(diffusion=None, noise_cov=np.zeros((m, m)), prior=prior)
+    seed, number = jnp.zeros(2, jnp.uint32), np.zeros(1, np.uint32)
+    return simulate_runs(quiet, plan, seed, number, integrator, False).data.ys
 
 
 def _gram(rows: Float[Array, "free k"]) -> Float[Array, "free free"]:

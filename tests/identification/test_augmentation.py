@@ -20,7 +20,7 @@ def test_linear_parameters_get_their_exact_posterior():
     posterior = np.linalg.inv(np.diag(sd**-2) + weighted @ slopes.T)
     shift = posterior @ weighted @ (np.asarray(data.ys)[:, 0] - mean)
     assert estimate.state_names == ("x0", "b", "x0_parameter")
-    assert estimate.mean[-1, 1:] == pytest.approx([*start.values()] + shift)
+    assert estimate.mean[-1, 1:] == pytest.approx(np.add([*start.values()], shift))
     assert estimate.cov[-1, 1:, 1:] == pytest.approx(posterior)
     certain = jf.KalmanFilter().filter(joint.with_params(b_sd=0, x0_sd=0), data)
     assert certain.log_likelihood == pytest.approx(log_density(data, **start))

@@ -1,11 +1,13 @@
 """Other kinds of model, record and filter."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from identification.lag import FREE, MODEL, TRUTH, record
+from identification.lag import FREE, MODEL, TRUTH, hessian, log_density, maximum, record
 from scipy.optimize import least_squares
 
 import jaxfilter as jf
@@ -34,18 +36,23 @@ def test_the_search_backs_away_from_a_blow_up():
     ts = np.linspace(0, 1, 20)
     ys = 1 / (1 - 0.9 * ts) + 0.1 * np.random.default_rng(0).normal(size=20)
     best = least_squares(lambda k: 1 / (1 - k * ts) - ys, 0.9).x[0]
+    data = jf.Samples(ts, ys)
     for start in (0.1, 0.6, 1.5):
-        fit = jf.fit(model.with_params(k=start), jf.Samples(ts, ys), {"k": jf.Positive()})
+        fit = jf.fit(model.with_params(k=start), data, {"k": jf.Positive()}, filter=jf.UKF())
         assert fit.converged and fit.params["k"] == pytest.approx(best, rel=1e-5)
     with pytest.raises(jf.FilterError, match="The fit cannot begin"):
-        jf.fit(model.with_params(k=3.0), jf.Samples(ts, ys), {"k": jf.Bounded(2, 5)})
+        jf.fit(model.with_params(k=3.0), data, {"k": jf.Bounded(2, 5)}, filter=jf.UKF())
 
 
-def test_a_sigma_point_filter_agrees_with_the_kalman_filter():
-    exact, unscented = (jf.fit(MODEL, record(0), FREE, filter=f) for f in (None, jf.UKF()))
-    assert isinstance(exact.filter, jf.KalmanFilter)
-    assert unscented.params == pytest.approx(exact.params, rel=1e-4)
-    assert unscented.std_errors == pytest.approx(exact.std_errors, rel=1e-3)
+def test_a_particle_filter_agrees_with_the_dense_likelihood():
+    data = record(0)
+    method = jf.ParticleFilter(500, key=jax.random.key(0), integrator=jf.Integrator(substeps=1))
+    fit = jf.fit(MODEL.with_params(k=1.5, b=0.4, q=1.0, r=0.5), data, FREE, filter=method)
+    density = functools.partial(log_density, data)
+    params, _ = maximum(density, {name: TRUTH[name] for name in FREE})
+    errors = np.sqrt(np.diagonal(np.linalg.inv(-hessian(density, params))))
+    assert fit.converged and [*fit.std_errors.values()] == pytest.approx(errors, rel=0.25)
+    assert (np.abs([fit.params[name] - params[name] for name in FREE]) < 0.7 * errors).all()
 
 
 def test_signals_of_two_lengths():

@@ -190,7 +190,13 @@ class Controller(AbstractRecursion):
         signal = (now["power"], jnp.where(pulsing[None], rate, jnp.nan))
         part = here._replace(span=_at_least(span, hair))
         end = self.pulses.predict(now, constants, part, active, reverse, signal, rehearsed=is_plan)
-        now = now | end.belief | {"step": jnp.where(span > 0, end.belief["step"], now["step"])}
+        # Only the derivatives of a hair's step are kept: it could correlate a singular covariance.
+        still = {
+            name: lax.stop_gradient(now[name]) + (new - lax.stop_gradient(new))
+            for name, new in end.belief.items()
+            if name != "step"
+        }
+        now = chosen(span <= 0, still | {"step": now["step"]}, now | end.belief)
         if end.log_likelihood is not None:
             now["gained"] = now["gained"] + end.log_likelihood
         return now | {"status": first_failure(status, end.status)}

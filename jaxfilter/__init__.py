@@ -1,23 +1,39 @@
 """Estimate the state and the parameters of continuous-time stochastic systems."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# Loaded on first use, so that the command line's help needs no JAX.
-_SUBPACKAGES = ("spec", "engine", "filters", "studies", "identification", "impulse", "files")
+# The public names are those that these export. They load on first use, so that the command
+# line's help needs no JAX, and a filter needs no pandas.
+_SUBPACKAGES = ("spec", "engine", "filters", "studies", "impulse", "identification", "files")
 
+if TYPE_CHECKING:
+    from jaxfilter import systems as systems
+    from jaxfilter.engine import *  # noqa: F403
+    from jaxfilter.files import *  # noqa: F403
+    from jaxfilter.filters import *  # noqa: F403
+    from jaxfilter.identification import *  # noqa: F403
+    from jaxfilter.impulse import *  # noqa: F403
+    from jaxfilter.spec import *  # noqa: F403
+    from jaxfilter.studies import *  # noqa: F403
+else:
 
-def __getattr__(name: str) -> Any:
-    if name == "systems":
-        return importlib.import_module("jaxfilter.systems")
-    if not name.startswith("_"):
-        for subpackage in _SUBPACKAGES:
-            try:
-                module = importlib.import_module(f"jaxfilter.{subpackage}")
-            except ModuleNotFoundError:
-                continue
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(f"module 'jaxfilter' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name == "__all__":
+            return __dir__()
+        if name in ("systems", *_SUBPACKAGES):
+            return _load(name)
+        if not name.startswith("_"):
+            for subpackage in map(_load, _SUBPACKAGES):
+                if name in subpackage.__all__:
+                    globals()[name] = getattr(subpackage, name)
+                    return globals()[name]
+        raise AttributeError(f"module 'jaxfilter' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(["systems", *(n for part in map(_load, _SUBPACKAGES) for n in part.__all__)])
+
+    def _load(name: str) -> Any:
+        return importlib.import_module(f"jaxfilter.{name}")

@@ -1,4 +1,8 @@
 import os
+
+# The references multiply tiny matrices, for which a BLAS thread pool only spins.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 from pathlib import Path
 
 import jax

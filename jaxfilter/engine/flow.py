@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.integrator import Integrator, Solution
+from jaxfilter.engine.integrator import Integrator, Solution, Upkeep
 from jaxfilter.engine.signal_terms import SignalTerms
 from jaxfilter.engine.steps import Lanes, State, joined
 from jaxfilter.engine.timeline import Segment
@@ -22,6 +22,8 @@ from jaxfilter.symbolic.fusion import computed_once
 
 # The error allowed in a mean is rtol times its standard deviation plus this share of itself.
 _SHARE_OF_MEAN = 0.01
+# How far a variance may grow before the noise gathered so far joins the square root.
+_SWELLING = 100
 # A tiny rate has at most this many operations, and none of these.
 _TINY, _BULKY = 100, ("call", "deferred", "sin", "cos")
 
@@ -50,11 +52,14 @@ class MomentFlow:
         integrator: Integrator,
         *,
         square_root: bool,
-        with_root: bool,
+        linked: bool,
         with_signal: bool,
     ) -> None:
         self.n = n = equations.n
         self.integrator, self.square_root = integrator, square_root
+        with_root = square_root or linked
+        # A smoother needs the root as it was carried from the start.
+        self.refactors = square_root and integrator.is_implicit and not linked
         self.drift = rule.linearise_drift(equations.drift, n)
         self.noise = rule.mean_gram(equations.diffusion, n)
         self.signal = SignalTerms(equations, rule) if with_signal else None
@@ -85,9 +90,32 @@ class MomentFlow:
     def advance(
         self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
     ) -> tuple[Moments, Solution]:
-        args = (constants, segment)
-        solution = self.integrator.solve(self, _join(start), segment.span, step, args, reverse)
+        state, args = _join(start), (constants, segment)
+        upkeep = Upkeep(self._refactor, self._variances(start)) if self.refactors else None
+        solution = self.integrator.solve(self, state, segment.span, step, args, reverse, upkeep)
         return self._split(solution.state), solution
+
+    def _refactor(self, state: State, lowest: Array) -> tuple[State, Array]:
+        """Move the gathered noise into the root when the variance swells.
+
+        In a relaxation oscillator's jump a covariance grows by 1e12 and shrinks again. Only its
+        square root keeps any digits through that.
+        """
+        now = self._split(state)
+        assert now.root is not None
+        variances = self._variances(now)
+        swollen = linalg.any_of((lowest > 0) & (variances > _SWELLING * lowest))
+        root = linalg.root_of_sum(now.root, linalg.unpack(now.cov, self.n))
+        merged = _join(now._replace(cov=jnp.zeros_like(now.cov), root=root))
+        lowest = jnp.where(swollen | (lowest <= 0), variances, jnp.minimum(lowest, variances))
+        return jnp.where(swollen, merged, state), lowest
+
+    def _variances(self, moments: Moments) -> Float[Array, "n lanes"]:
+        variances = linalg.rows(moments.cov, np.diagonal(linalg.triangle(self.n)[2]))
+        if self.square_root:
+            assert moments.root is not None
+            variances += linalg.total(linalg.transpose(moments.root**2))
+        return variances
 
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
         constants, segment = args
@@ -125,12 +153,8 @@ class MomentFlow:
 
     def tolerance(self, old: State, new: State, rtol: float) -> State:
         size = self._split(jnp.maximum(jnp.abs(old), jnp.abs(new)))
-        row, column, position = linalg.triangle(self.n)
-        variance = linalg.rows(size.cov, np.diagonal(position))
-        if self.square_root:
-            assert size.root is not None
-            variance += linalg.total(linalg.transpose(size.root**2))
-        sd = computed_once(jnp.sqrt(variance))
+        row, column, _ = linalg.triangle(self.n)
+        sd = computed_once(jnp.sqrt(self._variances(size)))
         # No error can be held below the rounding of the mean, or of sigma points around it.
         rounding = 4 * linalg.epsilon(old) * size.mean
         half = computed_once(rtol / 2 * sd + rounding)

@@ -80,8 +80,7 @@ class GaussianRecursion(AbstractRecursion):
         new = {"mean": end.mean, "step": solution.step}
         if self.square_root:
             assert end.root is not None
-            wide = jnp.concatenate([end.root, linalg.square_root(gathered)], axis=1)
-            new["root"] = linalg.triangularise(wide)
+            new["root"] = linalg.root_of_sum(end.root, gathered)
         else:
             new["cov"] = end.cov
         eps = linalg.epsilon(cov)

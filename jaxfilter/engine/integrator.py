@@ -1,6 +1,7 @@
 """Solving a differential equation across one interval, for many runs at once."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.engine import steps
+from jaxfilter.engine import implicit, steps
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.steps import Equation, Lanes, State
@@ -33,10 +34,18 @@ class Solution(NamedTuple):
     """The part of the interval that was solved."""
 
 
+class Upkeep(NamedTuple):
+    """Rewrites the state after each controlled step: `state, mark = apply(state, mark)`."""
+
+    apply: Callable[[State, Array], tuple[State, Array]]
+    mark: Array
+
+
 class _Control(NamedTuple):
     reached: Lanes
     step: Lanes
     status: Int[Array, " lanes"]
+    mark: Array | None
 
 
 class Integrator(eqx.Module):
@@ -62,6 +71,12 @@ class Integrator(eqx.Module):
     def __check_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise TypeError(f"solver must be like diffrax.Tsit5(), got {self.solver!r}.")
+        is_split = self.is_implicit and isinstance(self.solver, diffrax.AbstractRungeKutta)
+        if is_split and implicit.implicit_tableau(self.solver) is None:
+            raise ValueError(
+                f"{type(self.solver).__name__} needs an equation split into two parts. For a stiff "
+                "model use diffrax.Kvaerno3(), Kvaerno4() or Kvaerno5()."
+            )
         if self.rtol is not None and not 0 < self.rtol < 1:
             raise ValueError(f"rtol must lie between 0 and 1, got {self.rtol}.")
         if not self.atol >= 0:
@@ -77,8 +92,19 @@ class Integrator(eqx.Module):
         if self.substeps is not None and (self.rtol is not None or self.atol):
             raise ValueError("Give either `substeps`, for fixed steps, or tolerances, not both.")
 
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
     def solve(
-        self, equation: Equation, state: State, span: Lanes, step: Lanes, args: Any, reverse: bool
+        self,
+        equation: Equation,
+        state: State,
+        span: Lanes,
+        step: Lanes,
+        args: Any,
+        reverse: bool,
+        upkeep: Upkeep | None = None,
     ) -> Solution:
         """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run."""
         if self.substeps is not None:
@@ -106,6 +132,10 @@ class Integrator(eqx.Module):
             stuck &= part <= 4 * linalg.epsilon(part) * control.reached + _SMALLEST_STEP
             cause = jnp.where(jnp.isfinite(excess), Status.BLOW_UP, Status.NOT_FINITE)
             advanced = jnp.where(pieces == 1, 1, control.reached + part)
+            mark = control.mark
+            if upkeep is not None and mark is not None:
+                new, moved = upkeep.apply(new, mark)
+                mark = jnp.where(keep, moved, mark)
             return (
                 new,
                 keep,
@@ -113,12 +143,13 @@ class Integrator(eqx.Module):
                     reached=jnp.where(keep, advanced, control.reached),
                     step=jnp.where(active, proposal, control.step),
                     status=jnp.where(stuck, cause.astype(jnp.int32), control.status),
+                    mark=mark,
                 ),
             )
 
         lanes = state.shape[-1]
         done = linalg.widen(jnp.where((span > 0) & (step > 0), 0, 1).astype(state.dtype), lanes)
-        start = _Control(done, step, jnp.zeros(lanes, jnp.int32))
+        start = _Control(done, step, jnp.zeros(lanes, jnp.int32), upkeep and upkeep.mark)
         state, end = attempt_until(
             _pending, attempt, state, start, (span, args), limit=self.max_steps, reverse=reverse
         )
@@ -149,10 +180,13 @@ class Integrator(eqx.Module):
                 tableau, *where, with_error=self.substeps is None, reverse=reverse
             )
         rtol, fixed = self._rtol(state), lax.stop_gradient(state)
-        tolerance = equation.tolerance(fixed, fixed, rtol) + self.atol
-        return steps.solver_step(
-            self.solver, *where, tolerance=tolerance, rtol=rtol, reverse=reverse
-        )
+
+        def tolerance(old: State, new: State) -> State:
+            return equation.tolerance(old, new, rtol) + self.atol
+
+        if (tableau := implicit.implicit_tableau(self.solver)) is not None:
+            return implicit.implicit_step(tableau, *where, tolerance=tolerance)
+        return steps.solver_step(self.solver, *where, tolerance=tolerance(fixed, fixed), rtol=rtol)
 
     def _excess(
         self, equation: Equation, old: State, new: State, error: State, part: Lanes, rtol: float

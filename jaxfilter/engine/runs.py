@@ -65,6 +65,11 @@ def map_runs(
         The function's results, each with every run on its first axis.
     """
     leaves, structure = jax.tree.flatten(args)
+    if any(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves):
+        raise ValueError(
+            "Inside your own jax.shard_map, pass check_vma=False. There is seldom a need for one: "
+            "a batch, or a vmap, already runs on every device."
+        )
     result_structure = []
 
     def flat(values: Sequence[Array], reverse: bool) -> list[Array]:
@@ -97,7 +102,9 @@ def _dispatch(args: list[Array], kernel: AbstractKernel, plan: _Plan) -> list[Ar
     """Bind the primitive, on all of this process's devices if there is work for them."""
     runs, devices = _run_count(args), jax.local_devices()
     worthwhile = runs >= len(devices) > 1 and runs * plan.floats_per_run >= 1_000
-    if plan.on_one_device or not worthwhile or not jax.sharding.get_abstract_mesh().empty:
+    # Where the user has chosen the placement, it stands.
+    placed = not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
+    if plan.on_one_device or placed or not worthwhile:
         return _runs_p.bind(*args, kernel=kernel, plan=plan)
     total = math.ceil(runs / len(devices)) * len(devices)
     local = dataclasses.replace(plan, on_one_device=True)
@@ -119,7 +126,9 @@ def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
 
     def one_block(own: list[Array | None]) -> list[Array]:
         block = [whole if part is None else part for whole, part in zip(args, own, strict=True)]
-        results = kernel.evaluate([jnp.moveaxis(array, 0, -1) for array in block])
+        # Kernels broadcast over lanes on purpose, however strict the user's own settings.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            results = kernel.evaluate([jnp.moveaxis(array, 0, -1) for array in block])
         return [jnp.moveaxis(linalg.widen(result, lanes), -1, 0) for result in results]
 
     own = [_padded(arg, blocks * lanes) if len(arg) > 1 else None for arg in args]

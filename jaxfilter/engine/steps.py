@@ -1,6 +1,5 @@
 """One step of a diffrax solver, with its own size for each run."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -123,11 +122,8 @@ def solver_step(
     *,
     tolerance: State,
     rtol: float,
-    reverse: bool,
 ) -> tuple[State, State]:
     """A step of any other solver, run by run, so that an implicit one never couples the runs."""
-    if isinstance(solver, diffrax.AbstractRungeKutta):
-        solver = dataclasses.replace(solver, scan_kind="bounded" if reverse else "lax")
 
     def one_run(time: Array, size: Array, state: Array, args: Any, tolerance: Array) -> Any:
         # The unknown is the change over the step, in units of its tolerance where that is known.

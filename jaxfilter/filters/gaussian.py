@@ -23,14 +23,15 @@ class AbstractGaussianFilter(AbstractFilter):
     Args:
         integrator: How to solve the moment equations.
         square_root: Carry a square root of the covariance, which stays positive semi-definite
-            and copes with twice the condition number's digits, at a few times the cost.
+            and copes with twice the condition number's digits, at a few times the cost. By
+            default it is used with an implicit solver, since stiff models need those digits.
         iterations: How many times to linearise the sensor, each time about the last result.
         gate: Set aside any sampled value more than this many standard deviations from its
             prediction. The estimate's `rejected` shows which.
     """
 
     integrator: Integrator = eqx.field(default_factory=Integrator, kw_only=True)
-    square_root: bool = eqx.field(static=True, default=False, kw_only=True)
+    square_root: bool | None = eqx.field(static=True, default=None, kw_only=True)
     iterations: int = eqx.field(static=True, default=1, kw_only=True)
     gate: float | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -61,19 +62,24 @@ class AbstractGaussianFilter(AbstractFilter):
             equations,
             self._flow(equations, rule, task),
             Sensor.of(equations, rule, sampled=True),
-            self.square_root,
+            self._in_root_form(task),
             self.iterations,
             self.gate,
             linked=task.smoothing,
         )
+
+    def _in_root_form(self, task: Task) -> bool:
+        if self.square_root is None:
+            return self.integrator.is_implicit and not task.signal
+        return self.square_root
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
         return MomentFlow(
             equations,
             rule,
             self.integrator,
-            square_root=self.square_root,
-            with_root=self.square_root or task.smoothing,
+            square_root=self._in_root_form(task),
+            linked=task.smoothing,
             with_signal=task.signal,
         )
 

@@ -35,5 +35,5 @@ class KalmanFilter(AbstractGaussianFilter):
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
         if not task.signal and is_time_invariant(equations, task.n_inputs, task.ramps):
-            return ExactFlow(equations, square_root=self.square_root)
+            return ExactFlow(equations, square_root=self._in_root_form(task))
         return super()._flow(equations, rule, task)

@@ -186,6 +186,13 @@ def triangularise(wide: Float[Array, "n k lanes"]) -> Float[Array, "n n lanes"]:
     return transpose(sweep(step, wide, (np.arange(n), from_here, noise))[1])
 
 
+def root_of_sum(
+    root: Float[Array, "n n lanes"], matrix: Float[Array, "n n lanes"]
+) -> Float[Array, "n n lanes"]:
+    """A triangular square root of `root` rootᵀ + `matrix`."""
+    return triangularise(jnp.concatenate([root, square_root(matrix)], axis=1))
+
+
 def _eliminate(columns: Array, right: Array, reverse: bool) -> Array:
     def step(right: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
         j, column = each

@@ -41,9 +41,14 @@ def as_floats(value: Any, name: str) -> Float[Array, "..."]:
     if is_traced(value):
         return jnp.asarray(value, dtype=float_dtype())
     with jax.ensure_compile_time_eval():
-        if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+        if isinstance(value, jax.Array) and not (jnp.iscomplexobj(value) or _is_pinned(value)):
             return jnp.asarray(value, dtype=float_dtype())
         return jax.device_put(as_host_floats(value, name).astype(float_dtype()))
+
+
+def _is_pinned(array: Array) -> bool:
+    """Whether JAX would refuse to spread work on this array over the devices."""
+    return array.committed and len(array.devices()) < jax.local_device_count()
 
 
 def as_table(value: Any, rows: int, name: str, column: str) -> Float[Array, "*runs rows columns"]:

@@ -59,6 +59,7 @@ _LINEAR = {
 _COMPOSITE: dict[str, Callable[..., Any]] = {
     "add_any": lambda a, b: a + b,
     "square": lambda a: a * a,
+    "polynomial": lambda x, *rising: functools.reduce(lambda a, c: a * x + c, rising[::-1]),
     "rsqrt": lambda a, **_: 1.0 / graph.apply("sqrt", a),
     "integer_pow": lambda a, y: graph.integer_power(a, y),
 }
@@ -108,6 +109,8 @@ def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
     if name in _INLINED:
         inner = equation.params[_INLINED[name]]
         return read(inner.jaxpr, args, [constant(value) for value in inner.consts])
+    if name == "scan" and 0 < equation.params["length"] <= _MAX_SPELT_OUT:
+        return _unrolled(equation, args)
     _refuse_index_out_of_range(equation, args)
     if all(map(_is_constant, args)):
         return _fold(equation, args)
@@ -116,6 +119,26 @@ def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
         return [_call(equation, args, index) for index in range(len(equation.outvars))]
     results = results if isinstance(results, list) else [results]
     return [np.asarray(result, dtype=object) for result in results]
+
+
+def _unrolled(equation: Any, args: list[Value]) -> list[Value]:
+    """A short scan, such as `jnp.polyval`, one pass after another."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    # What is scanned over or collected has one axis more outside the body than within.
+    scanned, collected = (
+        sum(outside.aval.ndim > inside.ndim for outside, inside in zip(*pair, strict=True))
+        for pair in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals))
+    )
+    carried, split = len(equation.outvars) - collected, len(args) - scanned
+    slices = zip(equation.invars[split:], args[split:], strict=True)
+    if collected or not all(_is_constant(value) or _is_float(atom) for atom, value in slices):
+        return [_call(equation, args, index) for index in range(len(equation.outvars))]
+    fixed, carry = args[: split - carried], args[split - carried : split]
+    tables: list[Any] = [v if _is_constant(v) else as_entries(v) for v in args[split:]]
+    for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        values = [*fixed, *carry, *(table[k, ...] for table in tables)]
+        carry = read(body.jaxpr, values, [constant(value) for value in body.consts])
+    return carry
 
 
 def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:

@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 import reference
 from scipy import integrate
@@ -96,20 +97,36 @@ def test_robertson_against_radau():
 
 
 def test_van_der_pol_at_1000_against_radau():
-    ts = np.array([0, 400, 800, 1200, 2000.0])
-    model = jf.systems.van_der_pol(1000.0).with_params(q=1e-3)
-    expected = integrate.solve_ivp(
+    ts, q = np.array([0, 400, 800, 1200, 2000.0]), 0.01
+    solution = integrate.solve_ivp(
         lambda t, x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]],
         (0, 2000),
         [2, 0],
         "Radau",
-        ts,
-        rtol=1e-9,
-        atol=1e-12,
-    ).y.T
-    model = model.replace(prior=jf.Gaussian([2, 0], 1e-8 * np.eye(2)))
-    estimate = STIFF.filter(model, jf.Samples(ts, np.full(5, np.nan)))
-    np.testing.assert_allclose(estimate.mean, expected, rtol=1e-4)
+        dense_output=True,
+        rtol=1e-8,
+        atol=1e-11,
+    )
+    model = jf.systems.van_der_pol(1000.0).with_params(q=q)
+    model = model.replace(prior=jf.Gaussian([2, 0], np.diag([1e-8, 0])))
+    stiff = jf.EKF(integrator=jf.Integrator(diffrax.Kvaerno5(), rtol=1e-8))
+    estimate = stiff.filter(model, jf.Samples(ts, np.full(5, np.nan)))
+    np.testing.assert_allclose(estimate.mean, solution.sol(ts).T, rtol=1e-5, atol=1e-12)
+    # Two jumps lie in the record. Away from them an error is only a delay: the prior's, and
+    # the noise on the speed, which shifts the time by dW / x.
+    grid = np.linspace(0, 2000, 20_001)
+    delays = integrate.cumulative_trapezoid((q / solution.sol(grid)[0]) ** 2, grid, initial=0)
+    variance = (1e-4 * 1500) ** 2 + np.interp(ts, grid, delays)
+    expected = np.sqrt(variance) * np.abs(solution.sol(ts)[1])
+    np.testing.assert_allclose(estimate.std[[1, 3, 4], 0], expected[[1, 3, 4]], rtol=0.02)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Kvaerno3(), diffrax.Kvaerno5()])
+def test_implicit_steps_equal_diffrax(solver):
+    term = diffrax.ODETerm(lambda t, x, args: x * (1 - x) * (1 + t))
+    exact = type(solver)(root_finder=optimistix.Chord(1e-11, 1e-11), root_find_max_steps=99)
+    expected = diffrax.diffeqsolve(term, exact, 0.0, 1.0, 0.125, jnp.array(0.1)).ys[0]
+    np.testing.assert_allclose(end_of(jf.Integrator(solver, substeps=8)), expected, rtol=1e-7)
 
 
 def test_running_out_of_steps_names_the_remedy():
@@ -121,3 +138,8 @@ def test_the_kalman_filter_is_exact_however_stiff():
     model = LOGISTIC.replace(drift=lambda t, x, u, p: 1e12 * (3 - x), diffusion=1e6)
     estimate = jf.KalmanFilter().filter(model, jf.Samples([50.0], [np.nan], t0=0))
     np.testing.assert_allclose([estimate.mean.item(), estimate.cov.item()], [3, 0.5], rtol=1e-12)
+
+
+def test_a_solver_without_a_tableau():
+    end = end_of(jf.Integrator(diffrax.ImplicitEuler(), rtol=1e-4))
+    np.testing.assert_allclose(end, logistic(1.0), rtol=5e-3)

@@ -84,14 +84,17 @@ def test_arrays_that_the_user_has_placed():
     expected = jax.vmap(closed_form, (None, 0))(POINT, batch[..., 0])
     on_one = jax.device_put(batch, jax.devices()[1])
     np.testing.assert_allclose(likelihood(POINT, on_one), expected, rtol=1e-5)
-    np.testing.assert_allclose(jax.jit(likelihood)(POINT, on_one), expected, rtol=1e-5)
-    own = jax.shard_map(
-        lambda ys: likelihood(POINT, ys),
-        mesh=Mesh(jax.devices(), "own"),
-        in_specs=PartitionSpec("own"),
-        out_specs=PartitionSpec("own"),
-    )
-    np.testing.assert_allclose(jax.jit(own)(batch), expected, rtol=1e-5)
+    with jax.default_device(jax.devices()[1]):
+        np.testing.assert_allclose(jax.jit(likelihood)(POINT, on_one), expected, rtol=1e-5)
+
+    def own(check_vma):
+        runs, mesh = PartitionSpec("own"), Mesh(jax.devices(), "own")
+        specs = {"in_specs": runs, "out_specs": runs, "mesh": mesh, "check_vma": check_vma}
+        return jax.jit(jax.shard_map(lambda ys: likelihood(POINT, ys), **specs))(batch)
+
+    np.testing.assert_allclose(own(False), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="check_vma=False"):
+        own(True)
 
 
 def test_vmap_over_models_and_times():

@@ -2,10 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
+
+RUNS = 1024
+ONE_STEP = jf.Integrator(substeps=1)
 
 
 class Workload(NamedTuple):
@@ -16,6 +20,16 @@ class Workload(NamedTuple):
     @property
     def ts(self):
         return self.interval * np.arange(self.samples)
+
+    def observations(self, runs):
+        return jf.simulate(self.model, self.ts, key=jax.random.key(0), runs=runs).data.ys
+
+
+def ours(work, method):
+    """The log-likelihood as a function of the parameters and the observations."""
+    return lambda params, ys: method.log_likelihood(
+        work.model.with_params(**params), jf.Samples(work.ts, ys)
+    )
 
 
 def generators():

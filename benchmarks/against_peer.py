@@ -1,0 +1,103 @@
+"""jaxfilter beside cd-dynamax, like for like."""
+
+import functools
+
+import jax
+import numpy as np
+import peer
+from jax.sharding import Mesh, PartitionSpec
+from timing import first_call, race, relative_error, require_agreement
+from workloads import ONE_STEP, RUNS, Workload, ours
+
+import jaxfilter as jf
+
+_PEER_BLOCKS = (16, 256)
+
+
+def theirs(work, method="EKF", steps=1):
+    step = steps and work.interval / steps
+    return lambda params, ys: peer.log_likelihood(
+        work.model.with_params(**params), work.ts, ys, method=method, step=step
+    )
+
+
+def on_every_core(function, block):
+    def share(params, ys):
+        return jax.lax.map(functools.partial(function, params), ys, batch_size=block)
+
+    runs = PartitionSpec("runs")
+    specs = {"in_specs": (PartitionSpec(), runs), "out_specs": runs, "check_vma": False}
+    return jax.shard_map(share, mesh=Mesh(jax.local_devices(), "runs"), **specs)
+
+
+def compiled(function, *args):
+    return functools.partial(jax.jit(function), *args)
+
+
+def duel(what, mine, other, *args):
+    calls = compiled(mine, *args), compiled(other, *args)
+    require_agreement(calls[0](), calls[1](), what)
+    return race(*calls)
+
+
+def compare(work):
+    """Our time and the peer's for each row of the table, and both curves of time against error."""
+    params, ys = work.model.params, work.observations(RUNS)
+    ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), ys[0]
+    # The peer gets the size of block that suits it best.
+    sizes = _PEER_BLOCKS if jax.default_backend() == "cpu" else (RUNS,)
+    trials = {b: duel("batch", ekf, on_every_core(their_ekf, b), params, ys) for b in sizes}
+    block = min(trials, key=lambda size: trials[size][1])
+    rows = {
+        "batch": trials[block],
+        "single": duel("one run", ekf, their_ekf, params, one),
+        "gradient": duel("gradient", jax.grad(ekf), jax.grad(their_ekf), params, one),
+        "ukf": duel(
+            "UKF",
+            ours(work, jf.UKF(integrator=ONE_STEP)),
+            on_every_core(theirs(work, "UKF"), block),
+            params,
+            ys,
+        ),
+    }
+    exact = compiled(ours(work, jf.EKF(integrator=jf.Integrator(rtol=1e-11))), params, ys)()
+    default = compiled(ours(work, jf.EKF()), params, ys)
+    their_default = compiled(on_every_core(theirs(work, steps=None), block), params, ys)
+    require_agreement(default(), exact, "our defaults against a tight solution")
+    require_agreement(their_default(), exact, "the peer's defaults against a tight solution")
+    rows["defaults"] = race(default, their_default)
+
+    def point(label, function):
+        call = compiled(function, params, ys)
+        return label, race(call, rounds=3)[0], relative_error(call(), exact)
+
+    def adaptive(rtol):
+        return ours(work, jf.EKF(integrator=jf.Integrator(rtol=rtol)))
+
+    def fixed(count):
+        return ours(work, jf.EKF(integrator=jf.Integrator(substeps=count)))
+
+    curves = {
+        "jaxfilter, error control": [point(f"{r:g}", adaptive(r)) for r in (1e-4, 1e-6, 1e-8)],
+        "jaxfilter, fixed steps": [point(str(count), fixed(count)) for count in (1, 2, 4)],
+        "cd-dynamax, fixed steps": [
+            point(str(count), on_every_core(theirs(work, steps=count), block)) for count in (1, 2, 4)
+        ],
+    }
+    for row, wrap in (("first call", lambda f: f), ("first gradient", jax.grad)):
+        trials = [[first_call(wrap(f), params, one) for f in (ekf, their_ekf)] for _ in range(3)]
+        rows[row] = np.median(trials, axis=0).tolist()
+    return {"rows": rows, "curves": curves, "default error": relative_error(default(), exact)}
+
+
+def lorenz96(n):
+    """One run and 16: our time, the peer's, and our first call."""
+    work = Workload(jf.systems.lorenz96(n), 0.05, 100)
+    params, ys = work.model.params, work.observations(16)
+    ekf, their_ekf = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work)
+    blocks = [duel("Lorenz-96", ekf, on_every_core(their_ekf, b), params, ys) for b in (1, 8)]
+    return {
+        "single": duel("Lorenz-96", ekf, their_ekf, params, ys[0]),
+        "batch": min(blocks, key=lambda times: times[1]),
+        "first call": first_call(ours(work, jf.EKF()), params, ys[0]),
+    }

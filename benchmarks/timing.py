@@ -1,0 +1,44 @@
+"""Timing two or more programs fairly."""
+
+import time
+
+import jax
+import jax.flatten_util
+import numpy as np
+
+
+def seconds(call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(*calls, rounds=7, budget=8.0):
+    """The median time of each compiled call. They take turns, so a slow spell hits them all."""
+    for call in calls:
+        seconds(call)
+    once = [seconds(call) for call in calls]
+    times = [[] for _ in calls]
+    for _ in range(int(np.clip(budget / sum(once), 2, rounds))):
+        for call, length, found in zip(calls, once, times, strict=True):
+            repeats = int(np.clip(0.05 / length, 1, 200))
+            found.append(np.median([seconds(call) for _ in range(repeats)]))
+    return [float(np.median(found)) for found in times]
+
+
+def first_call(function, *args):
+    """The time to trace, compile and run, with nothing cached."""
+    jax.clear_caches()
+    return seconds(lambda: jax.jit(lambda *args: function(*args))(*args))
+
+
+def relative_error(found, expected):
+    """The worst run's error, against the typical size of the result."""
+    found, expected = (np.asarray(jax.flatten_util.ravel_pytree(x)[0]) for x in (found, expected))
+    return float(np.abs(found - expected).max() / np.abs(expected).mean())
+
+
+def require_agreement(ours, theirs, what, tolerance=1e-6):
+    error = relative_error(ours, theirs)
+    if not error < tolerance:
+        raise SystemExit(f"{what}: the two sides differ by {error:.1e}, so no timing is fair.")

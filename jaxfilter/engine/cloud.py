@@ -68,7 +68,9 @@ class Cloud(NamedTuple):
         """Each point moved within the bounds, as a Gaussian filter moves its mean."""
         points, (n, count, lanes) = self.points, self.points.shape
         if equations.state_bounds:
-            cov = self.moments(equations)[1]
+            mean, cov = self.moments(equations)
+            # The mean goes first, or a cloud wholly outside would land with no spread at all.
+            points = points + (project(mean, cov, equations.state_bounds) - mean)[:, None]
             if lanes > 1:
                 cov = jnp.tile(cov, (1, 1, count))
             points = project(points.reshape(n, -1), cov, equations.state_bounds)

@@ -72,7 +72,7 @@ class SDE:
     ) -> None:
         self.integrator, self.rtol = integrator, integrator.rtol or _RTOL
         self.order = integrator.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-        self.field = field = Field(equations, self.order, integrate_sensor=integrate_sensor)
+        self.field = field = Field(equations, integrator.solver, self.order, integrate_sensor)
         _check_solver(integrator, field, self.order)
         # The solver cannot see what the polynomial leaves out: the areas between noises that
         # depend on the state, and the higher integrals that a chain of states takes.

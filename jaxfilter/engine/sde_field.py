@@ -25,10 +25,7 @@ HIGH_ORDER = 4
 """A solver of a lower order gets a constant noise on each piece, as it can follow no other."""
 
 _WHITE, _ANCHOR, _FROZEN = "white", "anchor", "frozen"
-# The variance of the quadratic term is 5 in the series. At 14 it also stands in for all later
-# terms in the path's mean square, through which a curved drift feels the noise.
-_QUADRATIC_VARIANCE = 14
-_TINY, _BULKY = 100, ("call", "deferred", "sin", "cos")
+_TINY, _BULKY = 30, ("call", "deferred", "sin", "cos")
 
 
 class Piece(NamedTuple):
@@ -51,7 +48,10 @@ class Piece(NamedTuple):
 class Field:
     """The rate of the state and, if `integrate_sensor`, of the sensor's integral after it."""
 
-    def __init__(self, equations: Equations, order: int, *, integrate_sensor: bool) -> None:
+    def __init__(
+        self, equations: Equations, solver: Any, order: int, integrate_sensor: bool
+    ) -> None:
+        self.quadratic_variance = _quadratic_variance(getattr(solver, "tableau", None))
         self.n = n = equations.n
         diffusion = equations.diffusion[:, graph.nonzero(equations.diffusion).any(axis=0)]
         self.w, smooth = diffusion.shape[1], equations.drift
@@ -92,7 +92,7 @@ class Field:
             linear = math.sqrt(3) * drawn[1]
             noise = [noise[0] - linear, 2 * linear]
         if self.terms > 2:
-            quadratic = math.sqrt(_QUADRATIC_VARIANCE) * drawn[2]
+            quadratic = math.sqrt(self.quadratic_variance) * drawn[2]
             noise = [noise[0] + quadratic, noise[1] - 6 * quadratic, 6 * quadratic]
         if self.is_additive:
             first = piece.constants | piece.segment.symbols(piece.begin)
@@ -143,6 +143,17 @@ class Field:
     def _evaluator(self, time: Lanes, state: State, piece: Piece, **more: Array) -> Evaluator:
         symbols = piece.constants | piece.segment.symbols(piece.begin + time)
         return Evaluator(symbols | {graph.STATE: state[: self.n]} | more)
+
+
+def _quadratic_variance(tableau: Any) -> float:
+    """The series has 5. With more, this term stands in for all later ones in the path's mean
+    square, through which a curved drift feels the noise: 14, were the solver's quadrature exact.
+    """
+    if not hasattr(tableau, "b_sol"):
+        return 14.0
+    u, weights = np.append(0.0, tableau.c), np.asarray(tableau.b_sol)
+    missing = 1 / 2 - weights @ (u**2 + 3 * (u**2 - u) ** 2)
+    return float(np.clip(missing / max(weights @ (2 * u**3 - 3 * u**2 + u) ** 2, 1e-9), 5, 30))
 
 
 def _polynomial(coefficients: Any, share: Lanes) -> Array:

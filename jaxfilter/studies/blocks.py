@@ -113,7 +113,7 @@ class Blocks:
         numbers = np.minimum(np.arange(first, first + self.size), stop - 1).astype(np.uint32)
         real = np.arange(self.size) < stop - first
         record = record_of_runs(design.record, numbers)
-        given = (design.truth, record, design.seed, numbers, design.integrator)
+        given = (design.truth, record, design.seed, numbers, design.integrator, True)
         truth = self._timed("simulation", "the simulation", simulate_runs, *given)
         status = np.asarray(truth.status)
         found = tally.of_failures("simulation", status[real], numbers[real])

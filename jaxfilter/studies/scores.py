@@ -4,12 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.engine.runs import map_runs
 from jaxfilter.moments import linalg
+from jaxfilter.symbolic.fusion import computed_once
 
 # A state that a filter claims to know exactly may be off by this share of its largest size.
 _EXACT = 1e-3
@@ -49,73 +51,86 @@ def score(
     deviations: float,
 ) -> Scores:
     """Score the `wanted` runs. `columns` are the true states that the filter estimates."""
-    n = len(columns)
+    (runs, times, _), n = states.shape, len(columns)
     truth = states if columns == tuple(range(states.shape[-1])) else states[..., list(columns)]
-    series, by_run = map_runs(
-        lambda args, _: _compare(*args, angles, deviations),
-        (truth, *filtered[:3]),
-        floats_per_run=n * n,
-    )
     counted = wanted & (filtered.status == 0)
-
-    def summed(array: Array) -> Array:
-        return jnp.where(counted.reshape(-1, *[1] * (array.ndim - 1)), array, 0).sum(axis=0)
-
-    squares = series["error"] ** 2
-    by_time = {name: summed(array) for name, array in (series | {"square": squares}).items()}
-    typical = by_time["square"].mean(axis=-1) / jnp.maximum(counted.sum(), 1)
+    # On a CPU each device takes its runs one by one, so that their totals stay in cache.
+    groups = math.gcd(runs, jax.local_device_count()) if jax.default_backend() == "cpu" else runs
+    args = [a.reshape(groups, -1, *a.shape[1:]) for a in (truth, *filtered[:3], counted)]
+    totals, by_run = map_runs(
+        lambda args, _: _group(args, angles, deviations), args, floats_per_run=times * n * n
+    )
+    by_time = {name: total.sum(axis=0).T for name, total in totals.items()}
+    by_run = {name: value.reshape(runs, *value.shape[2:]) for name, value in by_run.items()}
+    typical = (by_time["square"].mean(axis=-1) / jnp.maximum(counted.sum(), 1))[None]
     # Relative, since a fourth power would leave the range of float32 in large or small units.
-    scatter = summed(linalg.safe_divide(squares.mean(axis=-1) - typical[None], typical[None]) ** 2)
+    relative = linalg.safe_divide(by_run.pop("square_over_time") - typical, typical)
+    scatter = jnp.where(counted[:, None], relative**2, 0).sum(axis=0)
     return Scores(counted, by_run, by_time, by_run.pop("final_nees"), scatter)
 
 
+def _group(args: Any, angles: tuple[int, ...], deviations: float) -> tuple[dict, dict]:
+    """The sums over some runs at each time, and each run's means over time."""
+    times, n, lanes = args[0].shape[1:]
+    tail = times - math.ceil(_TAIL * times)
+
+    def one_run(totals: dict[str, Array], run: list[Array]) -> tuple[dict, dict]:
+        *parts, counted = run
+        slack = jnp.broadcast_to(_EXACT * jnp.abs(parts[0]).max(axis=0), parts[0].shape)
+        # The times serve as lanes.
+        flat = [jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in (*parts, slack)]
+        found = computed_once(_compare(*computed_once(flat), angles=angles, deviations=deviations))
+        series = {name: a.reshape(*a.shape[:-1], times, lanes) for name, a in found.items()}
+        sums = {name: array.sum(axis=-2) for name, array in series.items()}
+        observed = jnp.minimum(series["nis_dof"], 1).sum(axis=0)
+        own = {
+            "bias": sums["error"] / times,
+            "square": sums["square"] / times,
+            "square_over_time": linalg.total(series["square"]) / n,
+            "nees": sums["nees"] / times,
+            "nis": sums["nis"] / observed,
+            "coverage": 1 - linalg.total(sums["missed"]) / linalg.total(sums["judged"]),
+            "final_nees": linalg.safe_divide(
+                series["nees"][tail:].sum(axis=0), series["nees_dof"][tail:].sum(axis=0)
+            ),
+        }
+        return {name: totals[name] + jnp.where(counted, series[name], 0) for name in totals}, own
+
+    shapes = dict.fromkeys(("error", "square", "variance", "missed", "judged"), (n, times, lanes))
+    shapes |= dict.fromkeys(("nees", "nees_dof", "nis", "nis_dof"), (times, lanes))
+    start = {name: jnp.zeros(shape, args[0].dtype) for name, shape in shapes.items()}
+    return lax.scan(one_run, start, args)
+
+
 def _compare(
-    truth: Float[Array, "T n lanes"],
-    mean: Float[Array, "T n lanes"],
-    cov: Float[Array, "T n n lanes"],
-    standardised: Float[Array, "T m lanes"],
+    truth: Float[Array, "n lanes"],
+    mean: Float[Array, "n lanes"],
+    cov: Float[Array, "n n lanes"],
+    standardised: Float[Array, "m lanes"],
+    slack: Float[Array, "n lanes"],
+    *,
     angles: tuple[int, ...],
     deviations: float,
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    slack = _EXACT * jnp.abs(truth).max(axis=0)
-
-    def at_one_time(each: tuple[Array, ...]) -> dict[str, Array]:
-        truth, mean, cov, standardised = each
-        error = linalg.wrap_angles(mean - truth, angles)
-        rounding = (16 * linalg.epsilon(mean) * mean) ** 2
-        factors = linalg.factorise(cov)
-        residual = factors.solve_lower(error[:, None])[:, 0]
-        # A direction without variance has no degree of freedom, unless it proves wrong.
-        spread = factors.pivots > rounding
-        free = spread | (jnp.abs(residual) > slack)
-        ratios = linalg.safe_divide(residual**2, jnp.where(spread, factors.pivots, slack**2))
-        variance = jnp.maximum(linalg.diagonal(cov), 0)
-        judged = (variance > rounding) | (jnp.abs(error) > slack)
-        seen = ~jnp.isnan(standardised)
-        found = {
-            "error": error,
-            "variance": variance,
-            "nees": linalg.total(jnp.where(free, ratios, 0)),
-            "nees_dof": linalg.total(free.astype(mean.dtype)),
-            "nis": linalg.total(jnp.where(seen, standardised, 0) ** 2),
-            "nis_dof": linalg.total(seen.astype(mean.dtype)),
-            "missed": error**2 > deviations**2 * variance,
-            "judged": judged,
-        }
-        return found | {"missed": found["missed"] & judged}
-
-    series = lax.map(at_one_time, (truth, mean, cov, standardised))
-
-    def over_time(name: str, first: int = 0) -> Array:
-        return series[name][first:].sum(axis=0, dtype=mean.dtype)
-
-    tail = len(truth) - math.ceil(_TAIL * len(truth))
-    by_run = {
-        "bias": series["error"].mean(axis=0),
-        "square": (series["error"] ** 2).mean(axis=0),
-        "nees": series["nees"].mean(axis=0),
-        "nis": over_time("nis") / (series["nis_dof"] > 0).sum(axis=0, dtype=mean.dtype),
-        "coverage": 1 - over_time("missed").sum(axis=0) / over_time("judged").sum(axis=0),
-        "final_nees": linalg.safe_divide(over_time("nees", tail), over_time("nees_dof", tail)),
+) -> dict[str, Array]:
+    error = linalg.wrap_angles(mean - truth, angles)
+    rounding = (16 * linalg.epsilon(mean) * mean) ** 2
+    factors = linalg.factorise(cov)
+    residual = factors.solve_lower(error[:, None])[:, 0]
+    # A direction without variance has no degree of freedom, unless it proves wrong.
+    spread = factors.pivots > rounding
+    free = spread | (jnp.abs(residual) > slack)
+    ratios = linalg.safe_divide(residual**2, jnp.where(spread, factors.pivots, slack**2))
+    variance = jnp.maximum(linalg.diagonal(cov), 0)
+    judged = (variance > rounding) | (jnp.abs(error) > slack)
+    seen = ~jnp.isnan(standardised)
+    return {
+        "error": error,
+        "square": error**2,
+        "variance": variance,
+        "missed": (judged & (error**2 > deviations**2 * variance)).astype(mean.dtype),
+        "judged": judged.astype(mean.dtype),
+        "nees": linalg.total(jnp.where(free, ratios, 0)),
+        "nees_dof": linalg.total(free.astype(mean.dtype)),
+        "nis": linalg.total(jnp.where(seen, standardised, 0) ** 2),
+        "nis_dof": linalg.total(seen.astype(mean.dtype)),
     }
-    return series, by_run

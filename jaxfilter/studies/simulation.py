@@ -108,7 +108,7 @@ def simulate_runs(
     seed: UInt32[Array, "2"],
     numbers: UInt32[Array | np.ndarray, " runs"],
     integrator: Integrator,
-    batched: bool = True,
+    batched: bool,
 ) -> Simulation:
     """The runs with these numbers, on the times and inputs of an empty record."""
     signal, timeline = isinstance(record, Signal), build_timeline(record, model.default_inputs)

@@ -1,0 +1,92 @@
+"""Monte Carlo studies, end to end: runs a second, where the time goes, and growth with the runs.
+
+    python benchmarks/studies.py
+    python benchmarks/studies.py --million
+
+Each size in the second table runs in a process of its own, so that its peak memory is its own.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+from workloads import workloads
+
+import jaxfilter as jf
+
+STAGES = ("simulation", "filters", "statistics")
+
+
+def measure(name, runs):
+    """One study under the EKF. Its time is all that the call takes, less the compilation."""
+    workload, began = workloads()[name], time.perf_counter()
+    study = jf.monte_carlo(
+        workload.model, {"EKF": jf.EKF()}, workload.ts, runs=runs, key=jax.random.key(0)
+    )
+    compiling = sum(study.compile_times.values())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return study.run_times | {
+        "seconds": time.perf_counter() - began - compiling,
+        "compiling": compiling,
+        "megabytes": peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024),
+        "rmse": study["EKF"].rmse,
+        "failed": study["EKF"].failed + sum(study.simulation_failures.values()),
+    }
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def profile(runs):
+    heading("model", "runs a second", *STAGES, "host", "compilation, s")
+    for name in workloads():
+        first, *later = (measure(name, runs) for _ in range(3))
+        best = min(later, key=lambda found: found["seconds"])
+        shares = [best[stage] / best["seconds"] for stage in STAGES]
+        cells = [f"{share:.0%}" for share in (*shares, 1 - sum(shares))]
+        row(name, f"{runs / best['seconds']:,.0f}", *cells, f"{first['compiling']:.1f}")
+
+
+def growth(sizes):
+    heading("Lorenz runs", "seconds", "µs a run", "peak memory, MB", "RMSE", "failed")
+    for runs in sizes:
+        command = [sys.executable, __file__, "--only", str(runs)]
+        found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+        row(
+            f"{runs:,}",
+            f"{found['seconds']:.2f}",
+            f"{1e6 * found['seconds'] / runs:.0f}",
+            f"{found['megabytes']:.0f}",
+            f"{found['rmse']:.4f}",
+            str(found["failed"]),
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--runs", type=int, default=1024, help="the smallest size of a study")
+    parser.add_argument("--million", action="store_true", help="also take a million Lorenz runs")
+    parser.add_argument("--only", type=int, help="take this many Lorenz runs, and print JSON")
+    options = parser.parse_args()
+    jf.configure()
+    if options.only:
+        print(json.dumps(measure("Lorenz", options.only)))
+        return
+    print(f"JAX {jax.__version__} on {jax.local_device_count()} {jax.default_backend()} devices")
+    profile(10 * options.runs)
+    growth([options.runs * factor for factor in (1, 10, 100)] + [1_000_000] * options.million)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ a refusal waits for it.
 """
 
 import importlib
+import io
 import shlex
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the process's own, and exit with its code."""
     from jaxfilter.cli.app import app
 
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a terminal that lacks "°" is no reason to stop
+            stream.reconfigure(errors="backslashreplace")
     importlib.import_module("jaxfilter.cli.commands")
     typed = shlex.join(["jaxfilter", *(sys.argv[1:] if arguments is None else arguments)])
     app(arguments, prog_name="jaxfilter", obj=typed)

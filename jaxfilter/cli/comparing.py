@@ -50,7 +50,7 @@ def compare(session: Session, experiment: Experiment, trial: Trial, solving: Sol
         checkpoint=trial.checkpoint,
         progress=session.progress,
     )
-    result = study_result(study, f"Filters compared on {session.file.name}", trial.seed)
+    result = study_result(study, f"Filters compared on {session.name}", trial.seed)
     result.report.facts["times"] = f"{len(experiment.ts):,}, from {period(experiment.times)}"
     if trial.truth:
         file, params = trial.truth

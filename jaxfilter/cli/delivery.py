@@ -14,7 +14,7 @@ import pandas as pd
 from jaxfilter.cli import terminal
 from jaxfilter.cli.session import STANDARD_OUTPUT, Failure, Session
 from jaxfilter.files.writing import safe_frame, write_bytes, write_csv, write_text
-from jaxfilter.report.content import Report, preview
+from jaxfilter.report.content import Report, Table, preview
 
 JSON_FORMAT = 1
 
@@ -76,7 +76,8 @@ def _write_files(session: Session, result: Result) -> None:
         with session.working("Drawing"):
             drawn = {key: images.image(draw, "png", names) for key, draw in report.figures.items()}
         html = page.render(
-            _with_rows(result, most=24),
+            report,
+            rows=_rows(result, most=24),
             file=session.file,
             params=session.params,
             images=drawn,
@@ -103,14 +104,14 @@ def _print(session: Session, result: Result) -> None:
         sys.stdout.flush()
         safe_frame(result.frame).to_csv(sys.stdout.buffer, index=False, lineterminator="\n")
     else:
-        terminal.show(result.report if output.table else _with_rows(result, most=12))
+        rows = [] if output.table else _rows(result, most=12)
+        terminal.show(replace(result.report, tables=result.report.tables + rows))
 
 
-def _with_rows(result: Result, most: int) -> Report:
+def _rows(result: Result, most: int) -> list[Table]:
     if result.time_column is None or result.frame.empty:
-        return result.report
-    rows = preview(result.frame, "Rows", times=[result.time_column], most=most)
-    return replace(result.report, tables=[*result.report.tables, rows])
+        return []
+    return [preview(result.frame, "Rows", times=[result.time_column], most=most)]
 
 
 def _columns(frame: pd.DataFrame) -> dict[str, list[Any]]:

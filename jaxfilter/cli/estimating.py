@@ -11,7 +11,7 @@ from jaxfilter.cli.delivery import Result, deliver
 from jaxfilter.cli.methods import chosen
 from jaxfilter.cli.options import Filtering
 from jaxfilter.cli.plans import Plan
-from jaxfilter.cli.records import estimates_of
+from jaxfilter.cli.records import estimates_of, joined
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.times import period, user_time
 from jaxfilter.engine.estimate import Estimate
@@ -22,8 +22,8 @@ from jaxfilter.report.content import Report, Table
 
 _TITLES = {"filter": "Filtered", "smooth": "Smoothed"}
 _CAPTIONS = {
-    "filter": "Each state given the data so far, and each observation as it was predicted.",
-    "smooth": "Each state given all the data, and each observation as it was predicted.",
+    "filter": "Each state given the data so far, and the observations.",
+    "smooth": "Each state given all the data, and the observations.",
     "forecast": "The filter's estimates up to the last sample, and the forecast after it.",
 }
 
@@ -49,7 +49,7 @@ def estimate(
     _warn_of_rejections(session, experiments, at_samples)
     facts = findings.data_facts(data) | {"filter": name, "log-likelihood": f"{total:.4f}"}
     report = Report(
-        f"{_TITLES[operation]} states of {session.file.name}",
+        f"{_TITLES[operation]} states of {session.name}",
         facts,
         _last_states(session, experiments, estimates) + findings.residual_table(session, checks),
         _figures(session, operation, experiments, estimates.__getitem__),
@@ -68,8 +68,8 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         estimates = estimates_of(experiments, lambda d, at: method.forecast(model, d, at), times)
 
     def with_history(k: int) -> Estimate:
-        at = np.union1d(experiments[k].ts, times[k])
-        return estimates_of([experiments[k]], functools.partial(method.filter, model), [at])[0]
+        (past,) = estimates_of([experiments[k]], functools.partial(method.filter, model))
+        return joined(past, estimates[k])
 
     facts = findings.data_facts(data) | {"filter": name}
     if len(plans) == 1:
@@ -77,7 +77,7 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         facts["last observed"] = user_time(clock, experiments[0].ts[-1])
         facts["forecast"] = period(clock.to_user(times[0][[0, -1]]).unique())
     report = Report(
-        f"Forecast of {session.file.name}",
+        f"Forecast of {session.name}",
         facts,
         _last_states(session, experiments, estimates),
         _figures(session, "forecast", experiments, with_history),

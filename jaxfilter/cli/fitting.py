@@ -60,7 +60,7 @@ def fit(
     frame = _frame(found, profiles)
     tables = [_estimates(session, found, frame), *_correlations(found)]
     report = Report(
-        f"Fit of {session.file.name}",
+        f"Fit of {session.name}",
         findings.data_facts(data) | {"filter": name} | _facts(found),
         tables + findings.residual_table(session, checks),
         _figures(session, data, found, profiles),

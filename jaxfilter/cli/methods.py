@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, get_args
 
 import diffrax
 import jax
@@ -16,6 +16,7 @@ from jaxfilter.cli import values
 from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
 from jaxfilter.cli.session import Failure
 from jaxfilter.cli.times import user_time
+from jaxfilter.cli.wording import with_notes
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.status import FilterError
 from jaxfilter.files.dataset import Experiment
@@ -51,7 +52,7 @@ def build_filter(typed: str, solving: Solving, seed: int) -> Any:
     settings: dict[str, Any] = {}
     for key, text in values.pairs(values.listed([options]), f"--filter {name}").items():
         key = values.known(key.replace("-", "_"), allowed, f"--filter {name}", "option")
-        settings[key] = _setting(text, parameters[key].default, f"--filter {name}: {key}")
+        settings[key] = _setting(text, parameters[key], f"--filter {name}: {key}")
     if "key" in parameters:
         settings["key"] = jax.random.key(seed)
     if _given(solving):
@@ -64,12 +65,13 @@ def build_filter(typed: str, solving: Solving, seed: int) -> Any:
         raise ValueError(f"--filter {typed}: {error}") from None
 
 
-def _setting(text: str, default: Any, place: str) -> Any:
-    value = values.literal(text)
-    if isinstance(default, bool) and not isinstance(value, bool):
+def _setting(text: str, parameter: inspect.Parameter, place: str) -> Any:
+    value, kinds = values.literal(text), get_args(parameter.annotation) or (parameter.annotation,)
+    if value is None and parameter.default is None:
+        return None
+    if bool in kinds and not isinstance(value, bool):
         raise ValueError(f"{place} must be true or false, not {show(text)}.")
-    takes_number = default is None or type(default) in (int, float)
-    if takes_number and type(value) not in (int, float, type(default)):
+    if bool not in kinds and type(value) not in (int, float):
         raise ValueError(f"{place} must be a number, not {show(text)}.")
     return value
 
@@ -95,8 +97,7 @@ def explained(experiment: Experiment | None) -> Iterator[None]:
     try:
         yield
     except FilterError as error:
-        message = in_users_time(str(error), error.time, experiment)
-        raise Failure(" ".join([*getattr(error, "__notes__", ()), message])) from None
+        raise Failure(in_users_time(with_notes(error), error.time, experiment)) from None
 
 
 def in_users_time(message: str, time: float, experiment: Experiment | None) -> str:

@@ -42,4 +42,4 @@ def check(session: Session, data: Dataset | None) -> None:
             ts = data.experiments[0].ts
             facts["model time"] = f"{number(ts[0], 12)} to {number(ts[-1], 12)}"
         tables.append(findings.column_table(data))
-    terminal.show(Report(f"{file.name}, as it was understood", facts, tables))
+    terminal.show(Report(f"{session.name}, as it was understood", facts, tables))

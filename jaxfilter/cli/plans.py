@@ -47,7 +47,7 @@ def future_inputs(session: Session, path: Path | None, reading: Reading) -> Data
     if path is None:
         return None
     if not session.file.inputs:
-        raise ValueError(f"--inputs is of no use: {session.file.name} has no inputs.")
+        raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
     rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet"))
     options = dataclasses.replace(session.file.options, **rows, skip_rows=())
     file = dataclasses.replace(session.file, options=options)

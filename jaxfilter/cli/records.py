@@ -10,6 +10,7 @@ from jaxfilter.cli.methods import explained
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.files.dataset import Experiment
 from jaxfilter.spec import Inputs, Samples
+from jaxfilter.spec.times import Times
 
 
 def estimates_of(
@@ -33,18 +34,20 @@ def estimates_of(
         samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0)
         with explained(e):
             estimate = run(samples, at=None if times is None else padded(times[k]))
-        found.append(rows_of(estimate, slice(len(e.ts if times is None else times[k]))))
+        found.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))
     return found
 
 
-def rows_of(estimate: Estimate, rows: slice) -> Estimate:
-    """The estimate of one run at some of its times."""
-    if len(range(len(estimate.times))[rows]) == len(estimate.times):
-        return estimate
-    parts = {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
-    series = {name: np.asarray(part)[rows] for name, part in parts.items() if _is_series(part)}
-    times = type(estimate.times).of(np.asarray(estimate.ts)[rows])
-    return dataclasses.replace(estimate, **series, times=times, diagnostics={})
+def joined(*estimates: Estimate, rows: slice = slice(None)) -> Estimate:
+    """Estimates of one run, one after another, at some of their times."""
+
+    def series(name: str) -> np.ndarray:
+        return np.concatenate([getattr(estimate, name) for estimate in estimates])[rows]
+
+    first = estimates[0]
+    names = [f.name for f in dataclasses.fields(first) if _is_series(getattr(first, f.name))]
+    parts = {name: series(name) for name in names}
+    return dataclasses.replace(first, **parts, times=Times.of(series("ts")), diagnostics={})
 
 
 def _is_series(part: Any) -> bool:

@@ -67,7 +67,7 @@ def schedule(
         "" if found.ok else in_users_time(found.report(), float(found.failure_time), experiment)
     )
     report = Report(
-        f"When to measure {session.file.name}",
+        f"Measurement schedule for {session.name}",
         facts,
         figures={
             "The watched variance, the pulses and the states, against model time.": found.plot

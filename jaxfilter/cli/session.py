@@ -1,8 +1,6 @@
 """One run of a command: its files, its messages and its exit code."""
 
-import io
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -15,7 +13,7 @@ from rich.console import Console
 import jaxfilter
 from jaxfilter.cli import cache, terminal, values
 from jaxfilter.cli.options import Output, Reading
-from jaxfilter.cli.wording import for_the_shell
+from jaxfilter.cli.wording import for_the_shell, with_notes
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
 from jaxfilter.files.model_file import template_names
 from jaxfilter.files.writing import check_output
@@ -48,6 +46,12 @@ class Session:
         self.warnings: list[str] = []
         self._outputs: set[str] = set()
         self._cache: Path | None = None
+
+    @property
+    def name(self) -> str:
+        """For titles: the model's own name, or else its file's."""
+        path = self.file.path
+        return path.name if path and path.stem == self.file.name else self.file.name
 
     @property
     def model(self) -> Any:
@@ -118,7 +122,7 @@ class Session:
             terminal.say(kind, message, "dim")
 
     def warn(self, message: object, *origin: Any, **more: Any) -> None:
-        message = for_the_shell(str(message))
+        message = for_the_shell(str(message)).replace(", at t = ", ", at model time ")
         if "persistent compilation cache" in message:
             # JAX compiles afresh, but would stumble on a damaged entry at every later run too.
             if self._cache and "reading" in message:
@@ -144,9 +148,6 @@ class Session:
 @contextmanager
 def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iterator[Session]:
     """A session whose warnings are kept, and whose errors end in one message and an exit code."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     session = Session(output, inputs, command)
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
@@ -157,9 +158,18 @@ def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iter
         except KeyboardInterrupt:
             terminal.say("Stopped", "interrupted.", "bold red")
             raise typer.Exit(INTERRUPTED) from None
-        except (Failure, ValueError, MemoryError) as error:
-            if os.environ.get("JAXFILTER_TRACEBACK"):
+        except Exception as error:
+            message = _explanation(error)
+            if message is None or os.environ.get("JAXFILTER_TRACEBACK"):
                 raise
-            message = "there is not enough memory." if isinstance(error, MemoryError) else error
-            terminal.say("Error", for_the_shell(str(message)), "bold red")
+            terminal.say("Error", for_the_shell(message), "bold red")
             raise typer.Exit(MISTAKE if isinstance(error, ValueError) else FAILED) from None
+
+
+def _explanation(error: Exception) -> str | None:
+    """None for a bug, which keeps its traceback, and for a closed pipe, which needs no word."""
+    if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
+        return "There is not enough memory. Use fewer rows, runs or particles."
+    if isinstance(error, Failure | ValueError | OSError) and not isinstance(error, BrokenPipeError):
+        return with_notes(error)
+    return None

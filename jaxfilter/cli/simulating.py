@@ -56,7 +56,7 @@ def simulate(
     facts = {"runs": f"{runs:,}", "rows": f"{rows:,}", "seed": str(seed)}
     facts |= {"times": period(experiments[0].times)} if len(experiments) == 1 else {}
     report = Report(
-        f"Simulation of {file.name}",
+        f"Simulation of {session.name}",
         facts,
         figures=findings.figures_by_experiment(
             session, experiments, "The true states, and what the sensors read.", draw

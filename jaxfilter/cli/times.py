@@ -67,8 +67,12 @@ def even_times(clock: Clock, first: float, last: float, step: float) -> Times:
 
 
 def user_time(clock: Clock, t: float) -> str:
-    return str(clock.to_user(t)[0])
+    return _text(clock.to_user(t)[0])
 
 
 def period(times: pd.Index) -> str:
-    return f"{times[0]} to {times[-1]}" if len(times) > 1 else str(times[0])
+    return f"{_text(times[0])} to {_text(times[-1])}" if len(times) > 1 else _text(times[0])
+
+
+def _text(time: object) -> str:
+    return f"{time:.15g}" if isinstance(time, float) else str(time)

@@ -50,3 +50,9 @@ def _with_flag(match: re.Match[str]) -> str:
     if flag == "--day-first":
         flag += " or --month-first"
     return f"{match[1]}{match[2]} (under {match[3]} in the model file, or with {flag})"
+
+
+def with_notes(error: BaseException) -> str:
+    """An error and what was added to it, less JAX's remark on a traceback that is not shown."""
+    notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK" not in note]
+    return " ".join([str(error), *notes])

@@ -25,7 +25,7 @@ _VAGUE = 10.0
 
 class _Panel(NamedTuple):
     name: str
-    is_state: bool
+    kind: str
     mean: Series
     std: Series
     observed: Series | None
@@ -150,10 +150,12 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     states = [states] if isinstance(states, str | int) else states
     mean, std = columns(estimate.mean), columns(estimate.std)
     chosen = [index_of(key, names, "state") for key in states or names]
-    found = [_Panel(names[i], True, mean[i], std[i], observed.get(names[i])) for i in chosen]
+    found = [_Panel(names[i], "estimate", mean[i], std[i], observed.get(names[i])) for i in chosen]
     mean, std = columns(estimate.observation_mean), columns(estimate.observation_std)
+    # At requested times there are no innovations, and a sample just then has already been seen.
+    kind = "expected reading" if np.isnan(estimate.innovation).all() else "prediction"
     return found + [
-        _Panel(name, False, mean[k], std[k], observed[name])
+        _Panel(name, kind, mean[k], std[k], observed[name])
         for k, name in enumerate(observed)
         if name not in names
     ]
@@ -162,8 +164,7 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
 def _draw(panel: Any, content: _Panel, ts: np.ndarray, data_ts: Any) -> None:
     half = _DEVIATIONS * content.std
     low, high = content.mean - half, content.mean + half
-    colour = COLOURS[0 if content.is_state else 1]
-    label = "estimate" if content.is_state else "prediction"
+    label, colour = content.kind, COLOURS[0 if content.kind == "estimate" else 1]
     rows, band = extremes(low, high), f"{label}'s 95% band"
     if len(ts) == 1:
         panel.errorbar(ts, content.mean, half, fmt="o", color=colour, label=f"{label} and 95% band")

@@ -31,6 +31,7 @@ def _tag(name: str, /, *children: str, **attributes: str) -> _Html:
 def render(
     report: Report,
     *,
+    rows: Sequence[Table],
     file: ModelFile,
     params: Mapping[str, float],
     images: Mapping[str, bytes],
@@ -38,7 +39,7 @@ def render(
     notes: Sequence[str],
     command: str,
 ) -> str:
-    """The page. `images` holds a PNG file for each caption."""
+    """The page. `images` holds a PNG file for each caption, and `rows` a look at any series."""
     style = (resources.files("jaxfilter.report") / "page.css").read_text(encoding="utf-8")
     head = _tag(
         "head",
@@ -62,6 +63,7 @@ def render(
         _section("Warnings", [_list(warnings)] if warnings else [], "warnings"),
         _section("Results", map(_table, report.tables)),
         _section("Figures", (_figure(caption, png) for caption, png in images.items())),
+        _section("Series", map(_table, rows)),
         _section("Model", [*map(_table, model_tables(file, params)), source], "model"),
         _section("Notes", [_list(notes)] if notes else []),
         _tag("footer", f"Made by jaxfilter {__version__} with ", _tag("code", command)),

@@ -4,6 +4,7 @@ import shlex
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +82,14 @@ class Tank:
 @pytest.fixture
 def tank():
     return Tank()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """In place of the suite's own: these modules share a few small programs, compiled hastily."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

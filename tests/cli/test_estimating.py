@@ -58,7 +58,7 @@ def ahead(tank, heat):
 
 
 def test_a_forecast_says_that_it_holds_the_inputs(run, tank):
-    found = run("forecast tank.toml log.csv --horizon 2h")
+    found = run("forecast tank.toml log.csv --horizon 2h -o - --plot ahead.png")
     mean, sd = ahead(tank, [1] * 5)
     assert_allclose(found.frame["T"], mean, rtol=1e-9)
     assert_allclose(found.frame["probe_predicted_sd"], np.hypot(sd, 0.2), rtol=1e-9)

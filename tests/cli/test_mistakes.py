@@ -1,10 +1,13 @@
 """A user's mistake gets one message that names it, the exit code 2, and no output."""
 
+import inspect
 import os
 from pathlib import Path
 
 import pytest
 
+from jaxfilter.cli.methods import build_filter
+from jaxfilter.cli.options import FILTERS, Solving
 from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.engine import Status
 
@@ -32,6 +35,7 @@ MISTAKES = {
     "filter tank.toml log.csv --at 2025-01-01": "--at must lie within 2024-03-01 08:00",
     "filter tank.toml log.csv --skip-rows two": "needs row numbers",
     "filter tank.toml log.csv --zone Mars": "must be a time zone",
+    "filter tank.toml log.csv --every 1h --predictions": "leave out --at and --every",
     "smooth tank.toml log.csv -f particle": "cannot smooth",
     "forecast tank.toml log.csv": "Give --horizon",
     "forecast tank.toml log.csv --until 2024-03-01": "after the last observation",
@@ -99,3 +103,13 @@ def test_an_interrupt_is_no_traceback(run, monkeypatch):
 
     monkeypatch.setattr("jaxfilter.cli.session.load_model", interrupt)
     assert "interrupted" in run("check tank.toml", code=130).err
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_can_be_named_and_its_options_typed(name):
+    method = build_filter(name, Solving(rtol=1e-4), seed=0)
+    assert (type(method).__name__, method.integrator.rtol) == (FILTERS[name], 1e-4)
+    for key, parameter in inspect.signature(type(method)).parameters.items():
+        if isinstance(parameter.default, int | float):
+            typed = build_filter(f"{name}:{key}={parameter.default}", Solving(), seed=0)
+            assert getattr(typed, key) == parameter.default

@@ -33,6 +33,11 @@ def test_help_and_refusals_do_not_wait_for_jax(run, line, absent):
     assert "Traceback" not in done.stderr
 
 
+def test_help_survives_a_terminal_without_accents():
+    done = python("-m", "jaxfilter", "compare", "--help", PYTHONIOENCODING="ascii")
+    assert done.returncode == 0 and "--bound" in done.stdout
+
+
 def test_every_command_has_examples(run):
     assert run("--version").out == f"jaxfilter {jaxfilter.__version__}\n"
     for command in app.registered_commands:

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxfilter as jf
 from jaxfilter.cli import values
 
+SCHEDULE = "schedule tank.toml --input heat=1 --threshold 0.06 --target 0.02 --max-firings 20"
+
 
 def test_compare_finds_the_exact_error_and_a_wrong_model(run, tank):
     right = run("compare tank.toml log.csv --runs 2000 --json -o table.csv").json["filters"]
@@ -31,8 +33,7 @@ def test_filters_may_be_listed_with_their_options():
 
 
 def test_a_schedule_has_the_period_of_the_closed_form(run):
-    line = "schedule tank.toml --until 36000 --input heat=1 --threshold 0.06 --target 0.02"
-    frame = run(line).frame
+    frame = run(f"{SCHEDULE} --until 36000").frame
     c = 0.3**2 / (2 * -0.5)
     hours = np.log((0.06 + c) / (0.02 + c)) / (2 * -0.5)
     assert_allclose(frame["Time"], 3600 * hours * np.arange(int(10 / hours) + 1), rtol=1e-4)
@@ -40,10 +41,9 @@ def test_a_schedule_has_the_period_of_the_closed_form(run):
 
 
 def test_a_schedule_that_is_cut_short_says_when(run):
-    line = "schedule tank.toml log.csv --threshold 0.06 --target 0.02 --max-firings 2 --json"
-    cut = run(line, code=1)
-    assert (cut.json["ok"], len(cut.json["columns"]["Time"])) == (False, 2)
-    assert "at Time = 2024-03-01 09:41" in cut.err and "--max-firings" in cut.err
+    cut = run(f"{SCHEDULE} --start 2024-03-01T08:00 --until 2024-03-03 --json", code=1)
+    assert (cut.json["ok"], len(cut.json["columns"]["Time"])) == (False, 20)
+    assert "at Time = 2024-03-02 00:56" in cut.err and "--max-firings" in cut.err
 
 
 def test_the_demo_compares_draws_and_differentiates(run, monkeypatch, tank):

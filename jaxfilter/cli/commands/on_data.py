@@ -87,6 +87,8 @@ def _add_estimate(operation: str, help: str) -> None:
         from jaxfilter.cli import plans
 
         with running(context, output, model, data) as session:
+            if predictions and (at or every):
+                raise ValueError("--predictions are of the samples, so leave out --at and --every.")
             session.load(model, changes)
             dataset = session.read(data, reading)
             times = plans.report_times(dataset, at, every)

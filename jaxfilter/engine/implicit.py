@@ -42,6 +42,7 @@ def implicit_step(
     args: Any,
     *,
     tolerance: Callable[[State, State], State],
+    floor: State,
 ) -> tuple[State, State]:
     """The new state and its error, which is infinite where a stage did not converge."""
     assert tableau.a_diagonal is not None
@@ -51,9 +52,9 @@ def implicit_step(
     stretches = tableau.c / np.append(1, tableau.c[:-1])
     stages = [np.asarray(part, state.dtype) for part in (mixes, tableau.c, stretches)]
 
-    def one_run(time: Array, size: Array, state: Vector, args: Any) -> tuple[Vector, Vector]:
+    def one_run(time: Array, size: Array, state: Vector, args: Any, floor: Vector) -> Any:
         def allowed(new: Vector) -> Vector:
-            return tolerance(*lax.stop_gradient((state[:, None], new[:, None])))[:, 0]
+            return floor + tolerance(*lax.stop_gradient((state[:, None], new[:, None])))[:, 0]
 
         # Changes are in units of the tolerance, so that the model's units cannot spoil a pivot.
         unit = jnp.where(allowed(state) > 0, allowed(state), 1)
@@ -91,7 +92,7 @@ def implicit_step(
         )
         return state + change, jnp.where(unsettled.any(), jnp.inf, error)
 
-    return over_lanes(one_run, time, size, state, args)
+    return over_lanes(one_run, time, size, state, args, floor)
 
 
 def _chord(

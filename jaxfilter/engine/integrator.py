@@ -174,19 +174,14 @@ class Integrator(eqx.Module):
     def _step(
         self, equation: Equation, time: Lanes, size: Lanes, state: State, args: Any, reverse: bool
     ) -> tuple[State, State | None]:
-        where = (equation, time, size, state, args)
-        if (tableau := steps.explicit_tableau(self.solver)) is not None:
-            return steps.explicit_step(
-                tableau, *where, with_error=self.substeps is None, reverse=reverse
-            )
-        rtol, fixed = self._rtol(state), lax.stop_gradient(state)
-
-        def tolerance(old: State, new: State) -> State:
-            return equation.tolerance(old, new, rtol) + self.atol
-
-        if (tableau := implicit.implicit_tableau(self.solver)) is not None:
-            return implicit.implicit_step(tableau, *where, tolerance=tolerance)
-        return steps.solver_step(self.solver, *where, tolerance=tolerance(fixed, fixed), rtol=rtol)
+        rtol = self._rtol(state)
+        return take_step(
+            self,
+            (equation, time, size, state, args),
+            tolerance=lambda old, new: equation.tolerance(old, new, rtol),
+            floor=jnp.full((1, 1), self.atol, state.dtype),
+            reverse=reverse,
+        )
 
     def _excess(
         self, equation: Equation, old: State, new: State, error: State, part: Lanes, rtol: float
@@ -202,6 +197,28 @@ class Integrator(eqx.Module):
     def _rtol(self, state: State) -> float:
         default = 1e-6 if state.dtype == jnp.float64 else 1e-4
         return max(self.rtol or default, 4 * linalg.epsilon(state))
+
+
+def take_step(
+    integrator: Integrator,
+    where: tuple[Any, Lanes, Lanes, State, Any],
+    *,
+    tolerance: Callable[[State, State], State],
+    floor: State,
+    reverse: bool,
+) -> tuple[State, State | None]:
+    """One step and its error, where = (equation, time, size, state, args).
+
+    An implicit solver finds its stages to within `floor + tolerance(old, new)`.
+    """
+    solver, adaptive = integrator.solver, integrator.substeps is None
+    if (tableau := steps.explicit_tableau(solver)) is not None:
+        return steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
+    if (tableau := implicit.implicit_tableau(solver)) is not None:
+        return implicit.implicit_step(tableau, *where, tolerance=tolerance, floor=floor)
+    old = lax.stop_gradient(where[3])
+    allowed = floor + tolerance(old, old)
+    return steps.solver_step(solver, *where, tolerance=allowed, rtol=integrator._rtol(old))
 
 
 def _pending(control: _Control) -> Bool[Array, " lanes"]:

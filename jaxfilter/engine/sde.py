@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxfilter.engine import sde_noise, steps
-from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine import sde_noise
+from jaxfilter.engine.integrator import Integrator, take_step
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.sde_field import HIGH_ORDER, Field, Piece
 from jaxfilter.engine.sde_noise import Seed
@@ -184,19 +184,20 @@ class SDE:
         self, state: State, piece: Piece, passed: Lanes, part: Lanes, share: Lanes, reverse: bool
     ) -> tuple[State, Lanes]:
         """A step, and the largest ratio of an error to its tolerance; infinite if it failed."""
-        solver, adaptive = self.integrator.solver, self.integrator.substeps is None
+        adaptive = self.integrator.substeps is None
         time, old = passed * piece.length, lax.stop_gradient(state)
         spread = self.field.spread(lax.stop_gradient(time), old, lax.stop_gradient(piece))
         relative = _SHARE_OF_STATE * self.rtol + 4 * linalg.epsilon(state)
         allowed = self.share_of_noise * spread + relative * jnp.abs(old) + self.integrator.atol
         size = part * piece.length
         where: Any = (self.field, time, size, state - self.field.shift(time, piece), piece)
-        if (tableau := steps.explicit_tableau(solver)) is not None:
-            new, error = steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
-        else:
-            new, error = steps.solver_step(
-                solver, *where, tolerance=allowed, rtol=self.rtol, reverse=reverse
-            )
+        new, error = take_step(
+            self.integrator,
+            where,
+            tolerance=lambda old, new: self.rtol * jnp.abs(new - old),
+            floor=allowed,
+            reverse=reverse,
+        )
         new = new + self.field.shift(time + size, piece)
         found, ratio = lax.stop_gradient(new), jnp.zeros_like(old)
         error = ratio if error is None else lax.stop_gradient(error)

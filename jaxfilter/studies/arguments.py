@@ -29,7 +29,7 @@ def count_of(value: Any, name: str, least: int = 1) -> int:
 
 def seed_of(key: Any) -> UInt32[Array, "2"]:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == np.uint32 and shape in ((2,), (4,))):
         found = f"{dtype} of shape {shape}" if dtype is not None else repr(key)
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {found}.")

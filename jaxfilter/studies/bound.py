@@ -21,8 +21,8 @@ from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.studies import arguments, information, riccati
 
-# How finely each interval is cut, in turn. Thirds, so that coarser midpoints are among the finer.
-_CUTS = (3, 9, 27, 81, 243)
+# How finely each interval is cut. By thirds, so that coarser midpoints are among the finer.
+_FEWEST_CUTS, _MOST_CUTS = 3, 243
 # The change allowed in a standard deviation from one to the next; the error is an eighth of it.
 _SETTLED = 0.04
 
@@ -90,16 +90,19 @@ def cramer_rao_bound(
     integrator, times = arguments.integrator_of(integrator), np.asarray(record.ts, np.float64)
     edges = np.unique(np.concatenate([[float(record.t0)], times, np.asarray(record.knots.values)]))
     prior = np.asarray(model.initial().cov, np.float64)
-    for cuts in _CUTS:
+    cuts = _FEWEST_CUTS
+    while True:
         found = information.expectations(model, record, edges, cuts, seed, runs, integrator)
         cov, rough = (_solve(prior, edges, times, found, signal, stride) for stride in (1, 3))
         fine, change = _deviations(cov), np.abs(_deviations(cov) - _deviations(rough))
-        if (change <= _SETTLED * fine + 1e-6 * fine.max(axis=0)).all():
+        settled = (change <= _SETTLED * fine + 1e-6 * fine.max(axis=0)).all()
+        if settled or cuts >= _MOST_CUTS:
             break
-    else:
+        cuts *= 3
+    if not settled:
         warnings.warn(
-            f"The Cramér-Rao bound had not settled with {_CUTS[-1]} steps between samples, so it "
-            "is only approximate. The model changes very fast for these times.",
+            f"The Cramér-Rao bound had not settled with {cuts} steps between samples, so it is "
+            "only approximate. The model changes very fast for these times.",
             FilterWarning,
             stacklevel=2,
         )

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.spec.checks import float_dtype
@@ -61,7 +62,7 @@ def _constants(value: Any) -> list[Any]:
     """The arrays that a traced function holds at any depth, which its text does not show."""
     if isinstance(value, tuple | list):
         return [found for part in value for found in _constants(part)]
-    if not isinstance(value, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
+    if not hasattr(value, "eqns"):
         return []
     found = [np.asarray(constant) for constant in getattr(value, "consts", ())]
     for step in value.eqns:
@@ -78,6 +79,6 @@ def _digest(tree: Any) -> str:
     digest = hashlib.sha256()
     digest.update(_without_addresses(eqx.tree_pformat(tree, width=10**6)).encode())
     for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array)):
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
     return digest.hexdigest()

@@ -124,7 +124,7 @@ class Schedule(eqx.Module):
         spent = f"{count} pulse{'s' * int(count != 1)}, for an effort of {float(self.effort):.6g}"
         if status == Status.OK:
             return f"Impulse control fired {spent}."
-        when = f"t = {float(self.failure_time):.6g}"
+        when = f"t = {float(self.failure_time):.12g}"
         return f"Impulse control stopped at {when}, after {spent}: {self._cause()}"
 
     def plot(self) -> Any:

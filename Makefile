@@ -17,7 +17,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 check-docs: $(VENV)/.with-test $(VENV)/.with-notebooks
-	$(BIN)/python -m pytest -n 2 tests/manual/run_examples.py
+	$(BIN)/python -m pytest -n 2 tests/manual/run_*.py
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py

@@ -3,6 +3,7 @@ import os
 # The references multiply tiny matrices, for which a BLAS thread pool only spins.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import tempfile
 from pathlib import Path
 
 import jax
@@ -14,6 +15,20 @@ import jaxfilter as jf
 jf.configure(cpu_devices=2)
 # Nearly all of the suite's time is compilation, of programs that then run for a millisecond.
 os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+
+
+
+def pytest_configure(config):
+    """Many tests compile equal programs, so one run's workers share a cache."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxfilter-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXFILTER_TEST_CACHE"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXFILTER_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -48,7 +48,12 @@ NONLINEAR = {
     "Gauss-Hermite": jf.GaussHermiteFilter(),
     "polynomial": jf.PolynomialFilter(),
 }
-GAUSSIAN = {"Kalman": jf.KalmanFilter()} | NONLINEAR
+GAUSSIAN = NONLINEAR | {
+    "Kalman": jf.KalmanFilter(),
+    "mixed": jf.MixedFilter(),
+    "SLE": jf.SLE(),
+    "Carleman": jf.CarlemanFilter(order=2),
+}
 ON_POINTS = ("UKF", "cubature", "Gauss-Hermite")
 CASES = {
     name: (method, HIDDEN if name in ON_POINTS else PLAIN) for name, method in GAUSSIAN.items()

@@ -1,6 +1,6 @@
 """What a filter returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.engine.status import Status
 from jaxfilter.spec.times import Times
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Estimate(eqx.Module):
@@ -78,6 +81,12 @@ class Estimate(eqx.Module):
         if "effective_sample_size" not in self.diagnostics:
             raise AttributeError("Only a ParticleFilter's estimate has an effective_sample_size.")
         return self.diagnostics["effective_sample_size"]
+
+    def plot(self, data: Any = None) -> "Figure":
+        """One run's states with 95% bands and, given the `data`, the predicted observations."""
+        from jaxfilter.plots.estimate import plot_estimate
+
+        return plot_estimate(self, data)
 
 
 def _standard_deviations(cov: Any) -> Array:

@@ -98,14 +98,17 @@ def unobserved(method, drift, mean, cov, ts, diffusion=None, **options):
     return method.filter(model, jf.Samples(ts, np.full(len(ts), np.nan), t0=0.0), **options)
 
 
-@each(NONLINEAR)
+PAPERS = {"mixed": jf.MixedFilter(), "Carleman": jf.CarlemanFilter(order=2)}
+
+
+@each(NONLINEAR | PAPERS | {"SLE": jf.SLE()})
 def test_ito_noise_that_depends_on_the_state(method):
     estimate = unobserved(method, lambda t, x, u, p: 0 * x, 1, 0, [1], lambda t, x, u, p: x[None])
     np.testing.assert_allclose(estimate.mean, 1, rtol=1e-9)
     np.testing.assert_allclose(estimate.cov, 1 if isinstance(method, jf.EKF) else np.e - 1, 1e-6)
 
 
-@each(NONLINEAR)
+@each(NONLINEAR | PAPERS)
 def test_second_order_term_in_the_mean(method):
     estimate = unobserved(
         method, lambda t, x, u, p: jnp.array([x[1] ** 2, 0]), [0, 0], np.eye(2), [2.0]
@@ -115,7 +118,7 @@ def test_second_order_term_in_the_mean(method):
     )
 
 
-@each(NONLINEAR | {"polynomial": jf.PolynomialFilter(taylor_order=2)})
+@each(NONLINEAR | PAPERS | {"polynomial": jf.PolynomialFilter(2), "mixed": jf.MixedFilter(taylor_order=2)})
 def test_leaving_the_domain(method):
     with pytest.raises(jf.FilterError, match=r"at t = 0: .*not finite.*square root") as caught:
         unobserved(method, lambda t, x, u, p: jnp.sqrt(x), -1.0, 0.01, [1.0])
@@ -123,7 +126,7 @@ def test_leaving_the_domain(method):
     assert not caught.value.partial.ok
 
 
-@each(NONLINEAR)
+@each(NONLINEAR | {"mixed": jf.MixedFilter()})
 def test_one_bad_run_harms_no_other(method):
     model = jf.Model(
         drift=lambda t, x, u, p: x**2,

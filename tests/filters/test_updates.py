@@ -1,5 +1,7 @@
 """Angles, iterated updates, gating, bounds and the square-root form."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -22,7 +24,7 @@ def still(observe, noise_cov, mean, cov, **options):
 
 
 def with_options(methods, **options):
-    return {name: type(method)(**options) for name, method in methods.items()}
+    return {name: dataclasses.replace(method, **options) for name, method in methods.items()}
 
 
 @each(GAUSSIAN)

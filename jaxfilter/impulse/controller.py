@@ -67,7 +67,7 @@ class Controller(AbstractRecursion):
         }
 
         def attempt(state: Belief, control: Belief, args: Any) -> tuple[Belief, Array, Belief]:
-            state, after = _split(self._next_event(state | control, *args, reverse))
+            state, after = _split(self._next_event(state | control, args[0], args[1], reverse))
             return state, _pending(control), chosen(_pending(control), after, control)
 
         limit = (_SLICES + 3) * (self.trigger.max_firings + 1)

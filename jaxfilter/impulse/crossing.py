@@ -69,7 +69,7 @@ def first_crossing(
     nothing = Crossing(none > 0, zero, zero, zero, none)
     start = _Search(belief, zero, zero, zero, zero + jnp.inf, zero + hair, none, active, nothing)
     _, end = lax.while_loop(
-        lambda loop: (loop[0] < max_probes) & loop[1].going.any(), probe, (0, start)
+        lambda loop: (loop[0] < max_probes) & loop[1].going.any(), probe, (jnp.int32(0), start)
     )
     status = first_failure(end.result.status, status_if(end.going, Status.TOO_MANY_STEPS))
     return end.result._replace(status=status)

@@ -55,7 +55,7 @@ def impulse_jump(
     if intensity.ndim or not (is_traced(intensity) or np.asarray(intensity) >= 0):
         raise ValueError(f"intensity must be one number, zero or more, got {intensity}.")
     setting = _setting(model, belief, t, inputs, width, method)
-    after, status = _jump(*setting, y, intensity)
+    after, status = _jump(*setting, y=y, intensity=intensity)
     if throw and not is_traced(status) and np.asarray(status):
         report_failures(status, np.nan if is_traced(t) else t, after)
     return after

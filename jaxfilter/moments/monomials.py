@@ -67,7 +67,7 @@ class Monomials:
                 rests[row, slot] = self.index.get(without(term, factor), len(self))
         powers = self.of(offset)
         padded = jnp.concatenate([powers, jnp.ones_like(powers[:1])])
-        values = ways[..., None].astype(offset.dtype) * linalg.rows(padded, rests)
+        values = linalg.rows(padded, rests) * ways[..., None].astype(offset.dtype)
         return SparseRows(values, columns), powers
 
     def central_moments(
@@ -104,7 +104,8 @@ def _factors(term: Monomial) -> list[tuple[Monomial, int]]:
 def _isserlis(cov: Array, order: int) -> tuple[Array, dict[Monomial, int]]:
     """The even moments up to twice `order`, after a zero for the odd ones."""
     n = len(cov)
-    layer, lower = jnp.ones_like(cov[0, :1]), {(): 0}
+    layer = jnp.ones_like(cov[0, :1])
+    lower: dict[Monomial, int] = {(): 0}
     layers, position = [jnp.zeros_like(layer)], {}
     for degree in range(2, 2 * order + 1, 2):
         terms = _of_degree(n, degree)

@@ -55,7 +55,7 @@ def test_a_stable_mean_with_too_much_noise_is_reported():
 
 
 def test_other_models_are_sent_to_the_embedding():
-    with pytest.raises(ValueError, match="drift has degree 2 in the state. Use CarlemanFilter"):
+    with pytest.raises(ValueError, match=r"drift has degree 2 in the state. Use CarlemanFilter"):
         jf.SLE().filter(jf.systems.lorenz(), jf.Samples([0.0], [0.0]))
 
 

@@ -2,7 +2,9 @@
 
     python benchmarks/coverage.py [--sets 200] [--comparison-sets 32] [--feeds stepped ...]
 
-Every fit is at default settings, from starts that are wrong by a factor of three.
+Every fit starts from values that are wrong by a factor of three. The batches take two fixed steps
+between samples, which is several times cheaper than error control; `--one` times a single fit at
+default settings.
 """
 
 import argparse
@@ -31,7 +33,8 @@ def timed(label, function, *args, **options):
 def study(name, reactor, start, feeds, sets, key):
     """Print how often each K's interval covers 1, and return its median width."""
     data = jf.simulate(reactor, TS, key=key, runs=sets, inputs=feeds).data
-    fits = timed(f"{sets} fits, {name} feeds", jf.fit_each, start, data, FREE, warn=False)
+    options = {"filter": jf.EKF(integrator=jf.Integrator(substeps=2)), "warn": False}
+    fits = timed(f"{sets} fits, {name} feeds", jf.fit_each, start, data, FREE, **options)
     low, high = np.moveaxis([*fits.intervals().values()], 1, 0)
     withheld = np.isnan(low)
     print(f"  {fits.converged.sum()} converged; {withheld.sum()} of {low.size} intervals withheld")

@@ -1,6 +1,7 @@
 """Handing a command's result over: files first, then standard output."""
 
 import json
+import logging
 import math
 import sys
 from collections.abc import Callable, Mapping
@@ -58,6 +59,8 @@ def _write_files(session: Session, result: Result) -> None:
         session.tell("Wrote", str(output.table))
     if not (output.plot or output.report):
         return
+    # Its remarks on its own font cache, as in a read-only home, are of no use here.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
 
     matplotlib.use("Agg")

@@ -17,7 +17,7 @@ Series = Float[np.ndarray, " T"]
 
 MOST_PANELS = 24
 _DEVIATIONS = 1.96
-# More points than this are reduced to the extremes of each stretch, which looks the same.
+# A line with more points is reduced to the extremes of each stretch, which looks the same.
 _MOST_POINTS = 4000
 # A band this many times wider than most is a vague prior's, and would flatten all the rest.
 _VAGUE = 10.0
@@ -122,6 +122,13 @@ def finish(figure: Figure, wanted: int, remark: str = "") -> None:
     figure.legend(list(entries.values()), list(entries), title=title, **place)
 
 
+def dots(panel: Any, ts: np.ndarray, values: Series, label: str) -> None:
+    """Every value, since the extremes alone would all look like outliers."""
+    is_long = len(ts) > _MOST_POINTS
+    size = 1 if is_long else 6 if len(ts) < 60 else 3
+    panel.plot(ts, values, ".", color="black", markersize=size, label=label, rasterized=is_long)
+
+
 def extremes(*series: Series) -> np.ndarray:
     """The rows to draw: all of a short series, and the highs and lows of a long one."""
     count = len(series[0])
@@ -175,9 +182,7 @@ def _draw(panel: Any, content: _Panel, ts: np.ndarray, data_ts: Any) -> None:
         )
     shown = np.zeros(0)
     if content.observed is not None:
-        rows = extremes(content.observed)
-        shown, size = content.observed[rows], 6 if len(rows) < 60 else 3
-        panel.plot(data_ts[rows], shown, ".", color="black", markersize=size, label="data")
+        dots(panel, data_ts, shown := content.observed, "data")
     _leave_out_vague_start(panel, low, high, shown)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfilter.plots.estimate import TimeAxis, extremes, finish, time_panels
+from jaxfilter.plots.estimate import TimeAxis, dots, extremes, finish, time_panels
 from jaxfilter.plots.style import COLOURS
 
 if TYPE_CHECKING:
@@ -38,7 +38,6 @@ def plot_paths(
             rows = extremes(path)
             panel.plot(ts[rows], path[rows], **style)
         if name in channels:
-            rows = extremes(ys := channels[name][0])
-            panel.plot(ts[rows], ys[rows], ".", color="black", markersize=3, label="measurement")
+            dots(panel, ts, channels[name][0], "measurement")
     finish(figure, len(names))
     return figure

@@ -77,7 +77,7 @@ def _describe(
     is_level: Callable[[Vector], bool] | None,
 ) -> Unidentified:
     """Try products of powers, then sums. Where values are equal, only a long move tells which."""
-    names, own = tuple(labels[index] for index in members), values[members]
+    names, own = tuple(labels[index] for index in map(int, members)), values[members]
     if len(members) > _MOST_NAMED or flat.shape[1] >= len(members):
         return Unidentified(names)
     size = np.where(own != 0, own, np.abs(flat).max(axis=1))

@@ -52,7 +52,7 @@ def lbfgs(
             move = direction if basis is None else basis @ direction
             length, new = yield from _line_search(point, move, coordinates.reach(point.z))
         if length == 0 and fresh:
-            return Descent(point, step + 1, expected < 100 * tolerance)
+            return Descent(point, step + 1, bool(expected < 100 * tolerance))
         if (new.gradient - point.gradient) @ (new.z - point.z) <= 0:
             state = None
         position = position + length * direction if length else position
@@ -77,7 +77,7 @@ def _line_search(start: Point, move: Vector, reach: Vector) -> Search[tuple[floa
         if trial.gradient @ move >= _FLATTENED * slope or length >= longest:
             break
         length = min(4 * length, longest, (low + high) / 2)
-    return low, best
+    return float(low), best
 
 
 def follow(

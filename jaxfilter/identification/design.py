@@ -125,7 +125,7 @@ def design_inputs(
     record = eqx.tree_at(lambda data: data.ys, record, record.ys[0])
     # Each step is a small part of its parameter, and of that parameter's deviation.
     steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(before._scaled)) / 100, 1)
-    rest = [array.astype(float_dtype()) for array in (steps, from_noise + plan.known)]
+    rest = [jnp.asarray(array, float_dtype()) for array in (steps, from_noise + plan.known)]
 
     def with_values(share: np.ndarray) -> Inputs:
         us = np.clip(low + width * share.reshape(low.shape), low, high)

@@ -81,10 +81,16 @@ def profile(
     progress: bool | None,
 ) -> Profiles:
     layout, best, root = objective.layout, optimum.point, normal_quantile(level)
-    coordinates, chosen = layout.coordinates, layout.chosen(names)
+    coordinates, chosen = layout.coordinates, layout.chosen(names).tolist()
     searches = [
         _side(
-            best, optimum.curvature, coordinates, index, sign, uncertainty.deviations[index], root
+            best,
+            optimum.curvature,
+            coordinates,
+            index,
+            sign,
+            uncertainty.deviations.item(index),
+            root,
         )
         for index in chosen
         for sign in (-1, 1)

@@ -13,7 +13,7 @@ from jaxfilter.identification.uncertainty import Uncertainty
 _MOST_ROWS = 24
 _STRONG_CORRELATION = 0.95
 # Beyond this relative error an interval depends on the scale on which it is taken as symmetric.
-_ROUGH = 0.5
+_ROUGH = 0.2
 
 
 class Printable:

@@ -12,7 +12,8 @@ import jaxfilter as jf
 folder, address, index = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
 os.environ["no_grpc_proxy"] = "127.0.0.1"  # noqa: SIM112
 jf.configure(cpu_devices=2)
-os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+# As in conftest.py: another level rounds the single-precision noise differently.
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
 jax.distributed.initialize(
     address, 2, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
 )

@@ -22,7 +22,8 @@ class Estimate(eqx.Module):
     Attributes:
         mean: The state's mean, shape (T, n).
         cov: Its covariance, shape (T, n, n).
-        observation_mean: The observation as predicted before it is seen, shape (T, m).
+        observation_mean: The observation as predicted before it is seen, shape (T, m). At a
+            time asked for with `at`, any sample at that same time has been seen.
         innovation: The observation minus that prediction; NaN where it is missing.
         innovation_cov: The covariance of the predicted observation, noise included.
         standardised_innovation: The innovation, whitened one channel after another. It is

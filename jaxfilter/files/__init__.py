@@ -1,11 +1,11 @@
 """Model files, data files and results as frames. Reading imports no JAX."""
 
-from .dataset import Dataset
-from .errors import FileError, FileWarning
-from .frames import to_frame
-from .model_file import ModelFile, load_model, model_template
-from .reader import read_data
-from .writing import write_csv
+from jaxfilter.files.dataset import Dataset
+from jaxfilter.files.errors import FileError, FileWarning
+from jaxfilter.files.frames import to_frame
+from jaxfilter.files.model_file import ModelFile, load_model, model_template
+from jaxfilter.files.reader import read_data
+from jaxfilter.files.writing import write_csv
 
 __all__ = [
     "Dataset",

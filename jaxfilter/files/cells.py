@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .options import ReadOptions, setting
-from .table import Cells, Mask, Number, Table
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Cells, Mask, Number, Table
 
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "NaN", "nan", "-nan", "NULL", "null")
 _MISSING += ("None", "<NA>", "NaT", "-", "--", "---", "–", "—", ".")

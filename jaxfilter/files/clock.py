@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .errors import FileError, show
+from jaxfilter.files.errors import FileError, show
 
 Kind = Literal["number", "duration", "date"]
 

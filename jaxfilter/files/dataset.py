@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .clock import Clock
-from .errors import FileError, listing, show, suggest
+from jaxfilter.files.clock import Clock
+from jaxfilter.files.errors import FileError, listing, show, suggest
 
 if TYPE_CHECKING:
     from jaxfilter.spec import Inputs, Samples

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import tidy
-from .options import ReadOptions, setting
-from .table import Table
+from jaxfilter.files.cells import tidy
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Table
 
 _STAMP = re.compile(
     r"(?P<date>.{6,30}?)(?:[T_ ,]+(?P<hour>\d\d?):(?P<rest>\d\d(?::\d\d(?:[.,]\d+)?)?) ?"

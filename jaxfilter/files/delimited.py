@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import limits
-from .errors import FileError
-from .header import Candidate, Header, HeaderNotFound, Wanted, find_header
-from .options import ReadOptions, setting
-from .table import Log, Table, row_list
-from .text import decode, decode_code_page
+from jaxfilter.files import limits
+from jaxfilter.files.errors import FileError
+from jaxfilter.files.header import Candidate, Header, HeaderNotFound, Wanted, find_header
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Log, Table, row_list
+from jaxfilter.files.text import decode, decode_code_page
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 # A line that starts with "#N/A", "#DIV/0!", "#12" or a too narrow cell's "####," is data.

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .errors import FileError, listing, show, suggest
-from .expression import Expression, parse
+from jaxfilter.files.errors import FileError, listing, show, suggest
+from jaxfilter.files.expression import Expression, parse
 
 # What people write for a key, where spelling alone would not find it.
 _SYNONYMS = {

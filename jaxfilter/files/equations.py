@@ -4,11 +4,11 @@ import graphlib
 import re
 from dataclasses import dataclass
 
-from . import limits
-from .document import Node
-from .errors import show, suggest
-from .expression import NAME, Expression, ExpressionError, parse
-from .reactions import mass_action, parse_equation
+from jaxfilter.files import limits
+from jaxfilter.files.document import Node
+from jaxfilter.files.errors import show, suggest
+from jaxfilter.files.expression import NAME, Expression, ExpressionError, parse
+from jaxfilter.files.reactions import mass_action, parse_equation
 
 _NAMED_TABLES = ("states", "inputs", "parameters", "expressions", "reactions")
 _SHARED_KEYS = ("sd", "variance", "correlation", "angle", "unit")

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import limits
-from .errors import FileError, show, suggest
+from jaxfilter.files import limits
+from jaxfilter.files.errors import FileError, show, suggest
 
 # The user's name -> the name in NumPy and jax.numpy, and the number of arguments.
 FUNCTIONS: dict[str, tuple[str, int]] = {

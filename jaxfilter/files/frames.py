@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .dataset import Dataset, Experiment
-from .errors import FileError, show
+from jaxfilter.files.dataset import Dataset, Experiment
+from jaxfilter.files.errors import FileError, show
 
 
 def to_frame(

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.files.equations import Spread
+from jaxfilter.files.expression import Expression, parse
 from jaxfilter.spec import Gaussian, Model
 
-from .equations import Spread
-from .expression import Expression, parse
-
 if TYPE_CHECKING:
-    from .model_file import ModelFile
+    from jaxfilter.files.model_file import ModelFile
 
 _ZERO = parse("0")
 

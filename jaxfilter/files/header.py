@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from . import limits
-from .errors import FileError, listing, show, suggest
-from .options import setting
-from .table import Log
+from jaxfilter.files import limits
+from jaxfilter.files.errors import FileError, listing, show, suggest
+from jaxfilter.files.options import setting
+from jaxfilter.files.table import Log
 
 _TIME_NAMES = ("time", "t", "timestamp", "datetime", "date", "year", "day")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from .errors import FileError, show, suggest
-from .model_file import Input
-from .options import ReadOptions, setting
-from .table import Table
+from jaxfilter.files.errors import FileError, show, suggest
+from jaxfilter.files.model_file import Input
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Table
 
 
 def fill_rules(inputs: Mapping[str, Input], options: ReadOptions) -> dict[str, str | float | None]:

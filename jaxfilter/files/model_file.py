@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import tomlkit
 
-from . import limits
-from .document import Node, parse_document
-from .equations import EquationReader, Observation, State
-from .errors import FileError, FileWarning, show, suggest
-from .expression import Expression
-from .options import FILE_KEYS, ReadOptions
-from .text import decode, read_bytes
-from .writing import write_text
+from jaxfilter.files import limits
+from jaxfilter.files.document import Node, parse_document
+from jaxfilter.files.equations import EquationReader, Observation, State
+from jaxfilter.files.errors import FileError, FileWarning, show, suggest
+from jaxfilter.files.expression import Expression
+from jaxfilter.files.options import FILE_KEYS, ReadOptions
+from jaxfilter.files.text import decode, read_bytes
+from jaxfilter.files.writing import write_text
 
 if TYPE_CHECKING:
     from jaxfilter.spec import Model
@@ -77,7 +77,9 @@ class ModelFile:
     @cached_property
     def model(self) -> "Model":
         """The `Model` that the file describes."""
-        from .functions import build_model  # checking a file does not wait for JAX to load
+        from jaxfilter.files.functions import (
+            build_model,  # checking a file does not wait for JAX to load
+        )
 
         return build_model(self)
 

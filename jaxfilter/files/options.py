@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .errors import FileError, show, suggest
+from jaxfilter.files.errors import FileError, show, suggest
 
 Moment = float | str | datetime.date | datetime.time
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from . import limits
-from .errors import FileError, show, suggest
-from .expression import NAME, Expression, parse
+from jaxfilter.files import limits
+from jaxfilter.files.errors import FileError, show, suggest
+from jaxfilter.files.expression import NAME, Expression, parse
 
 _ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|⇄)|-+>|=>|→")
 _TERM = re.compile(rf"([0-9]+(?:\.[0-9]+)?)?\s*(?:\*\s*)?({NAME})")

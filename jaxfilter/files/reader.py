@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from . import limits
-from .cells import decimal_mark, read_numbers
-from .clock import Kind
-from .dataset import Dataset, Experiment
-from .delimited import read_delimited
-from .errors import FileError, FileWarning, show
-from .header import Wanted
-from .inputs import input_grid
-from .model_file import Input, ModelFile
-from .options import ReadOptions, setting
-from .rows import data_rows
-from .sheets import read_frame, read_workbook
-from .table import Table
-from .text import read_bytes
-from .times import arrange, holds_numbers, option_time, read_times
+from jaxfilter.files import limits
+from jaxfilter.files.cells import decimal_mark, read_numbers
+from jaxfilter.files.clock import Kind
+from jaxfilter.files.dataset import Dataset, Experiment
+from jaxfilter.files.delimited import read_delimited
+from jaxfilter.files.errors import FileError, FileWarning, show
+from jaxfilter.files.header import Wanted
+from jaxfilter.files.inputs import input_grid
+from jaxfilter.files.model_file import Input, ModelFile
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.rows import data_rows
+from jaxfilter.files.sheets import read_frame, read_workbook
+from jaxfilter.files.table import Table
+from jaxfilter.files.text import read_bytes
+from jaxfilter.files.times import arrange, holds_numbers, option_time, read_times
 
 if TYPE_CHECKING:
     from jaxfilter.spec import Model

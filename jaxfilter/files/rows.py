@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from .cells import is_blank, is_number
-from .errors import FileError
-from .options import ReadOptions, setting
-from .table import Table, row_list
+from jaxfilter.files.cells import is_blank, is_number
+from jaxfilter.files.errors import FileError
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Table, row_list
 
 _MOST_TEXT_ROWS = 10
 

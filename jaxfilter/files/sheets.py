@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from openpyxl.utils import column_index_from_string
 
-from . import limits
-from .errors import FileError, listing, show, suggest
-from .header import Candidate, Header, HeaderNotFound, Wanted, find_header
-from .options import ReadOptions, setting
-from .table import Cells, Log, Number, Table
+from jaxfilter.files import limits
+from jaxfilter.files.errors import FileError, listing, show, suggest
+from jaxfilter.files.header import Candidate, Header, HeaderNotFound, Wanted, find_header
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Cells, Log, Number, Table
 
 _UNCALCULATED = re.compile(rb"</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 _EMPTY_TEXT = re.compile(rb't="str"[^>]*>\s*<f[^>]*>[^<]*</f>\s*(?:<v\s*/>|<v></v>)')

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from .errors import FileError, show
+from jaxfilter.files.errors import FileError, show
 
 Cells = Shaped[np.ndarray, " rows"]  # str objects; or a frame's own numbers, dates or durations
 Mask = Bool[np.ndarray, " rows"]

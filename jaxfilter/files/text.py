@@ -4,7 +4,7 @@ import codecs
 import os
 from collections.abc import Iterable
 
-from .errors import FileError, show
+from jaxfilter.files.errors import FileError, show
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from .cells import is_blank, is_number, read_numbers
-from .clock import Clock, Kind, duration_seconds, whole_if_possible
-from .dates import localize, read_dates
-from .errors import FileError, show
-from .options import ReadOptions, setting
-from .table import Table
+from jaxfilter.files.cells import is_blank, is_number, read_numbers
+from jaxfilter.files.clock import Clock, Kind, duration_seconds, whole_if_possible
+from jaxfilter.files.dates import localize, read_dates
+from jaxfilter.files.errors import FileError, show
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.table import Table
 
 # A count -> its origin, and the seconds in one.
 _COUNTS = {"excel": ("1899-12-30", 86400), "unix": ("1970", 1), "unix_ms": ("1970", 1e-3)}

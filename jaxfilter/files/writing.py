@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from .errors import FileError
+from jaxfilter.files.errors import FileError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -101,7 +101,7 @@ def combined_degree(op: str, degrees: Sequence[float]) -> float:
     if op in ("add", "sub", "neg", "item", "stack"):
         return max(degrees)
     if op == "mul":
-        return sum(degrees)
+        return degrees[0] + degrees[1]
     if (op == "div" and degrees[1] == 0) or (op == "where" and degrees[0] == 0):
         return max(degrees)
     return math.inf

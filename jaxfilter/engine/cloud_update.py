@@ -29,7 +29,7 @@ class Sight(NamedTuple):
     predicted: Float[Array, "m points lanes"]
     noise: Float[Array, "m points lanes"] | Float[Array, "m m points lanes"]
     size: Float[Array, "m lanes"]
-    """The size of the terms that make up a prediction, which sets its rounding error."""
+    """The size of the terms that make up a residual, which sets its rounding error."""
 
     @property
     def present(self) -> Bool[Array, "m lanes"]:
@@ -65,7 +65,7 @@ class CloudSensor:
         slope = Evaluator(lax.stop_gradient(symbols) | {graph.STATE: point})(self.slope)
         reach = jnp.sqrt(lax.stop_gradient(cloud.average(cloud.points**2)))
         terms = linalg.matvec(jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0), reach)
-        size = terms + jnp.abs(lax.stop_gradient(predicted[:, 0]))
+        size = terms + lax.stop_gradient(jnp.fmax(jnp.abs(predicted[:, 0]), jnp.abs(node.y)))
         return Sight(node.y, predicted, evaluate(self.noise), size)
 
     def move(self, cloud: Cloud, sight: Sight, used: Bool[Array, "m lanes"] | None = None) -> Moved:
@@ -148,6 +148,7 @@ def _serial(
     shift, after = cloud.centred(joint[:n], ())
     # What an exact sensor has pinned down must have no spread, not rounding noise.
     pinned = cloud.average(after**2) < (_ROUNDINGS * eps) ** 2 * cloud.average(spread**2)
+    pinned &= linalg.any_of(informative & (noise == 0))[None]
     points = cloud.points + (shift[:, None] + (after - spread))
     point, old = points[:, 0], cloud.points[:, 0]
     is_zero = jnp.abs(point) <= _ROUNDINGS * eps * (jnp.abs(old) + jnp.abs(spread).max(axis=1))

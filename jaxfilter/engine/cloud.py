@@ -22,12 +22,12 @@ class Cloud(NamedTuple):
     """They sum to 1. None makes the points a plain sample, whose variance divides by N - 1."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.points.shape[1]
 
     @property
     def unbiasing(self) -> float:
-        return self.count / (self.count - 1) if self.weights is None else 1.0
+        return self.size / (self.size - 1) if self.weights is None else 1.0
 
     def average(self, values: Float[Array, "*shape points lanes"]) -> Float[Array, "*shape lanes"]:
         if values.shape[-2] == 1:
@@ -55,7 +55,7 @@ class Cloud(NamedTuple):
         if len(deviations) <= _FEW_ROWS:
             return self.average(deviations[:, None] * deviations[None]) * self.unbiasing
         weighted = deviations * (
-            1 / (self.count - 1) if self.weights is None else self.weights[None]
+            1 / (self.size - 1) if self.weights is None else self.weights[None]
         )
         product = jnp.einsum("ipl,jpl->ijl", weighted, deviations, precision="highest")
         return linalg.symmetric(product)

@@ -53,12 +53,15 @@ def advance(
         return whole[..., :count, :]
 
     stopped = jnp.where(alive, Status.OK, Status.NOT_FINITE).astype(jnp.int32)
-    seed, stopped, *args = jax.tree.map(for_each_point, (seed, stopped, constants, segment))
+    seed, stopped = for_each_point(seed), for_each_point(stopped)
+    constants, segment = jax.tree.map(for_each_point, (constants, segment))
 
     def one_block(block: Any) -> Path:
         state, step, numbers = block
         path = sde.start(state)._replace(step=step, status=linalg.widen(stopped, len(step)))
-        return sde.advance(path, computed_once(sde_noise.run_seeds(seed, numbers)), *args, reverse)
+        return sde.advance(
+            path, computed_once(sde_noise.run_seeds(seed, numbers)), constants, segment, reverse
+        )
 
     numbers = linalg.widen(jnp.arange(count, dtype=np.uint32)[:, None], lanes)
     end = jax.tree.map(joined, lax.map(one_block, jax.tree.map(split, (points, steps, numbers))))

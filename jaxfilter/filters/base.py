@@ -79,6 +79,8 @@ class AbstractFilter(eqx.Module):
         The record's inputs must reach that far, or be replaced by `inputs` that cover both the
         record and the forecast.
         """
+        if isinstance(inputs, Inputs) and isinstance(data, AbstractRecord):
+            _check_replacement(inputs, data)
         data, times = _asking(data, ts, inputs)
         assert times is not None
         if not is_traced((times, data.times)):
@@ -127,6 +129,18 @@ class _Answer(NamedTuple):
     noise_cov: Array
     noiseless: Array
     """The channels of a signal that have no noise."""
+
+
+def _check_replacement(inputs: Inputs, data: AbstractRecord) -> None:
+    if is_traced((inputs.times, data.times, data.start)):
+        return
+    first, end = np.asarray(inputs.ts)[0], np.asarray(data.ts)[-1]
+    if first >= end > float(data.t0):
+        raise ValueError(
+            f"A forecast's inputs replace the record's, so they must cover the record too, from "
+            f"{float(data.t0):.15g}, but they begin at {first:.15g}. Put the past inputs before "
+            "the planned ones."
+        )
 
 
 def _asking(data: Any, at: Any, inputs: Inputs | None = None) -> tuple[Any, Times | None]:

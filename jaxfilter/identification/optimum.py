@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfilter.identification.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.coordinates import Coordinates, Mask, Matrix, Vector
 from jaxfilter.identification.curvature import Curvature, measure, precision
 from jaxfilter.identification.descent import follow, lbfgs
 from jaxfilter.identification.search import Point, Search, visit
@@ -63,7 +63,15 @@ def find_optimum(
         point, steps = descent.point, steps + max(descent.steps, 1)
         unfinished = OUT_OF_STEPS if steps >= max_steps else STALLED
         if not with_curvature:
-            return Optimum(point, CONVERGED if descent.settled else unfinished, steps)
+            if not descent.settled:
+                return Optimum(point, unfinished, steps)
+            better, _ = yield from _off_plateau(point, coordinates.limited)
+            if better is None:
+                return Optimum(point, CONVERGED, steps)
+            if steps >= max_steps:
+                return Optimum(better, OUT_OF_STEPS, steps)
+            point = better
+            continue
         point, curvature = yield from _polished(point, coordinates)
         if curvature is None:
             return Optimum(point, unfinished, steps)
@@ -130,8 +138,15 @@ def _look_around(
         found, gradients = yield around
         if found[row := np.argmin(found)] < point.value - negligible:
             return Point(around[row], float(found[row]), gradients[row]), open_sides
-    # Near a limit the coordinates flatten every slope, so only a long walk shows what is there.
-    for index in np.flatnonzero(coordinates.limited & (np.diagonal(curvature.matrix) < 1)):
+    level = coordinates.limited & (np.diagonal(curvature.matrix) < 1)
+    return (yield from _off_plateau(point, level))
+
+
+def _off_plateau(point: Point, among: Mask) -> Search[tuple[Point | None, np.ndarray]]:
+    """Near a limit the coordinates flatten every slope, so only a long walk shows what is there."""
+    size, negligible = len(point.z), precision().negligible
+    open_sides = np.zeros((2, size), bool)
+    for index in np.flatnonzero(among):
         for side, sign in enumerate((-1, 1)):
             best, rise = yield from _walk(point, sign * np.eye(size)[index])
             if best.value < point.value - 10 * negligible:

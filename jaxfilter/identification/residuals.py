@@ -18,6 +18,7 @@ PerChannel = Float[np.ndarray, " m"]
 
 # The chance that a right model draws any warning at all.
 _FALSE_ALARM = 0.01
+_TESTS = 4
 # A first prediction this many times wider than usual reflects the prior, not the model.
 _VAGUE = 10.0
 _FEWEST = 8
@@ -59,6 +60,10 @@ class ResidualChecks(Printable):
     jarque_bera_p: PerChannel
 
     @property
+    def _level(self) -> float:
+        return _FALSE_ALARM / (_TESTS * len(self.channels))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The tests that fail, at a level of 1% shared among them all."""
         findings = (
@@ -67,11 +72,10 @@ class ResidualChecks(Printable):
             (self.nis_p, "are not of the predicted size: check the noise levels"),
             (self.jarque_bera_p, "are not normal: look for outliers"),
         )
-        level = _FALSE_ALARM / (len(findings) * len(self.channels))
         return tuple(
             f"The residuals of {listed([self.channels[k] for k in failed])} {finding}."
             for p_values, finding in findings
-            if len(failed := np.flatnonzero(p_values < level))
+            if len(failed := np.flatnonzero(p_values < self._level))
         )
 
     def summary(self) -> str:
@@ -83,6 +87,8 @@ class ResidualChecks(Printable):
         for k, name in enumerate(self.channels):
             rows.append([name, str(self.count[k]), *(number(c[k].round(3), 3) for c in columns)])
         verdict = "No test speaks against the model."
+        if (np.array([self.mean_p, self.nis_p, self.ljung_box_p, self.jarque_bera_p]) < 0.05).any():
+            verdict += f" Among this many tests, that takes p below {self._level:.2g}."
         if np.isnan(self.nis).all():
             verdict = "There are too few residuals to test."
         lines = [textwrap.fill(f"Warning: {text}", 96) for text in self.warnings] or [verdict]

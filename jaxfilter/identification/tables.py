@@ -66,10 +66,16 @@ def parameter_table(layout: Layout, found: Uncertainty, heading: str, level: flo
     correlation = np.triu(np.nan_to_num(found.correlation), 1)
     pairs = np.argwhere(np.abs(correlation) > _STRONG_CORRELATION).tolist()
     strong = [
-        f"{layout.labels[i]} and {layout.labels[j]} ({correlation[i, j]:.3f})"
+        f"{layout.labels[i]} and {layout.labels[j]} ({_short_of_one(correlation[i, j])})"
         for i, j in sorted(pairs, key=lambda pair: -abs(correlation[*pair]))[:5]
     ]
     return table(rows) + (f"\n\nStrongly correlated: {', '.join(strong)}." if strong else "")
+
+
+def _short_of_one(correlation: float) -> str:
+    """With the digits that tell it from 1, which would mean that the two cannot be separated."""
+    gap = max(1 - abs(correlation), 1e-9)
+    return f"{correlation:.{max(math.ceil(-math.log10(gap)), 3)}f}"
 
 
 def plain(value: Any) -> Any:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfilter.identification.combinations import listed
+from jaxfilter.identification.combinations import Unidentified, listed
 from jaxfilter.identification.coordinates import Vector
 from jaxfilter.identification.curvature import precision
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.optimum import CONVERGED, OUT_OF_STEPS, STALLED, Optimum
 from jaxfilter.identification.uncertainty import Uncertainty, assess
+from jaxfilter.spec.checks import float_dtype
 
 # Half the 95% point of χ² with one degree of freedom, and a distance clearly outside an interval.
 _AS_LIKELY, _FAR_DEVIATIONS = 1.92, 4.0
@@ -17,6 +18,11 @@ _REMEDIES = {
     OUT_OF_STEPS: " Raise max_steps, or fit again from the result's model.",
     STALLED: " Try other starts, tighter limits, or a smaller rtol in the filter's Integrator.",
 }
+_FALSE_OPTIMUM = " If the residuals look wrong too, this may be a false optimum: try other starts."
+_IN_FLOAT32 = (
+    " But first call jaxfilter.configure() and fit again: float32 cannot tell a strong correlation "
+    "from a ridge, and the other error bars may then be too small."
+)
 
 
 class FitWarning(UserWarning):
@@ -61,7 +67,7 @@ def judge(
         )
     messages += [
         f"{group} No error bars are given for them. Fix one, give it a prior, or add an "
-        "experiment that tells them apart."
+        f"experiment that tells them apart.{_other_cause(group)}"
         for group in found.unidentified
         if len(group.parameters) > 1
     ]
@@ -80,6 +86,13 @@ def judge(
             )
             found.spread[far, :] = found.spread[:, far] = np.nan
     return found, messages
+
+
+def _other_cause(group: Unidentified) -> str:
+    """What else than the data may have made this ridge."""
+    if float_dtype() == np.float32:
+        return _IN_FLOAT32
+    return "" if group.exact else _FALSE_OPTIMUM
 
 
 def _on_bound(label: str, limit: float) -> str:

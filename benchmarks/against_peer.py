@@ -81,7 +81,8 @@ def compare(work):
         "jaxfilter, error control": [point(f"{r:g}", adaptive(r)) for r in (1e-4, 1e-6, 1e-8)],
         "jaxfilter, fixed steps": [point(str(count), fixed(count)) for count in (1, 2, 4)],
         "cd-dynamax, fixed steps": [
-            point(str(count), on_every_core(theirs(work, steps=count), block)) for count in (1, 2, 4)
+            point(str(count), on_every_core(theirs(work, steps=count), block))
+            for count in (1, 2, 4)
         ],
     }
     for row, wrap in (("first call", lambda f: f), ("first gradient", jax.grad)):

@@ -39,7 +39,9 @@ def against_peer(result):
         [label, *(ratio(w["rows"][key], g) for w, g in zip(works.values(), goals, strict=True))]
         for key, (label, goals) in ROWS.items()
     ]
-    rows.append(["our error at the defaults", *(f"{w['default error']:.0e}" for w in works.values())])
+    rows.append(
+        ["our error at the defaults", *(f"{w['default error']:.0e}" for w in works.values())]
+    )
     versions = ", ".join(" ".join(pair) for pair in result["versions"].items())
     return f"{versions}; {result['hardware']}:\n\n{table(['', *works], rows)}"
 

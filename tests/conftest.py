@@ -17,7 +17,6 @@ jf.configure(cpu_devices=2)
 os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
 
 
-
 def pytest_configure(config):
     """Many tests compile equal programs, so one run's workers share a cache."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:

@@ -8,6 +8,7 @@ higher derivatives are all taken forwards, by the symmetry of mixed partials.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,11 @@ Indices = tuple[int, ...]
 
 class AbstractKernel(abc.ABC):
     """Both methods can be differentiated forwards."""
+
+    @functools.cached_property
+    def traces(self) -> dict[Any, Any]:
+        """Its jaxprs by shape, which live as long as it does."""
+        return {}
 
     @abc.abstractmethod
     def evaluate(self, args: Arrays) -> list[Array]:

@@ -157,8 +157,10 @@ class MomentFlow:
         sd = computed_once(jnp.sqrt(self._variances(size)))
         # No error can be held below the rounding of the mean, or of sigma points around it.
         rounding = 4 * linalg.epsilon(old) * size.mean
-        half = computed_once(rtol / 2 * sd + rounding)
-        sds, halves = ([linalg.rows(a, index) for index in (row, column)] for a in (sd, half))
+        half = rtol / 2 * sd + rounding
+        # Joined, they are stored; apart, XLA takes the roots again for every entry.
+        both = computed_once(jnp.concatenate([sd, half]))
+        sds, halves = ([linalg.rows(both, k + i) for i in (row, column)] for k in (0, self.n))
         return _join(
             Moments(
                 rtol * (sd + _SHARE_OF_MEAN * size.mean) + rounding,

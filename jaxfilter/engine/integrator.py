@@ -190,9 +190,9 @@ class Integrator(eqx.Module):
         allowed = computed_once(equation.tolerance(old, new, rtol))
         allowed += self.atol + jnp.finfo(old.dtype).tiny / rtol
         excused = (old == 0) & (part <= _FIRST_MOVE)
-        ratio = jnp.where(excused, 0, jnp.abs(error) / allowed)
-        ratio = jnp.where(jnp.isfinite(new) & jnp.isfinite(error), ratio, jnp.inf)
-        return computed_once(linalg.fold(lax.max, computed_once(ratio)))
+        # Multiplying by zero keeps a NaN, and makes one of an infinity.
+        counted = jnp.where(excused, 0 * error, jnp.abs(error)) + 0 * new
+        return computed_once(linalg.fold(lax.max, computed_once(counted / allowed)))
 
     def _rtol(self, state: State) -> float:
         default = 1e-6 if state.dtype == jnp.float64 else 1e-4

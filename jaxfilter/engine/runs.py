@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -118,7 +118,6 @@ def _dispatch(args: list[Array], kernel: AbstractKernel, plan: _Plan) -> list[Ar
     return [result[:runs] for result in results]
 
 
-# Jitted so that finding the shapes and lowering share one trace.
 @functools.partial(jax.jit, static_argnames=("kernel", "lanes"))
 def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
     runs = _run_count(args)
@@ -138,17 +137,30 @@ def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
     return [r.reshape(blocks * lanes, *r.shape[2:])[:runs] for r in lax.map(one_block, split)]
 
 
-def _run(*args: Array, kernel: AbstractKernel, plan: _Plan, platform: str = "") -> list[Array]:
-    lanes = plan.lanes(_run_count(args), platform or jax.default_backend())
+def _run(*args: Array, kernel: AbstractKernel, plan: _Plan) -> list[Array]:
+    lanes = plan.lanes(_run_count(args), jax.default_backend())
     return _in_blocks(*args, kernel=kernel, lanes=lanes)
+
+
+def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: str) -> Any:
+    """Finding the shapes and lowering share one trace, which JAX 0.10's own cache would repeat."""
+    structs = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
+    lanes = plan.lanes(_run_count(args), platform)
+    if (structs, lanes) not in kernel.traces:
+        run = functools.partial(_in_blocks, kernel=kernel, lanes=lanes)
+        kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
+    return kernel.traces[structs, lanes]
+
+
+def _lowered(*args: Array, kernel: AbstractKernel, plan: _Plan, platform: str) -> list[Array]:
+    return jaxpr_as_fun(_traced(args, kernel, plan, platform))(*args)
 
 
 def _shapes(*args: Any, kernel: AbstractKernel, plan: _Plan) -> list[Any]:
     if plan.results is not None:
         runs = _run_count(args)
         return [jax.core.ShapedArray((runs, *shape), dtype) for shape, dtype in plan.results]
-    structs = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args]
-    results = jax.eval_shape(functools.partial(_run, kernel=kernel, plan=plan), *structs)
+    results = _traced(args, kernel, plan, jax.default_backend()).out_avals
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
 
 
@@ -218,5 +230,5 @@ _runs_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_runs_p] = _jvp
 ad.primitive_transposes[_runs_p] = _transpose
 batching.primitive_batchers[_runs_p] = _batch
-mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_run, platform="accelerator")))
-mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_run, platform="cpu")), "cpu")
+mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_lowered, platform="other")))
+mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_lowered, platform="cpu")), "cpu")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic.evaluate import over_lanes
-from jaxfilter.symbolic.fusion import BARRIER_IS_FREE, computed_once
+from jaxfilter.symbolic.fusion import computed_once
 
 State = Float[Array, "size lanes"]
 Lanes = Float[Array, " lanes"]
@@ -99,7 +99,7 @@ def explicit_step(
         return (state + mixed(mix, rates, mixes.any(axis=0)), rates), None
 
     offsets, mixes = offsets.astype(state.dtype), mixes.astype(state.dtype)
-    if equation.is_tiny and BARRIER_IS_FREE and not reverse:
+    if equation.is_tiny and not reverse:
         new, rates = state, []
         for offset, mix in zip(offsets, mixes, strict=True):
             rates.append(computed_once(whole(time + offset * size, new, args)))

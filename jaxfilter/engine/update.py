@@ -4,12 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.engine.sensor import Channels
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic.fusion import computed_once
+from jaxfilter.symbolic.logarithm import log_of_positive
 
 # A variance must stand this many roundings clear of the terms that it was summed from.
 _TRUSTED_ROUNDINGS = 16
@@ -92,10 +94,11 @@ def correct(
         # What an exact sensor has pinned down must have no variance, not rounding noise.
         exact = linalg.any_of(noise == 0)[None]
         pinned = exact & (linalg.diagonal(new) <= blur * linalg.diagonal(spread))
-        new = linalg.zeroed(new, pinned[:, None] | pinned[None])
+        lost = computed_once(pinned.astype(new.dtype))
+        new = new - lax.stop_gradient(new * (1 - linalg.outer(1 - lost, 1 - lost)))
     squares = found.residual**2 / found.variance
     terms = jnp.where(
-        found.informative, squares + jnp.log(found.variance) + math.log(2 * math.pi), 0
+        found.informative, squares + log_of_positive(found.variance) + math.log(2 * math.pi), 0
     )
     blurred = found.informative & (jnp.abs(found.variance) < blur * found.magnitude)
     contradicted = present & ~found.informative
@@ -107,4 +110,5 @@ def correct(
         status_if(linalg.any_of(contradicted), Status.IMPOSSIBLE_OBSERVATION),
     )
     standardised = jnp.where(found.informative, found.residual / jnp.sqrt(found.variance), jnp.nan)
-    return Correction(shift, new, standardised, -linalg.total(terms) / 2, status)
+    log_likelihood = computed_once(-linalg.total(computed_once(terms)) / 2)
+    return Correction(shift, new, standardised, log_likelihood, status)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-# Older versions drop an optimisation barrier before they fuse, but never repeat a division.
-BARRIER_IS_FREE = jax.__version_info__ >= (0, 12)
+# Older versions drop an optimisation barrier before they fuse, but seldom repeat a division.
+_BARRIER_HOLDS = jax.__version_info__ >= (0, 12)
 
 
 def computed_once(tree: Any) -> Any:
@@ -16,6 +16,7 @@ def computed_once(tree: Any) -> Any:
 
 
 def _stored(array: jax.Array) -> jax.Array:
-    if not BARRIER_IS_FREE and jnp.issubdtype(array.dtype, jnp.floating):
-        return array / lax.optimization_barrier(jnp.ones_like(array))
-    return lax.optimization_barrier(array)
+    if _BARRIER_HOLDS or not jnp.issubdtype(array.dtype, jnp.floating):
+        return lax.optimization_barrier(array)
+    # Tied to the array, the 1 is not hoisted out of loops, so LLVM sees it and drops the division.
+    return array / lax.optimization_barrier((lax.stop_gradient(array), jnp.ones_like(array)))[1]

@@ -11,6 +11,7 @@ from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.equations import read_model
 from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.logarithm import log_of_positive
 from jaxfilter.symbolic.trigonometry import sine_and_cosine
 
 M = np.random.default_rng(0).normal(size=(3, 3))
@@ -81,3 +82,10 @@ def test_sine_and_cosine_are_exact_to_rounding():
     for found, exact in zip(jax.jit(sine_and_cosine)(angles), (np.sin, np.cos), strict=True):
         np.testing.assert_allclose(found, exact(angles), rtol=1e-15, atol=1e-25)
     assert np.isnan(sine_and_cosine(jnp.array([np.nan, np.inf]))).all()
+
+
+def test_the_logarithm_is_exact_to_rounding():
+    rng = np.random.default_rng(0)
+    values = np.append(10 ** rng.uniform(-300, 300, 9999), rng.uniform(0.5, 2, 9999))
+    np.testing.assert_allclose(jax.jit(log_of_positive)(values), np.log(values), rtol=1e-15)
+    assert np.isnan(log_of_positive(jnp.array([0, -1, np.nan, np.inf]))).all()

@@ -118,7 +118,11 @@ def test_second_order_term_in_the_mean(method):
     )
 
 
-@each(NONLINEAR | PAPERS | {"polynomial": jf.PolynomialFilter(2), "mixed": jf.MixedFilter(taylor_order=2)})
+@each(
+    NONLINEAR
+    | PAPERS
+    | {"polynomial": jf.PolynomialFilter(2), "mixed": jf.MixedFilter(taylor_order=2)}
+)
 def test_leaving_the_domain(method):
     with pytest.raises(jf.FilterError, match=r"at t = 0: .*not finite.*square root") as caught:
         unobserved(method, lambda t, x, u, p: jnp.sqrt(x), -1.0, 0.01, [1.0])

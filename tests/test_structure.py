@@ -20,7 +20,7 @@ def imports(node, function=None):
             assert not getattr(child, "level", 0), "imports are absolute"
             for alias in child.names:
                 path = f"{getattr(child, 'module', '')}.{alias.name}".strip(".").split(".")
-                if path[0] == "jaxfilter" and path[1] in LAYERS:
+                if path[0] == "jaxfilter" and set(path[1:2]) & set(LAYERS):
                     yield path[1], function
                 assert "_src" not in path and "internal" not in path, path
         yield from imports(child, child.name if isinstance(child, ast.FunctionDef) else function)

@@ -43,7 +43,7 @@ def schedule(
         raise ValueError("The solver's options need a filter to go with, such as --filter ukf.")
     method = build_filter(typed, solving, 0) if typed else None
     try:
-        control = ImpulseControl(**goal._asdict(), method=method)
+        control = ImpulseControl(**goal._asdict(), filter=method)
     except TypeError as error:  # a filter that carries no covariance
         raise ValueError(str(error)) from None
     clock, begin = experiment.clock, experiment.ts[0] if experiment.t0 is None else experiment.t0

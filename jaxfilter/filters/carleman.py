@@ -5,9 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.engine.driver import Task
+from jaxfilter.engine.flow import MomentFlow, Moments
 from jaxfilter.engine.recursion import (
     AbstractRecursion,
     Belief,
@@ -16,10 +18,12 @@ from jaxfilter.engine.recursion import (
     Prediction,
     Update,
 )
+from jaxfilter.engine.status import first_failure
 from jaxfilter.engine.timeline import Node, Segment
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.moments import lifting, linalg
 from jaxfilter.moments.affine import AffineRule
+from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.lifting import CENTRE
 from jaxfilter.moments.monomials import Monomials, moved_covariance
 from jaxfilter.moments.rule import AbstractRule
@@ -77,7 +81,11 @@ class CarlemanFilter(AbstractGaussianFilter):
         if relift is None:
             is_affine = max(map(graph.max_degree, (equations.drift, equations.diffusion))) <= 1
             relift = moving and not (is_affine and _sensor_degree(equations) <= self.order)
-        return CarlemanRecursion(equations, basis, lifted, moving, relift)
+        scout = None
+        if graph.max_degree(equations.drift) > 1:
+            plain = {"square_root": False, "linked": False, "with_signal": False}
+            scout = MomentFlow(equations, FirstOrderRule(), self.integrator, **plain)
+        return CarlemanRecursion(equations, basis, lifted, moving, relift, scout)
 
 
 def _sensor_degree(equations: Equations) -> float:
@@ -93,6 +101,8 @@ class CarlemanRecursion(AbstractRecursion):
     lifted: AbstractRecursion
     moving: bool
     relift: bool
+    scout: MomentFlow | None
+    """The original model. The lifted one is linear, so it would pass a blow-up unawares."""
 
     def __post_init__(self) -> None:
         self.floats_per_run = self.lifted.floats_per_run
@@ -111,7 +121,17 @@ class CarlemanRecursion(AbstractRecursion):
     ) -> Prediction:
         found = self.lifted.predict(belief, self._about(belief, constants), segment, alive, reverse)
         link = None if found.link is None else Link(*map(self._own, found.link))
-        return found._replace(belief=belief | found.belief, link=link)
+        found = found._replace(belief=belief | found.belief, link=link)
+        if self.scout is None:
+            return found
+        mean, cov = self.moments(belief, constants)
+        start, step = Moments(mean, linalg.pack(cov)), jnp.where(alive, belief["step"], 0)
+        given = lax.stop_gradient((start, step, constants, segment._replace(signal=None)))
+        ahead = self.scout.advance(*given, False)[1]
+        return found._replace(
+            status=first_failure(ahead.status, found.status),
+            reached=jnp.minimum(ahead.reached, found.reached),
+        )
 
     def update(self, belief: Belief, constants: Constants, node: Node, report: bool) -> Update:
         if self.moving and _sensor_degree(self.equations) > self.basis.order:

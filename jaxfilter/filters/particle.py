@@ -29,8 +29,8 @@ class ParticleFilter(AbstractSamplingFilter):
     2. A linear sensor without noise, which no particle would meet by chance, moves the particles
     by a Kalman update instead of weighting them. It takes `Samples`, and does not smooth.
 
-    Its log-likelihood jumps with the parameters, so it does not suit `fit`. The gradient is a
-    noisy estimate of the true one, not the slope of that rough function.
+    Its log-likelihood jumps with the parameters, so `fit` searches it without gradients. The
+    gradient is a noisy estimate of the true one, not the slope of that rough function.
 
     Args:
         particles: How many. Its random error falls with their square root.

@@ -28,6 +28,7 @@ from jaxfilter.spec.model import Model
 Starts = int | Sequence[Mapping[str, Any]]
 
 # The Hessian costs two gradients for each free value.
+_GROSS_NIS = 3
 _MOST_WITH_ERRORS = 200
 
 
@@ -76,6 +77,8 @@ def fit(
     layout = Layout(model, free, list(records), per_experiment, own)
     settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
     (result,) = _solve(layout, [records], *settings, explain_failure=True)
+    if result.converged:
+        result.warnings += _gross_misfit(result)
     for message in result.warnings if warn else ():
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -172,6 +175,20 @@ def _solve(
     return [
         Fit(objective, index, tuple(named), batch.results[index * len(points) :][: len(points)])
         for index, named in enumerate(data_sets)
+    ]
+
+
+def _gross_misfit(result: Fit) -> list[str]:
+    """A false optimum looks like a true one from nearby; only its residuals give it away."""
+    checks = result.residuals()
+    sizes = np.where(np.asarray(checks.nis_p) < 1e-6, checks.nis, 0)
+    if not sizes.max() > _GROSS_NIS:
+        return []
+    return [
+        f"The errors in predicting {checks.channels[sizes.argmax()]} are {sizes.max() ** 0.5:.2g} "
+        "times as large as the model expects, so do not trust the estimates or their error bars. "
+        "This may be a false optimum, or the model or a fixed noise level may be wrong. Try other "
+        "starts."
     ]
 
 

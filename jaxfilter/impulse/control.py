@@ -31,7 +31,7 @@ class ImpulseControl(eqx.Module):
         spacing: The time from the end of one pulse of a train to the start of the next.
         width: How long a pulse lasts, as a continuous signal. By default it is an instant.
         max_firings: The most pulses in one run. A run that needs more fails, and says so.
-        method: The Gaussian filter that carries the estimate. By default `PolynomialFilter` for
+        filter: The Gaussian filter that carries the estimate. By default `PolynomialFilter` for
             a polynomial model, and otherwise `UKF`.
     """
 
@@ -41,7 +41,7 @@ class ImpulseControl(eqx.Module):
     spacing: Float[Array, ""]
     width: Float[Array, ""] | None
     weights: Float[Array, "n n"] | None
-    method: AbstractGaussianFilter | None
+    filter: AbstractGaussianFilter | None
     states: tuple[str | int, ...] | None = eqx.field(static=True)
     max_firings: int = eqx.field(static=True)
 
@@ -55,7 +55,7 @@ class ImpulseControl(eqx.Module):
         spacing: Any = 0.0,
         width: Any = None,
         max_firings: int = 1000,
-        method: AbstractGaussianFilter | None = None,
+        filter: AbstractGaussianFilter | None = None,
     ) -> None:
         self.threshold = options.positive(threshold, "threshold")
         self.target = options.target_of(target)
@@ -71,13 +71,13 @@ class ImpulseControl(eqx.Module):
         self.width = None if width is None else options.positive(width, "width")
         self.states, self.weights = options.watched_of(watch)
         self.max_firings = count_of(max_firings, "max_firings")
-        options.check_method(method, wide=width is not None)
-        if method is not None and method.integrator.substeps is not None:
+        options.check_method(filter, wide=width is not None)
+        if filter is not None and filter.integrator.substeps is not None:
             raise ValueError(
                 "The variance is checked at the solver's steps, so they must adapt to it. Give "
-                "the method an Integrator with tolerances in place of `substeps`."
+                "the filter an Integrator with tolerances in place of `substeps`."
             )
-        self.method = method
+        self.filter = filter
 
     def run(
         self,

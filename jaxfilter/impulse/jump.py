@@ -31,7 +31,7 @@ def impulse_jump(
     t: Any = 0.0,
     inputs: Any = None,
     width: Any = None,
-    method: AbstractGaussianFilter | None = None,
+    filter: AbstractGaussianFilter | None = None,
     throw: bool = True,
 ) -> Gaussian:
     """The belief after one pulse: the jump (6) of Basin and Pinsky (1997), compiled.
@@ -47,14 +47,14 @@ def impulse_jump(
         t: The time.
         inputs: The vector of inputs then.
         width: Spread the pulse over this time, as a continuous signal that stays at `y`.
-        method: The Gaussian filter, as for `ImpulseControl`.
+        filter: The Gaussian filter, as for `ImpulseControl`.
         throw: With False, a failure gives NaN outside `jit` as well.
     """
     y, intensity = as_floats(y, "y"), as_floats(intensity, "intensity")
     check_finite(y, "y", nan_is_missing=True)
     if intensity.ndim or not (is_traced(intensity) or np.asarray(intensity) >= 0):
         raise ValueError(f"intensity must be one number, zero or more, got {intensity}.")
-    setting = _setting(model, belief, t, inputs, width, method)
+    setting = _setting(model, belief, t, inputs, width, filter)
     after, status = _jump(*setting, y=y, intensity=intensity)
     if throw and not is_traced(status) and np.asarray(status):
         report_failures(status, np.nan if is_traced(t) else t, after)
@@ -70,7 +70,7 @@ def impulse_intensity(
     t: Any = 0.0,
     inputs: Any = None,
     width: Any = None,
-    method: AbstractGaussianFilter | None = None,
+    filter: AbstractGaussianFilter | None = None,
     throw: bool = True,
 ) -> Float[Array, ""]:
     """The intensity at which one pulse brings the variance to `target`; 0 if none is needed.
@@ -79,7 +79,7 @@ def impulse_intensity(
     direction which the sensor does not see. `watch` is as for `ImpulseControl`, and the other
     arguments are those of `impulse_jump`.
     """
-    target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, method)
+    target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, filter)
     intensity, floor, weights, names = _intensity(*setting, target, *options.watched_of(watch))
     if throw and not is_traced((intensity, floor, t)) and not np.isfinite(intensity):
         if not np.isfinite(floor).all():

@@ -64,13 +64,13 @@ def check_method(method: Any, *, wide: bool) -> None:
         return
     if not isinstance(method, AbstractGaussianFilter) or isinstance(method, CarlemanFilter):
         raise TypeError(
-            "Impulses are chosen from a Gaussian's covariance, so method must be a filter that "
+            "Impulses are chosen from a Gaussian's covariance, so `filter` must be one that "
             f"carries one for the state itself, such as jaxfilter.UKF(), got "
             f"{type(method).__name__}."
         )
     if method.gate is not None or method.iterations > 1:
         raise ValueError(
-            "An intensity is chosen before its reading is seen, so method cannot have a `gate` "
+            "An intensity is chosen before its reading is seen, so `filter` cannot have a `gate` "
             "or `iterations`, which make the variance depend on the reading."
         )
     if wide and method.square_root:

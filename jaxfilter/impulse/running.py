@@ -87,7 +87,7 @@ class _Method:
     truth: Equations | None
 
     def recursion(self, equations: Equations, task: driver.Task) -> Controller:
-        method, wide = options.method_for(self.control.method, equations), self.is_wide
+        method, wide = options.method_for(self.control.filter, equations), self.is_wide
         system = None
         if self.truth is not None:
             if (self.truth.n, self.truth.m) != (equations.n, equations.m):
@@ -108,7 +108,7 @@ class _Method:
     def constants(self, equations: Equations) -> Constants:
         control, zero = self.control, jnp.zeros((), float_dtype())
         cap = zero + jnp.inf if control.max_intensity is None else control.max_intensity**2
-        return options.method_for(control.method, equations).constants(equations) | {
+        return options.method_for(control.filter, equations).constants(equations) | {
             pulses.WEIGHTS: options.weights_of(control.states, control.weights, equations),
             pulses.TARGET: control.target,
             pulses.WIDTH: control.width if self.is_wide else zero,

@@ -29,7 +29,7 @@ from jaxfilter.studies.study import Study
 
 def monte_carlo(
     model: Model,
-    methods: Mapping[str, AbstractFilter | tuple[AbstractFilter, Model]],
+    filters: Mapping[str, AbstractFilter | tuple[AbstractFilter, Model]],
     ts: Any,
     *,
     runs: int = 1000,
@@ -56,7 +56,7 @@ def monte_carlo(
 
     Args:
         model: The model that the filters use.
-        methods: The filters by name. A pair `(filter, model)` gives one a model of its own.
+        filters: The filters by name. A pair `(filter, model)` gives one a model of its own.
         ts: Non-decreasing times, shape (T,).
         runs: How many runs.
         key: A JAX random key.
@@ -76,7 +76,7 @@ def monte_carlo(
         progress: Show progress on standard error. By default, on a terminal or for long work.
         throw: Give a `FilterWarning` if runs fail. They are counted either way.
     """
-    if is_traced((model, truth, methods, ts, key, inputs, t0)):
+    if is_traced((model, truth, filters, ts, key, inputs, t0)):
         raise TypeError(
             "monte_carlo compiles and times its own work, so it cannot run under jit, vmap or "
             "grad. Use simulate and a filter there."
@@ -88,7 +88,7 @@ def monte_carlo(
     size = None if block_size is None else arguments.count_of(block_size, "block_size")
     _check_options(level, divergence, checkpoint_every)
     record = arguments.empty_record(ts, inputs, t0, runs, signal)
-    entrants, scored = entrants_of(methods, model, truth, record)
+    entrants, scored = entrants_of(filters, model, truth, record)
     design = Design(
         truth=truth,
         entrants=entrants,

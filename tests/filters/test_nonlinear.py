@@ -130,7 +130,7 @@ def test_leaving_the_domain(method):
     assert not caught.value.partial.ok
 
 
-@each(NONLINEAR | {"mixed": jf.MixedFilter()})
+@each(NONLINEAR | PAPERS)
 def test_one_bad_run_harms_no_other(method):
     model = jf.Model(
         drift=lambda t, x, u, p: x**2,
@@ -142,6 +142,11 @@ def test_one_bad_run_harms_no_other(method):
     with pytest.warns(jf.FilterWarning, match="1 of 2 runs failed"):
         estimate = method.filter(model, jf.Samples([0, 0.5, 2], ys))
     assert estimate.ok.tolist() == [True, False]
+    if isinstance(method, jf.CarlemanFilter):
+        # Its means are those of a truncated series.
+        alone = method.filter(model, jf.Samples([0, 0.5, 2], ys[0]))
+        np.testing.assert_allclose(estimate.mean[0], alone.mean)
+        return
     np.testing.assert_allclose(estimate.mean[0, :, 0], [-1, -2 / 3, -1 / 3], rtol=1e-6)
     np.testing.assert_allclose(estimate.mean[1, :, 0], [1, 2, np.nan], rtol=1e-6)
     np.testing.assert_allclose(estimate.failure_time, [np.nan, 1], rtol=1e-4)

@@ -273,3 +273,9 @@ def test_residuals_expose_a_wrong_model():
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         quiet_fit(**options)
+
+
+def test_an_optimum_that_does_not_explain_the_data_is_flagged():
+    far_too_quiet = quiet_fit(free={"k": FREE["k"], "b": FREE["b"]}, start={"q": 0.01, "r": 0.01})
+    assert far_too_quiet.converged
+    assert any("times as large as the model expects" in text for text in far_too_quiet.warnings)

@@ -185,7 +185,7 @@ def test_stability_is_judged_by_the_derivative_and_not_by_the_quotient():
         (lambda: control(1.0, 1.0), "target must be below threshold"),
         (lambda: control(1.0, 0.0), "infinite intensity"),
         (lambda: control(max_intensity=-1), "max_intensity must be positive"),
-        (lambda: control(method=jf.EKF(gate=3.0)), "before its reading"),
+        (lambda: control(filter=jf.EKF(gate=3.0)), "before its reading"),
         (lambda: control(watch=[1.0, 2.0]), "jnp.diag"),
         (lambda: control(watch="sped").run(SPRING, 0, 1), "Did you mean 'speed'"),
         (lambda: control().run(SCALAR, 1, 1), "t1 must be after t0"),

@@ -84,8 +84,9 @@ def main():
         print(json.dumps(measure("Lorenz", options.only)))
         return
     print(f"JAX {jax.__version__} on {jax.local_device_count()} {jax.default_backend()} devices")
-    profile(10 * options.runs)
+    # First, while this process is small: a child's peak memory starts from its parent's.
     growth([options.runs * factor for factor in (1, 10, 100)] + [1_000_000] * options.million)
+    profile(10 * options.runs)
 
 
 if __name__ == "__main__":

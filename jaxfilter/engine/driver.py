@@ -122,14 +122,9 @@ def solve(
 
     args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
     outcome, steps = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
-    edges, last = Times.join([problem.start, problem.timeline.times]), len(problem.timeline.times)
-    edges, index = jax.lax.stop_gradient(edges), jnp.minimum(outcome.progress, last - 1)
-    begin = edges[index]
-    further = jnp.where(outcome.status == 0, jnp.nan, outcome.reached * (edges[index + 1] - begin))
-    further = jax.lax.stop_gradient(further)
-    failure = Times(begin.high + further, None)
-    if begin.low is not None:
-        failure = Times(begin.high, begin.low + further)
+    failure = problem.timeline.failure_times(
+        problem.start, outcome.status, outcome.progress, outcome.reached
+    )
     return Result(outcome.belief, outcome.log_likelihood, outcome.status, failure, steps)
 
 

@@ -93,12 +93,18 @@ class FilterError(RuntimeError):
         partial: What the call would have returned with `throw=False`.
     """
 
+    subject, runs = "filter", "runs"
+
     def __init__(self, status: Status, time: float, partial: Any = None) -> None:
         super().__init__(status, time)
         self.status, self.time, self.partial = status, time, partial
 
     def __str__(self) -> str:
-        return f"The filter failed at t = {self.time:.12g}: {self.status.explanation}"
+        return f"The {self.subject} failed at t = {self.time:.12g}: {self.explain(self.status)}"
+
+    @staticmethod
+    def explain(status: Status) -> str:
+        return status.explanation
 
 
 class FilterWarning(RuntimeWarning):
@@ -116,19 +122,21 @@ def first_failure(*statuses: Any) -> Int[Array, " lanes"]:
     return result
 
 
-def report_failures(status: Any, times: Any, partial: Any) -> None:
+def report_failures(
+    status: Any, times: Any, partial: Any, error: type[FilterError] = FilterError
+) -> None:
     """Raise for a failed single run, or warn with a count for a batch."""
     status, times = np.asarray(status), np.asarray(times)
     if status.ndim == 0:
-        raise FilterError(Status(int(status)), float(times), partial)
+        raise error(Status(int(status)), float(times), partial)
     failed = np.flatnonzero(status)
     counts = collections.Counter(Status(code).name for code in status[failed].tolist())
     first = failed[0]
     warnings.warn(
-        f"{len(failed)} of {len(status)} runs failed "
+        f"{len(failed)} of {len(status)} {error.runs} failed "
         f"({', '.join(f'{count} {name}' for name, count in counts.items())}), and their results "
         f"are NaN from then on. The first is run {first}, at t = {times[first]:.12g}: "
-        f"{Status(int(status[first])).explanation}",
+        f"{error.explain(Status(int(status[first])))}",
         FilterWarning,
         stacklevel=4,
     )

@@ -61,6 +61,17 @@ class Timeline(NamedTuple):
     reported: Int[Array, " T"] | None
     """The nodes at which results are wanted, or None for all."""
 
+    def failure_times(self, start: Times, status: Array, passed: Array, reached: Array) -> Times:
+        """When each run failed, `reached` of the way past `passed` nodes; NaN if it did not."""
+        edges = jax.lax.stop_gradient(Times.join([start, self.times]))
+        index = jnp.minimum(passed, len(edges) - 2)
+        begin = edges[index]
+        further = jnp.where(status == 0, jnp.nan, reached * (edges[index + 1] - begin))
+        further = jax.lax.stop_gradient(further)
+        if begin.low is None:
+            return Times(begin.high + further, None)
+        return Times(begin.high, begin.low + further)
+
 
 def with_runs(table: Float[Array, "*runs T k"]) -> Float[Array, "runs T k"]:
     return table if table.ndim == 3 else table[None]

@@ -5,7 +5,7 @@ import numbers
 
 import equinox as eqx
 
-from jaxfilter.engine.ensemble import EnsembleRecursion
+from jaxfilter.engine.cloud.ensemble import EnsembleRecursion
 from jaxfilter.engine.recursion import AbstractRecursion
 from jaxfilter.engine.sde import SDE
 from jaxfilter.filters.sampling import AbstractSamplingFilter, check_count

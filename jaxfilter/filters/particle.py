@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxfilter.engine.cloud.particle import ParticleRecursion
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.particle import ParticleRecursion
 from jaxfilter.engine.recursion import AbstractRecursion
 from jaxfilter.engine.sde import SDE
 from jaxfilter.engine.status import FilterWarning

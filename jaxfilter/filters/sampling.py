@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxfilter.engine.cloud_recursion import KEY
+from jaxfilter.engine.cloud.recursion import KEY
 from jaxfilter.engine.driver import Task
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.recursion import AbstractRecursion, Constants

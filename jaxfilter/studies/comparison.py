@@ -119,7 +119,11 @@ def monte_carlo(
     if throw and (notes := table.left_out(study)):
         counts = [study.simulation_failures, *(found.failures for found in study.values())]
         cause = Status[next(name for count in counts for name in count)]
-        why = failures.explanation(cause) if study.simulation_failures else cause.explanation
+        why = (
+            failures.SimulationError.explain(cause)
+            if study.simulation_failures
+            else cause.explanation
+        )
         warnings.warn(f"{' '.join(notes)} {cause.name}: {why}", FilterWarning, stacklevel=2)
     return study
 

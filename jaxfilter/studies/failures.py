@@ -1,12 +1,6 @@
 """How users hear that a simulation failed."""
 
-import collections
-import warnings
-from typing import Any
-
-import numpy as np
-
-from jaxfilter.engine.status import FilterError, FilterWarning, Status
+from jaxfilter.engine.status import FilterError, Status
 
 _EXPLANATIONS = {
     Status.NOT_FINITE: (
@@ -26,29 +20,11 @@ _EXPLANATIONS = {
 class SimulationError(FilterError):
     """A single simulated run failed outside `jit`."""
 
-    def __str__(self) -> str:
-        return f"The simulation failed at t = {self.time:.12g}: {explanation(self.status)}"
+    subject, runs = "simulation", "simulated runs"
 
-
-def explanation(status: Status) -> str:
-    return _EXPLANATIONS.get(status, status.explanation)
-
-
-def report(status: Any, times: Any, partial: Any) -> None:
-    """Raise for a failed single run, or warn with a count for a batch."""
-    status, times = np.asarray(status), np.asarray(times)
-    if status.ndim == 0:
-        raise SimulationError(Status(int(status)), float(times), partial)
-    failed = np.flatnonzero(status)
-    counts = collections.Counter(Status(code).name for code in status[failed].tolist())
-    first = failed[0]
-    warnings.warn(
-        f"{len(failed)} of {len(status)} simulated runs failed ({listed(counts)}), and are NaN "
-        f"from then on. The first is run {first}, at t = {times[first]:.12g}: "
-        f"{explanation(Status(int(status[first])))}",
-        FilterWarning,
-        stacklevel=3,
-    )
+    @staticmethod
+    def explain(status: Status) -> str:
+        return _EXPLANATIONS.get(status, status.explanation)
 
 
 def listed(counts: dict[str, int]) -> str:

@@ -73,7 +73,7 @@ def expectations(
         if (status := np.asarray(truth.status)).any():
             raise ValueError(
                 "The Cramér-Rao bound averages over all paths, but some could not be simulated: "
-                f"{failures.explanation(Status(status[status != 0][0]))}"
+                f"{failures.SimulationError.explain(Status(status[status != 0][0]))}"
             )
         found = _averages(model, fine, truth.states)
         found = jax.tree.map(lambda array: np.asarray(array, np.float64) / blocks, found)

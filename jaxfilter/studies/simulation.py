@@ -13,7 +13,7 @@ from jaxfilter.engine import sde_noise
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.runs import map_runs, shared
 from jaxfilter.engine.sde import SDE, Path
-from jaxfilter.engine.status import Status, first_failure, status_if
+from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
 from jaxfilter.engine.timeline import Node, build_timeline
 from jaxfilter.moments import linalg
 from jaxfilter.spec.checks import float_dtype, is_traced
@@ -22,7 +22,8 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
-from jaxfilter.studies import arguments, failures
+from jaxfilter.studies import arguments
+from jaxfilter.studies.failures import SimulationError
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations, read_model
 from jaxfilter.symbolic.evaluate import Evaluator
@@ -97,7 +98,7 @@ def simulate(
     integrator = arguments.integrator_of(integrator)
     result = simulate_runs(model, record, seed, numbers, integrator, runs is not None)
     if throw and not is_traced(result.status) and np.asarray(result.status).any():
-        failures.report(result.status, result.failure_time, result)
+        report_failures(result.status, result.failure_time, result, SimulationError)
     return result
 
 
@@ -135,7 +136,7 @@ def simulate_runs(
     if signal:
         widths = (record.times - Times.join([record.start, record.times[:-1]]))[None, :, None]
         ys = jnp.where(widths > 0, ys / jnp.where(widths > 0, widths, 1), jnp.nan)
-    failure = _failure_times(Times.join([record.start, timeline.times]), status, passed, reached)
+    failure = timeline.failure_times(record.start, status, passed, reached)
     parts = (states, ys, status, failure)
     states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
     data = eqx.tree_at(lambda record: record.ys, record, ys)
@@ -198,13 +199,3 @@ def _coloured(
     # The root reproduces the matrix only if that is symmetric and positive semi-definite.
     wrong = jnp.abs(linalg.gram(root) - matrix) > slack * linalg.outer(scale, scale)
     return linalg.matvec(root, normals), wrong.any(axis=(0, 1))
-
-
-def _failure_times(edges: Times, status: Array, passed: Array, reached: Array) -> Times:
-    edges, index = lax.stop_gradient(edges), jnp.minimum(passed, len(edges) - 2)
-    begin = edges[index]
-    further = jnp.where(status == 0, jnp.nan, reached * (edges[index + 1] - begin))
-    further = lax.stop_gradient(further)
-    if begin.low is None:
-        return Times(begin.high + further, None)
-    return Times(begin.high, begin.low + further)

@@ -14,6 +14,7 @@ from jaxfilter.spec.checks import float_dtype, index_of, is_traced
 from jaxfilter.spec.model import Model, Parameters
 from jaxfilter.symbolic import graph, reader
 from jaxfilter.symbolic.graph import Entries
+from jaxfilter.symbolic.values import Value, as_entries, constant
 
 TIME, INPUTS, SMALL_PARAMETERS = "t", "u", "p"
 
@@ -86,9 +87,9 @@ def read_model(
     hoisted = iter(symbols[len(leaves) :])
     entries = {}
     for name, jaxpr in traced.items():
-        constants = [next(hoisted) if is_traced(c) else reader.constant(c) for c in jaxpr.consts]
+        constants = [next(hoisted) if is_traced(c) else constant(c) for c in jaxpr.consts]
         try:
-            entries[name] = reader.as_entries(reader.read(jaxpr.jaxpr, arguments, constants)[0])
+            entries[name] = as_entries(reader.read(jaxpr.jaxpr, arguments, constants)[0])
         except IndexError as error:
             raise ValueError(f"In the model's {name}, {error}.{_sizes(n, n_inputs)}") from None
     return _assemble(model, entries, n, n_inputs), values
@@ -128,14 +129,14 @@ def _sizes(n: int, n_inputs: int) -> str:
     return f" Here x has shape ({n},), from the prior, and {inputs}."
 
 
-def _parameter_symbols(arrays: list[Any]) -> tuple[list[reader.Value], dict[str, Array]]:
+def _parameter_symbols(arrays: list[Any]) -> tuple[list[Value], dict[str, Array]]:
     def is_packed(array: Any) -> bool:
         return jnp.issubdtype(array.dtype, jnp.floating) and array.size <= _MAX_PACKED
 
     small = [jnp.ravel(array).astype(float_dtype()) for array in arrays if is_packed(array)]
     values = {SMALL_PARAMETERS: jnp.concatenate(small) if small else jnp.zeros(0)}
     packed = iter(graph.items(graph.symbol(SMALL_PARAMETERS, values[SMALL_PARAMETERS].shape)))
-    symbols: list[reader.Value] = []
+    symbols: list[Value] = []
     for array in arrays:
         if is_packed(array):
             symbols.append(graph.entries_of((next(packed) for _ in range(array.size)), array.shape))

@@ -1,29 +1,25 @@
 """Reading a jaxpr into the graph.
 
-A value is a numeric array (a constant), an object array (entries), or an array-valued node.
 An operation that has no rule here, or is too large to spell out, stays a call to JAX.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.symbolic import algebra, graph
+from jaxfilter.symbolic import algebra, graph, indexing
 from jaxfilter.symbolic.graph import Entries, Node
 from jaxfilter.symbolic.operations import OPERATIONS
-
-Value: TypeAlias = np.ndarray | Node
+from jaxfilter.symbolic.values import Value, as_entries, bind, constant, is_constant, is_float
 
 # Elementwise work on a larger result of a call, such as a network's layer, stays whole.
 _MAX_SPELT_OUT = 15
-_MAX_LINEAR_MAP = 4_000_000
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 
 
@@ -79,29 +75,6 @@ def read(jaxpr: Any, values: Sequence[Value], constants: Sequence[Value]) -> lis
     return [value_of(atom) for atom in jaxpr.outvars]
 
 
-def constant(value: Any) -> Value:
-    dtype = getattr(value, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.extended):
-        return graph.call(lambda: value, [], value.shape, name="key", degree=0)
-    return np.asarray(value)
-
-
-def as_entries(value: Value) -> Entries:
-    if isinstance(value, Node):
-        return graph.items(value)
-    if value.dtype == object:
-        return value
-    return (value if value.dtype == bool else value.astype(float)).astype(object)
-
-
-def _is_constant(value: Value) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype != object
-
-
-def _is_float(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
-
-
 def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
     name = equation.primitive.name
     if not equation.outvars:
@@ -111,8 +84,8 @@ def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
         return read(inner.jaxpr, args, [constant(value) for value in inner.consts])
     if name == "scan" and 0 < equation.params["length"] <= _MAX_SPELT_OUT:
         return _unrolled(equation, args)
-    _refuse_index_out_of_range(equation, args)
-    if all(map(_is_constant, args)):
+    indexing.refuse_index_out_of_range(equation, args)
+    if all(map(is_constant, args)):
         return _fold(equation, args)
     results = _spell_out(equation, args) if _worth_spelling_out(equation, args) else None
     if results is None:
@@ -131,10 +104,10 @@ def _unrolled(equation: Any, args: list[Value]) -> list[Value]:
     )
     carried, split = len(equation.outvars) - collected, len(args) - scanned
     slices = zip(equation.invars[split:], args[split:], strict=True)
-    if collected or not all(_is_constant(value) or _is_float(atom) for atom, value in slices):
+    if collected or not all(is_constant(value) or is_float(atom) for atom, value in slices):
         return [_call(equation, args, index) for index in range(len(equation.outvars))]
     fixed, carry = args[: split - carried], args[split - carried : split]
-    tables: list[Any] = [v if _is_constant(v) else as_entries(v) for v in args[split:]]
+    tables: list[Any] = [v if is_constant(v) else as_entries(v) for v in args[split:]]
     for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
         values = [*fixed, *carry, *(table[k, ...] for table in tables)]
         carry = read(body.jaxpr, values, [constant(value) for value in body.consts])
@@ -142,8 +115,8 @@ def _unrolled(equation: Any, args: list[Value]) -> list[Value]:
 
 
 def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
-    varying = [a for a, v in zip(equation.invars, args, strict=True) if not _is_constant(v)]
-    if not all(_is_float(a) or a.aval.dtype == bool for a in [*varying, *equation.outvars]):
+    varying = [a for a, v in zip(equation.invars, args, strict=True) if not is_constant(v)]
+    if not all(is_float(a) or a.aval.dtype == bool for a in [*varying, *equation.outvars]):
         return False
     if equation.primitive.name in _REARRANGE or equation.primitive.name in _LINEAR:
         return True
@@ -155,8 +128,7 @@ def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
 def _spell_out(equation: Any, args: list[Value]) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in _LINEAR:
-        selected = _select(equation, args)
-        return _linear(equation, args) if selected is None else selected
+        return indexing.spell_out(equation, args)
     if name == "dot_general":
         return _dot(*map(as_entries, args), params["dimension_numbers"])
     if name in _REARRANGE:
@@ -168,8 +140,8 @@ def _spell_out(equation: Any, args: list[Value]) -> Any:
         combine = functools.partial(graph.apply, op)
         totals = (functools.reduce(combine, column, start) for column in terms.T)
         return graph.entries_of(totals, equation.outvars[0].aval.shape)
-    if name == "convert_element_type" and _is_float(equation.outvars[0]):
-        if _is_float(equation.invars[0]):
+    if name == "convert_element_type" and is_float(equation.outvars[0]):
+        if is_float(equation.invars[0]):
             return as_entries(args[0])
         return _each(lambda flag: graph.apply("where", flag, 1.0, 0.0), args)
     if name == "select_n" and equation.invars[0].aval.dtype == bool:
@@ -202,87 +174,6 @@ def _dot(a: Entries, b: Entries, dimensions: Any) -> Value | None:
     return np.stack(list(map(algebra.matmul, left, right))).reshape(batch + rows + columns)
 
 
-def _select(equation: Any, args: list[Value]) -> Entries | None:
-    """The commonest indexing operations in NumPy, which saves compiling each."""
-    name, params = equation.primitive.name, equation.params
-    if name == "pad" and all(min(a, b) >= 0 == gap for a, b, gap in params["padding_config"]):
-        inner = as_entries(args[0])
-        result = np.full(equation.outvars[0].aval.shape, as_entries(args[1]).item(), dtype=object)
-        sides = zip(params["padding_config"], inner.shape, strict=True)
-        result[tuple(slice(low, low + size) for (low, _, _), size in sides)] = inner
-        return result
-    if not all(map(_is_constant, args[1:])) or not math.prod(args[0].shape):
-        return None
-    if name == "dynamic_slice" and set(params["slice_sizes"]) == {1}:
-        return as_entries(args[0])[tuple(slice(k, k + 1) for k in np.array(args[1:]).tolist())]
-    if name == "gather" and params["slice_sizes"] == (1,) and args[1].shape[-1] == 1:
-        return as_entries(args[0])[np.ravel(np.asarray(args[1]))].reshape(
-            equation.outvars[0].aval.shape
-        )
-    return None
-
-
-def _linear(equation: Any, args: list[Value]) -> Entries | None:
-    """Find the matrix of an indexing operation by differentiating it."""
-    floats = [index for index, atom in enumerate(equation.invars) if _is_float(atom)]
-    if not floats or not all(_is_constant(v) for i, v in enumerate(args) if i not in floats):
-        return None
-    operands = np.concatenate([as_entries(args[index]).ravel() for index in floats])
-    shape = equation.outvars[0].aval.shape
-    if operands.size * math.prod(shape) > _MAX_LINEAR_MAP:
-        return None
-
-    def operation(flat: Any) -> tuple[Any, Any]:
-        values, offset = list(args), 0
-        for index in floats:
-            aval = equation.invars[index].aval
-            values[index] = flat[offset : offset + aval.size].reshape(aval.shape)
-            offset += aval.size
-        result = _bind(equation, values)[0].ravel()
-        return result, result
-
-    with jax.core.eval_context():
-        matrix, at_zero = jax.jit(jax.jacfwd(operation, has_aux=True))(np.zeros(operands.size))
-    result = np.asarray(at_zero).astype(float).astype(object)
-    matrix = np.asarray(matrix)
-    for row, column in np.argwhere(matrix):
-        result[row] = result[row] + float(matrix[row, column]) * operands[column]
-    return result.reshape(shape)
-
-
-def _refuse_index_out_of_range(equation: Any, args: list[Value]) -> None:
-    """JAX clamps or drops such an index, which would give a wrong model without a word."""
-    name, shape = equation.primitive.name, getattr(args[0], "shape", ()) if args else ()
-    if name == "dynamic_slice" and all(map(_is_constant, args[1:])):
-        starts = dict(enumerate(args[1:]))
-    elif name == "gather" and _is_constant(args[1]) and math.prod(args[1].shape):
-        axes = equation.params["dimension_numbers"].start_index_map
-        starts = {axis: np.asarray(args[1])[..., k] for k, axis in enumerate(axes)}
-    elif name.startswith("scatter") and _is_constant(args[1]) and math.prod(args[1].shape):
-        axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims
-        starts = {axis: np.asarray(args[1])[..., k] for k, axis in enumerate(axes)}
-    else:
-        return
-    for axis, start in starts.items():
-        low, high = int(np.min(np.asarray(start))), int(np.max(np.asarray(start)))
-        if shape[axis] > 0 and (low < 0 or high >= shape[axis]):
-            # JAX has already added the length to a negative index.
-            index = low - shape[axis] if low < 0 else high
-            raise IndexError(f"index {index} is out of bounds for an array of shape {shape}")
-
-
-def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
-    inputs = [
-        value
-        if jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended)
-        else jnp.asarray(value, dtype=atom.aval.dtype)
-        for atom, value in zip(equation.invars, values, strict=True)
-    ]
-    params = equation.primitive.get_bind_params(equation.params)
-    results = equation.primitive.bind(*inputs, **params)
-    return list(results) if equation.primitive.multiple_results else [results]
-
-
 def _fold(equation: Any, args: list[Any]) -> list[Value]:
     """An operation on constants: in NumPy where possible, since JAX would compile each."""
     name, params = equation.primitive.name, equation.params
@@ -300,7 +191,7 @@ def _fold(equation: Any, args: list[Any]) -> list[Value]:
         with np.errstate(all="ignore"):
             return [np.asarray(OPERATIONS[name].constant(*args), dtype=aval.dtype)]
     with jax.core.eval_context():
-        return [constant(result) for result in _bind(equation, args)]
+        return [constant(result) for result in bind(equation, args)]
 
 
 def _call(equation: Any, args: list[Value], output: int) -> Node:
@@ -308,18 +199,18 @@ def _call(equation: Any, args: list[Value], output: int) -> Node:
     nodes = {
         index: value if isinstance(value, Node) else graph.stack(value)
         for index, value in enumerate(args)
-        if not _is_constant(value)
+        if not is_constant(value)
     }
 
     def function(*values: Any) -> Any:
         given = dict(zip(nodes, values, strict=True))
-        result = _bind(equation, [given.get(i, value) for i, value in enumerate(args)])[output]
-        return result.astype(float_dtype()) if _is_float(equation.outvars[output]) else result
+        result = bind(equation, [given.get(i, value) for i, value in enumerate(args)])[output]
+        return result.astype(float_dtype()) if is_float(equation.outvars[output]) else result
 
     degrees = [nodes[index].degree if index in nodes else 0 for index in range(len(args))]
-    is_plain = all(_is_float(a) or not d for a, d in zip(equation.invars, degrees, strict=True))
+    is_plain = all(is_float(a) or not d for a, d in zip(equation.invars, degrees, strict=True))
     keeps_degree = name in {*_REARRANGE, *_LINEAR, "reduce_sum", "add_any", "select_n"} or (
-        name == "convert_element_type" and _is_float(equation.outvars[0])
+        name == "convert_element_type" and is_float(equation.outvars[0])
     )
     if name in ("integer_pow", "square") and equation.params.get("y", 2) > 0:
         degree = degrees[0] * equation.params.get("y", 2)

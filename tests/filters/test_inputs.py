@@ -24,7 +24,7 @@ def test_jumps_at_and_between_samples(method):
     estimate = method.filter(TANK, jf.Samples([1, 2, 3], np.zeros(3), inputs, t0=0))
     level = np.array([1, 4.5 - 2 * 0.499, 4.5 - 2 * 1.499])
     np.testing.assert_allclose(estimate.mean[:, 0], level, rtol=1e-10)
-    np.testing.assert_allclose(estimate.observation_mean[:, 0], level + [500, -200, 700])
+    np.testing.assert_allclose(estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0])
 
 
 @each({name: GAUSSIAN[name] for name in ("Kalman", "EKF")})

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.engine.cloud import Cloud
-from jaxfilter.engine.cloud_recursion import AbstractCloudRecursion
-from jaxfilter.engine.cloud_update import Sight, independent
+from jaxfilter.engine.cloud.points import Cloud
+from jaxfilter.engine.cloud.recursion import AbstractCloudRecursion
+from jaxfilter.engine.cloud.update import Sight, independent
 from jaxfilter.engine.recursion import Belief, Constants, Update
 from jaxfilter.engine.sde import SDE
 from jaxfilter.engine.sde_noise import Seed

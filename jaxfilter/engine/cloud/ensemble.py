@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.cloud import Cloud
-from jaxfilter.engine.cloud_recursion import AbstractCloudRecursion
+from jaxfilter.engine.cloud.points import Cloud
+from jaxfilter.engine.cloud.recursion import AbstractCloudRecursion
 from jaxfilter.engine.recursion import Belief, Constants, Update
 from jaxfilter.engine.sde import SDE
 from jaxfilter.engine.timeline import Node

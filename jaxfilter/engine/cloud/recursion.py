@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.engine import cloud_flow, sde_noise
-from jaxfilter.engine.cloud import Cloud
-from jaxfilter.engine.cloud_update import CloudSensor
+from jaxfilter.engine import sde_noise
+from jaxfilter.engine.cloud import flow
+from jaxfilter.engine.cloud.points import Cloud
+from jaxfilter.engine.cloud.update import CloudSensor
 from jaxfilter.engine.recursion import RUN, AbstractRecursion, Belief, Constants, Prediction
 from jaxfilter.engine.sde import SDE
 from jaxfilter.engine.sde_noise import Seed
@@ -68,7 +69,7 @@ class AbstractCloudRecursion(AbstractRecursion):
         seeds = computed_once(sde_noise.run_seeds(belief[KEY][:, None], counters))
         next_key, noise, resampling = jnp.unstack(seeds, axis=1)
         belief = self.before_moving(belief, alive & (segment.span > 0), resampling)
-        end = cloud_flow.advance(
+        end = flow.advance(
             self.sde, belief["points"], belief["steps"], noise, constants, segment, alive, reverse
         )
         new = belief | {

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.engine.cloud import Cloud, over_points
+from jaxfilter.engine.cloud.points import Cloud, over_points
 from jaxfilter.engine.recursion import Constants, Observed
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.timeline import Node

@@ -3,15 +3,15 @@
 import functools
 
 import jax
-import numpy as np
 import peer
 from jax.sharding import Mesh, PartitionSpec
-from timing import first_call, race, relative_error, require_agreement
+from timing import first_call, race, relative_error, require_agreement, seconds
 from workloads import ONE_STEP, RUNS, Workload, ours
 
 import jaxfilter as jf
 
-_PEER_BLOCKS = (16, 256)
+# Under JAX 0.10 the peer deadlocks when every core runs a block of 256.
+_PEER_BLOCKS = (16, 256) if jax.__version_info__ >= (0, 12) else (16, 64)
 
 
 def theirs(work, method="EKF", steps=1):
@@ -34,13 +34,13 @@ def compiled(function, *args):
     return functools.partial(jax.jit(function), *args)
 
 
-def duel(what, mine, other, *args):
+def duel(what, mine, other, *args, tolerance=1e-6):
     calls = compiled(mine, *args), compiled(other, *args)
-    require_agreement(calls[0](), calls[1](), what)
+    require_agreement(calls[0](), calls[1](), what, tolerance)
     return race(*calls)
 
 
-def compare(work):
+def compare(work, with_curves):
     """Our time and the peer's for each row of the table, and both curves of time against error."""
     params, ys = work.model.params, work.observations(RUNS)
     ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), ys[0]
@@ -51,7 +51,8 @@ def compare(work):
     rows = {
         "batch": trials[block],
         "single": duel("one run", ekf, their_ekf, params, one),
-        "gradient": duel("gradient", jax.grad(ekf), jax.grad(their_ekf), params, one),
+        # The peer adds 1e-9 to each innovation variance, which a gradient feels more.
+        "gradient": duel("gradient", *map(jax.grad, (ekf, their_ekf)), params, one, tolerance=1e-5),
         "ukf": duel(
             "UKF",
             ours(work, jf.UKF(integrator=ONE_STEP)),
@@ -69,7 +70,8 @@ def compare(work):
 
     def point(label, function):
         call = compiled(function, params, ys)
-        return label, race(call, rounds=3)[0], relative_error(call(), exact)
+        error = relative_error(call(), exact)
+        return label, min(seconds(call), seconds(call)), error
 
     def adaptive(rtol):
         return ours(work, jf.EKF(integrator=jf.Integrator(rtol=rtol)))
@@ -77,7 +79,7 @@ def compare(work):
     def fixed(count):
         return ours(work, jf.EKF(integrator=jf.Integrator(substeps=count)))
 
-    curves = {
+    curves = with_curves and {
         "jaxfilter, error control": [point(f"{r:g}", adaptive(r)) for r in (1e-4, 1e-6, 1e-8)],
         "jaxfilter, fixed steps": [point(str(count), fixed(count)) for count in (1, 2, 4)],
         "cd-dynamax, fixed steps": [
@@ -86,8 +88,7 @@ def compare(work):
         ],
     }
     for row, wrap in (("first call", lambda f: f), ("first gradient", jax.grad)):
-        trials = [[first_call(wrap(f), params, one) for f in (ekf, their_ekf)] for _ in range(3)]
-        rows[row] = np.median(trials, axis=0).tolist()
+        rows[row] = [first_call(wrap(f), params, one) for f in (ekf, their_ekf)]
     return {"rows": rows, "curves": curves, "default error": relative_error(default(), exact)}
 
 
@@ -96,9 +97,8 @@ def lorenz96(n):
     work = Workload(jf.systems.lorenz96(n), 0.05, 100)
     params, ys = work.model.params, work.observations(16)
     ekf, their_ekf = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work)
-    blocks = [duel("Lorenz-96", ekf, on_every_core(their_ekf, b), params, ys) for b in (1, 8)]
     return {
         "single": duel("Lorenz-96", ekf, their_ekf, params, ys[0]),
-        "batch": min(blocks, key=lambda times: times[1]),
+        "batch": duel("Lorenz-96", ekf, on_every_core(their_ekf, 1), params, ys),
         "first call": first_call(ours(work, jf.EKF()), params, ys[0]),
     }

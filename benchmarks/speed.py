@@ -1,7 +1,7 @@
 """Rerun the speed benchmarks, and rewrite the tables and the plot in docs/speed.md.
 
 Results are kept for each version of JAX and platform, so a run replaces only its own columns.
-Run it with nothing else running; it takes about a quarter of an hour on two cores.
+Run it with nothing else running; it takes about ten minutes on two cores.
 """
 
 import argparse
@@ -29,7 +29,7 @@ def processor():
     return f"{jax.local_device_count()} {kind}"
 
 
-def measure():
+def measure(with_curves):
     import against_peer
     import growth
     from workloads import workloads
@@ -46,7 +46,7 @@ def measure():
         "versions": {"Python": platform.python_version()}
         | {name: importlib.metadata.version(name) for name in packages},
         "hardware": processor(),
-        "peer": for_each(against_peer.compare, workloads()),
+        "peer": for_each(lambda work: against_peer.compare(work, with_curves), workloads()),
         "routes": for_each(growth.routes, workloads()),
         "growth": for_each(growth.growth, ["terpolymer", "Lorenz"]),
         "lorenz96": {n: noted(f"Lorenz-96, {n}", against_peer.lorenz96(n)) for n in (40, 100)},
@@ -58,18 +58,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--also", metavar="PYTHON", help="then run under this interpreter too")
     parser.add_argument("--write-only", action="store_true", help="use the stored results")
+    parser.add_argument("--no-plot", action="store_true", help="skip time against error")
     options = parser.parse_args()
     jf.configure()
     import speed_page
 
     if not options.write_only:
         version = ".".join(jax.__version__.split(".")[:2])
-        text = json.dumps(measure(), indent=1)
+        text = json.dumps(measure(not options.no_plot), indent=1)
         RESULTS.mkdir(exist_ok=True)
         (RESULTS / f"{jax.default_backend()}-jax-{version}.json").write_text(text + "\n")
     speed_page.write([json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))])
     if options.also:
-        subprocess.run([options.also, __file__], check=True)
+        subprocess.run([options.also, __file__, "--no-plot"], check=True)
 
 
 if __name__ == "__main__":

@@ -94,4 +94,5 @@ def write(results):
         marked = f"<!-- {name} -->\n{body}\n<!-- /{name} -->"
         text = re.sub(rf"(?s)<!-- {name} -->.*<!-- /{name} -->", lambda _, new=marked: new, text)
     (DOCS / "speed.md").write_text(text)
-    plot(results[0])
+    for result in [r for r in results if r["peer"]["Lorenz"]["curves"]][:1]:
+        plot(result)

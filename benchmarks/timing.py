@@ -13,11 +13,11 @@ def seconds(call):
     return time.perf_counter() - start
 
 
-def race(*calls, rounds=7, budget=8.0):
+def race(*calls, rounds=7, budget=3.0):
     """The median time of each compiled call. They take turns, so a slow spell hits them all."""
-    for call in calls:
-        seconds(call)
+    # This first round, which may compile, only sets how many follow.
     once = [seconds(call) for call in calls]
+    once = [seconds(call) for call in calls] if sum(once) < budget else once
     times = [[] for _ in calls]
     for _ in range(int(np.clip(budget / sum(once), 2, rounds))):
         for call, length, found in zip(calls, once, times, strict=True):

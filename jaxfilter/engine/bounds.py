@@ -49,7 +49,7 @@ def project(
         return count + 1, jnp.where(first, wanted, side), wrong.any()
 
     own = lax.stop_gradient(linalg.rows(mean, states))
-    start = (0, jnp.zeros(own.shape, jnp.int32), ((own < low) | (own > high)).any())
+    start = (jnp.int32(0), jnp.zeros(own.shape, jnp.int32), ((own < low) | (own > high)).any())
     limit = _PIVOTS_PER_BOUND * len(states)
     _, side, _ = lax.while_loop(lambda search: search[2] & (search[0] < limit), pivot, start)
     floor, ceiling = (np.full((len(mean), 1), edge, mean.dtype) for edge in (-np.inf, np.inf))

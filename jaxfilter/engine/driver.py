@@ -113,8 +113,8 @@ def solve(
     recursion, equations = problem.recursion, problem.equations
 
     def kernel(args: Any, reverse: bool) -> tuple[Outcome, Step | None]:
-        constants, prior, belief, nodes = args
-        begin = recursion.start(*prior, constants) if belief is None else belief
+        constants, (mean, cov), belief, nodes = args
+        begin = recursion.start(mean, cov, constants) if belief is None else belief
         outcome, steps = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
         if then is not None and steps is not None:
             steps = then(steps, equations)
@@ -172,7 +172,7 @@ def posterior_paths(
     def one_run(steps: Step, key: PRNGKeyArray) -> Array:
         normals = jax.random.normal(key, (count, *steps.mean.shape), steps.mean.dtype)
         paths = map_runs(
-            lambda args, _: smoother.draw_paths(*args, equations),
+            lambda args, _: smoother.draw_paths(args[0], args[1], equations),
             (shared(steps), normals),
             floats_per_run=equations.n**2,
         )

@@ -101,7 +101,7 @@ def _discretise(
         ramp = eye + linalg.matmul(short, sums[0]) / (k + 1)
         return (ramp, noise + (spread + linalg.transpose(spread)) / k), None
 
-    orders = np.arange(_SERIES_TERMS, 1, -1, dtype=slope.dtype)
+    orders: Any = np.arange(_SERIES_TERMS, 1, -1, dtype=slope.dtype)
     (ramp, gathered), _ = lax.scan(horner, (linalg.widen(eye, lanes), noise), orders)
     constant = eye + linalg.matmul(short, ramp) / 2
 

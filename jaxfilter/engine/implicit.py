@@ -50,7 +50,8 @@ def implicit_step(
     mixes = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower])
     # Each stage starts from the one before, extended to its own time.
     stretches = tableau.c / np.append(1, tableau.c[:-1])
-    stages = [np.asarray(part, state.dtype) for part in (mixes, tableau.c, stretches)]
+    tables = (np.asarray(part, state.dtype) for part in (mixes, tableau.c, stretches))
+    stages: Any = (np.arange(1, count), *tables)
 
     def one_run(time: Array, size: Array, state: Vector, args: Any, floor: Vector) -> Any:
         def allowed(new: Vector) -> Vector:
@@ -85,7 +86,7 @@ def implicit_step(
             return (gains.at[index].set((change - known) / diagonal), change), unsettled
 
         gains = jnp.zeros((count, len(state)), state.dtype).at[0].set(first)
-        (gains, _), unsettled = lax.scan(stage, (gains, zero), (np.arange(1, count), *stages))
+        (gains, _), unsettled = lax.scan(stage, (gains, zero), stages)
         change, error = (
             unit * (weights.astype(state.dtype)[:, None] * gains).sum(axis=0)
             for weights in (tableau.b_sol, tableau.b_error)
@@ -110,4 +111,4 @@ def _chord(
 
     begin = (0, start, jnp.zeros((), start.dtype), False)
     _, root, _, found = lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & ~s[3], iterate, begin)
-    return root, (~found).astype(start.dtype)
+    return root, jnp.logical_not(found).astype(start.dtype)

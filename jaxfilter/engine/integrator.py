@@ -83,7 +83,7 @@ class Integrator(eqx.Module):
             raise ValueError(f"atol must not be negative, got {self.atol}.")
         for name in ("substeps", "max_steps"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and value >= 1):
+            if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a positive integer, got {value!r}.")
         if self.substeps is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(
@@ -121,6 +121,7 @@ class Integrator(eqx.Module):
             new, error = self._step(
                 equation, span * control.reached, span * part, state, args, reverse
             )
+            assert error is not None
             excess = self._excess(equation, *lax.stop_gradient((state, new, error)), part, rtol)
             active = _pending(control)
             keep = active & (excess <= 1)
@@ -167,7 +168,7 @@ class Integrator(eqx.Module):
             # An implicit stage that did not converge reports an infinite error.
             return new if error is None else jnp.where(jnp.isinf(error), jnp.nan, new), None
 
-        indices = np.arange(self.substeps, dtype=state.dtype)
+        indices: Any = np.arange(self.substeps, dtype=state.dtype)
         state, _ = lax.scan(substep, state, indices, unroll=self.substeps == 1)
         return Solution(state, step, jnp.zeros(1, jnp.int32), jnp.ones(1, state.dtype))
 

@@ -55,7 +55,8 @@ def attempt_until(
         return result, (count, (state, control), moving, fixed)
 
     def backward(remembered: Any, weights: Any) -> tuple[Any, None, Any]:
-        return _retrace(attempt, advance, limit, *remembered, weights[0])
+        count, start, moving, fixed = remembered
+        return _retrace(attempt, advance, limit, count, start, moving, fixed, weights[0])
 
     loop = jax.custom_vjp(lambda *primals: forward(*primals)[1])
     loop.defvjp(forward_and_remember, backward, symbolic_zeros=True)
@@ -110,7 +111,9 @@ def _retrace(
         return index - 1, index & (index - 1), slots, _choose(keep, earlier, weights), totals
 
     weights = jax.tree.map(
-        lambda w: jnp.zeros(w.shape, w.dtype) if isinstance(w, SymbolicZero) else w, weights
+        lambda w, like: jnp.zeros_like(like) if isinstance(w, SymbolicZero) else w,
+        weights,
+        start[0],
     )
     slots = jax.tree.map(lambda a: jnp.broadcast_to(a, (limit.bit_length(), *a.shape)), start)
     loop = (count - 1, np.int32(0), slots, weights, jax.tree.map(jnp.zeros_like, wide))

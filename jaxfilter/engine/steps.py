@@ -106,7 +106,8 @@ def explicit_step(
             new = computed_once(state + mixed(mix, rates, mix))
     else:
         start = (state, jnp.zeros((count, *state.shape), state.dtype))
-        (new, rates), _ = lax.scan(stage, start, (np.arange(count), offsets, mixes))
+        stages: Any = (np.arange(count), offsets, mixes)
+        (new, rates), _ = lax.scan(stage, start, stages)
     if not with_error:
         return new, None
     return new, mixed(tableau.b_error.astype(state.dtype), rates, tableau.b_error)

@@ -63,7 +63,11 @@ def _quadratic(moves: np.ndarray, values: np.ndarray) -> tuple[Vector, Matrix, f
     found = np.linalg.lstsq(table, values)[0]
     half = np.zeros((size, size))
     half[row, column] = found[1 + size :]
-    return found[1 : 1 + size], half + half.T, np.std(values - table @ found, ddof=len(found))
+    return (
+        found[1 : 1 + size],
+        half + half.T,
+        float(np.std(values - table @ found, ddof=len(found))),
+    )
 
 
 def _stepped(point: Point, move: Vector, noise: float, coordinates: Coordinates) -> Search[Point]:

@@ -26,7 +26,7 @@ def as_host_floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
         if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "mM":
             raise TypeError(f"its type is {np.asarray(value).dtype}")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(

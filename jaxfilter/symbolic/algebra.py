@@ -43,7 +43,7 @@ def substitute(entries: Entries, replacements: Mapping[Node, Entries]) -> Entrie
         if node.op == "item":
             if args[0] not in elements:
                 elements[args[0]] = graph.items(args[0])
-            new[node] = elements[args[0]].flat[node.data]
+            new[node] = elements[args[0]].flat[int(node.data)]
         elif node.op == "stack":
             new[node] = graph.stack(graph.entries_of(args, node.shape))
         elif node.op == "call":

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 from jaxfilter.symbolic.graph import Entries

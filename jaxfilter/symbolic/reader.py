@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend import core
 
@@ -130,7 +131,7 @@ def _spell_out(equation: Any, args: list[Value]) -> Any:
     if name in _LINEAR:
         return indexing.spell_out(equation, args)
     if name == "dot_general":
-        return _dot(*map(as_entries, args), params["dimension_numbers"])
+        return _dot(as_entries(args[0]), as_entries(args[1]), params["dimension_numbers"])
     if name in _REARRANGE:
         return _REARRANGE[name](*map(as_entries, args), **params)
     if name in _REDUCTIONS:

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import numpy as np
 import peer
 from jax.sharding import Mesh, PartitionSpec
 from timing import first_call, race, relative_error, require_agreement, seconds
@@ -30,6 +31,11 @@ def on_every_core(function, block):
     return jax.shard_map(share, mesh=Mesh(jax.local_devices(), "runs"), **specs)
 
 
+def alone(ys):
+    """One run on one device. A slice of the batch would be filtered on all of them."""
+    return jax.device_put(np.asarray(ys)[0])
+
+
 def compiled(function, *args):
     return functools.partial(jax.jit(function), *args)
 
@@ -43,7 +49,7 @@ def duel(what, mine, other, *args, tolerance=1e-6):
 def compare(work, with_curves):
     """Our time and the peer's for each row of the table, and both curves of time against error."""
     params, ys = work.model.params, work.observations(RUNS)
-    ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), ys[0]
+    ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), alone(ys)
     # The peer gets the size of block that suits it best.
     sizes = _PEER_BLOCKS if jax.default_backend() == "cpu" else (RUNS,)
     trials = {b: duel("batch", ekf, on_every_core(their_ekf, b), params, ys) for b in sizes}
@@ -98,7 +104,7 @@ def lorenz96(n):
     params, ys = work.model.params, work.observations(16)
     ekf, their_ekf = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work)
     return {
-        "single": duel("Lorenz-96", ekf, their_ekf, params, ys[0]),
+        "single": duel("Lorenz-96", ekf, their_ekf, params, alone(ys)),
         "batch": duel("Lorenz-96", ekf, on_every_core(their_ekf, 1), params, ys),
-        "first call": first_call(ours(work, jf.EKF()), params, ys[0]),
+        "first call": first_call(ours(work, jf.EKF()), params, alone(ys)),
     }

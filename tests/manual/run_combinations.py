@@ -52,7 +52,9 @@ def study(method, kind):
 
 
 def slope(method, kind):
-    return jax.grad(lambda b: method().log_likelihood(model(b), kind(TS, YS[0])))(0.0)
+    """Averaged over copies of one record, since a particle filter's gradient is random."""
+    copies = kind(TS, np.repeat(YS[:1], 32, axis=0))
+    return jax.grad(lambda b: method().log_likelihood(model(b), copies).mean())(0.0)
 
 
 def fitted(method, kind):

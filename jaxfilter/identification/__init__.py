@@ -1,15 +1,15 @@
 """Estimating parameters, judging the estimates, and planning experiments."""
 
 from jaxfilter.identification.augmentation import parameters_as_states
-from jaxfilter.identification.combinations import Unidentified
-from jaxfilter.identification.constraints import Bounded, Positive, Real
-from jaxfilter.identification.design import Design, design_inputs
 from jaxfilter.identification.fitting import fit, fit_each
-from jaxfilter.identification.information import Information, fisher_information
-from jaxfilter.identification.profiles import Profile, Profiles
-from jaxfilter.identification.residuals import ResidualChecks, check_residuals
+from jaxfilter.identification.judging.combinations import Unidentified
+from jaxfilter.identification.judging.profiles import Profile, Profiles
+from jaxfilter.identification.judging.residuals import ResidualChecks, check_residuals
+from jaxfilter.identification.judging.verdict import FitWarning
+from jaxfilter.identification.parameters.constraints import Bounded, Positive, Real
+from jaxfilter.identification.planning.design import Design, design_inputs
+from jaxfilter.identification.planning.information import Information, fisher_information
 from jaxfilter.identification.result import Fit, Fits
-from jaxfilter.identification.verdict import FitWarning
 
 __all__ = [
     "Bounded",

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.identification.layout import entry_labels, float_leaves, spread_over, unflatten
+from jaxfilter.identification.parameters.layout import (
+    entry_labels,
+    float_leaves,
+    spread_over,
+    unflatten,
+)
 from jaxfilter.spec.checks import index_of, unknown_name
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model, Parameters

@@ -11,18 +11,24 @@ import optax
 
 from jaxfilter.engine.status import FilterError
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.constraints import Free
-from jaxfilter.identification.coordinates import Vector
-from jaxfilter.identification.layout import Layout
+from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.optimum import FAILED, INTERRUPTED, Optimum, find_optimum, scattered
-from jaxfilter.identification.priors import Priors
+from jaxfilter.identification.parameters.constraints import Free
+from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.parameters.layout import Layout
+from jaxfilter.identification.parameters.priors import Priors
 from jaxfilter.identification.progress import Progress
 from jaxfilter.identification.records import Data, named_records, observation_count
 from jaxfilter.identification.result import Fit, Fits
-from jaxfilter.identification.rough import find_rough_optimum
-from jaxfilter.identification.search import Batch, Point, Search
-from jaxfilter.identification.verdict import FitWarning
+from jaxfilter.identification.search.batch import Batch, Point, Search
+from jaxfilter.identification.search.optimum import (
+    FAILED,
+    INTERRUPTED,
+    Optimum,
+    find_optimum,
+    scattered,
+)
+from jaxfilter.identification.search.rough import find_rough_optimum
 from jaxfilter.spec.model import Model
 
 Starts = int | Sequence[Mapping[str, Any]]

@@ -15,9 +15,13 @@ from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.kalman import KalmanFilter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
-from jaxfilter.identification.coordinates import Vector
-from jaxfilter.identification.layout import Layout, with_slots
-from jaxfilter.identification.priors import Priors, checked_priors, log_prior_and_gradient
+from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.parameters.layout import Layout, with_slots
+from jaxfilter.identification.parameters.priors import (
+    Priors,
+    checked_priors,
+    log_prior_and_gradient,
+)
 from jaxfilter.identification.records import Stack, stacks
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Inputs

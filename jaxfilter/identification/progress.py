@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from jaxfilter.identification.search import Batch
+from jaxfilter.identification.search.batch import Batch
 
 _QUIET_SECONDS = 3.0
 # A terminal's line is rewritten; a log gets a new line, and so fewer of them.

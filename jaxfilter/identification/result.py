@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilter.engine.estimate import Estimate
+from jaxfilter.identification.judging.parameter_table import parameter_table
+from jaxfilter.identification.judging.profiles import Profiles, profile
+from jaxfilter.identification.judging.residuals import ResidualChecks, check_residuals
+from jaxfilter.identification.judging.verdict import best_of, judge
 from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.optimum import CONVERGED, Optimum
-from jaxfilter.identification.profiles import Profiles, profile
 from jaxfilter.identification.records import observation_count
-from jaxfilter.identification.residuals import ResidualChecks, check_residuals
-from jaxfilter.identification.tables import Printable, number, parameter_table, plain, table
-from jaxfilter.identification.verdict import best_of, judge
+from jaxfilter.identification.search.optimum import CONVERGED, Optimum
+from jaxfilter.identification.tables import Printable, number, plain, table
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.model import Model
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.identification.profiles import Profile
-from jaxfilter.identification.residuals import ResidualChecks
+from jaxfilter.identification.judging.profiles import Profile
+from jaxfilter.identification.judging.residuals import ResidualChecks
 from jaxfilter.plots.style import BAND_ALPHA, COLOURS, line_style, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.inputs import Inputs

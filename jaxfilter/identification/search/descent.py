@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import optax
 
-from jaxfilter.identification.coordinates import Coordinates, Matrix, Vector
-from jaxfilter.identification.search import Point, Search, visit
+from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.search.batch import Point, Search, visit
 from jaxfilter.spec.checks import float_dtype
 
 # optax gives the directions. Its line searches are not used, as they would compile the filter

@@ -11,14 +11,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.engine.status import FilterError, Status
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.constraints import Free
-from jaxfilter.identification.coordinates import Matrix
-from jaxfilter.identification.curvature import Curvature
-from jaxfilter.identification.layout import Layout
+from jaxfilter.identification.judging.parameter_table import parameter_table
+from jaxfilter.identification.judging.uncertainty import assess
 from jaxfilter.identification.objective import chosen_filter, is_rough
-from jaxfilter.identification.sensitivity import Setting, sampled_information
-from jaxfilter.identification.tables import Printable, parameter_table
-from jaxfilter.identification.uncertainty import assess
+from jaxfilter.identification.parameters.constraints import Free
+from jaxfilter.identification.parameters.coordinates import Matrix
+from jaxfilter.identification.parameters.layout import Layout
+from jaxfilter.identification.planning.sensitivity import Setting, sampled_information
+from jaxfilter.identification.search.curvature import Curvature
+from jaxfilter.identification.tables import Printable
 from jaxfilter.spec.checks import check_covariance, float_dtype
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.stats import multivariate_normal, norm
 from jaxtyping import Array, Float
 
-from jaxfilter.identification.coordinates import Vector
-from jaxfilter.identification.layout import Layout, flatten
+from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.parameters.layout import Layout, flatten
 from jaxfilter.spec.checks import unknown_name
 from jaxfilter.spec.gaussian import Gaussian
 

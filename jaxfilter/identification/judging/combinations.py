@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
-from jaxfilter.identification.coordinates import Vector
+from jaxfilter.identification.parameters.coordinates import Vector
 
 _MOST_NAMED = 8
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxfilter.identification.coordinates import Vector
+from jaxfilter.identification.parameters.coordinates import Vector
 
 T = TypeVar("T")
 Search = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], T]

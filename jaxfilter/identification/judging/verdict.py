@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfilter.identification.combinations import Unidentified, listed
-from jaxfilter.identification.coordinates import Vector
-from jaxfilter.identification.curvature import precision
+from jaxfilter.identification.judging.combinations import Unidentified, listed
+from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
 from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.optimum import CONVERGED, OUT_OF_STEPS, STALLED, Optimum
-from jaxfilter.identification.uncertainty import Uncertainty, assess
+from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.search.curvature import precision
+from jaxfilter.identification.search.optimum import CONVERGED, OUT_OF_STEPS, STALLED, Optimum
 from jaxfilter.spec.checks import float_dtype
 
 # Half the 95% point of χ² with one degree of freedom, and a distance clearly outside an interval.

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.identification.coordinates import Coordinates, Matrix
-from jaxfilter.identification.curvature import Curvature, measure, precision
-from jaxfilter.identification.descent import lbfgs
+from jaxfilter.identification.judging.uncertainty import Uncertainty, normal_quantile
+from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.optimum import Optimum
+from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix
 from jaxfilter.identification.progress import Progress
-from jaxfilter.identification.search import Batch, Point, Search, visit
+from jaxfilter.identification.search.batch import Batch, Point, Search, visit
+from jaxfilter.identification.search.curvature import Curvature, measure, precision
+from jaxfilter.identification.search.descent import lbfgs
+from jaxfilter.identification.search.optimum import Optimum
 from jaxfilter.identification.tables import Printable, number, table
-from jaxfilter.identification.uncertainty import Uncertainty, normal_quantile
-from jaxfilter.identification.verdict import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.optimize import Bounds, minimize
 
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.constraints import Free
-from jaxfilter.identification.curvature import precision
-from jaxfilter.identification.information import Information, Plan
-from jaxfilter.identification.optimum import INTERRUPTED, OUT_OF_STEPS
+from jaxfilter.identification.parameters.constraints import Free
+from jaxfilter.identification.planning.information import Information, Plan
+from jaxfilter.identification.planning.sensitivity import Setting, nominal_information
 from jaxfilter.identification.progress import Progress
-from jaxfilter.identification.sensitivity import Setting, nominal_information
+from jaxfilter.identification.search.curvature import precision
+from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
 from jaxfilter.identification.tables import Printable, number, table
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Inputs

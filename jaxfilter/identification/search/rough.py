@@ -6,10 +6,16 @@ cloud of places, which is made about as wide as the estimate's error.
 
 import numpy as np
 
-from jaxfilter.identification.coordinates import Coordinates, Matrix, Vector
-from jaxfilter.identification.curvature import Curvature
-from jaxfilter.identification.optimum import CONVERGED, FAILED, OUT_OF_STEPS, Optimum, feasible
-from jaxfilter.identification.search import Point, Search, visit
+from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.search.batch import Point, Search, visit
+from jaxfilter.identification.search.curvature import Curvature
+from jaxfilter.identification.search.optimum import (
+    CONVERGED,
+    FAILED,
+    OUT_OF_STEPS,
+    Optimum,
+    feasible,
+)
 
 TOO_NOISY = (
     "the filter's random error hides the optimum; use more particles or members, and check with a "

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxfilter.identification.combinations import Unidentified, name_ridges
-from jaxfilter.identification.coordinates import Coordinates, Mask, Matrix, Vector
-from jaxfilter.identification.curvature import Curvature, precision
-from jaxfilter.identification.layout import Layout
+from jaxfilter.identification.judging.combinations import Unidentified, name_ridges
+from jaxfilter.identification.parameters.coordinates import Coordinates, Mask, Matrix, Vector
+from jaxfilter.identification.parameters.layout import Layout
+from jaxfilter.identification.search.curvature import Curvature, precision
 
 # With this deviation in a logarithm, a 95% interval spans five orders of magnitude.
 _HOPELESS = 3.0

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfilter.identification.constraints import Constraint, Free, as_constraint
-from jaxfilter.identification.coordinates import Coordinates, Vector
+from jaxfilter.identification.parameters.constraints import Constraint, Free, as_constraint
+from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.spec.checks import unknown_name
 from jaxfilter.spec.model import Model
 

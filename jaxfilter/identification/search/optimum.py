@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfilter.identification.coordinates import Coordinates, Mask, Matrix, Vector
-from jaxfilter.identification.curvature import Curvature, measure, precision
-from jaxfilter.identification.descent import follow, lbfgs
-from jaxfilter.identification.search import Point, Search, visit
+from jaxfilter.identification.parameters.coordinates import Coordinates, Mask, Matrix, Vector
+from jaxfilter.identification.search.batch import Point, Search, visit
+from jaxfilter.identification.search.curvature import Curvature, measure, precision
+from jaxfilter.identification.search.descent import follow, lbfgs
 
 CONVERGED = "no step can raise the likelihood further"
 OUT_OF_STEPS = "it reached max_steps"

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.identification.coordinates import Coordinates, Mask, Matrix, Vector
-from jaxfilter.identification.search import Point, Search
+from jaxfilter.identification.parameters.coordinates import Coordinates, Mask, Matrix, Vector
+from jaxfilter.identification.search.batch import Point, Search
 from jaxfilter.spec.checks import float_dtype
 
 

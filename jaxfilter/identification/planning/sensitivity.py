@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.layout import with_slots
+from jaxfilter.identification.parameters.layout import with_slots
 from jaxfilter.moments import linalg
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.special import chdtr, chdtrc
 
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.identification.combinations import listed
+from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.tables import Printable, number, plain, table
 
 PerChannel = Float[np.ndarray, " m"]

@@ -1,0 +1,1 @@
+"""Error bars, and the reasons to doubt a fit."""

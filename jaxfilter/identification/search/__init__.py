@@ -1,0 +1,1 @@
+"""Finding an optimum, from values and gradients alone."""

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.engine import sde_noise
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.recursion import Belief, Constants
-from jaxfilter.engine.sde import SDE
+from jaxfilter.engine.sde import SDE, streams
 from jaxfilter.engine.steps import Lanes
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
@@ -28,7 +27,7 @@ class Plant:
     def start(self, constants: Constants) -> Belief:
         own, none = _own(constants), jnp.zeros(1, jnp.uint32)
         mean = own["mean"]
-        normals = sde_noise.normals(own["seed"], sde_noise.PRIOR, none, len(mean), mean.dtype)
+        normals = streams.normals(own["seed"], streams.PRIOR, none, len(mean), mean.dtype)
         state = mean + linalg.matvec(linalg.square_root(own["cov"]), normals)
         pace = jnp.full(1, jnp.inf, mean.dtype)
         return {"truth": state, "pace": pace, "draws": none, "reads": none}
@@ -53,8 +52,8 @@ class Plant:
         own, equations = _own(constants), self.equations
         now = here.symbols(jnp.zeros_like(here.start))
         evaluate = Evaluator(own | now | {graph.STATE: belief["truth"]})
-        normals = sde_noise.normals(
-            own["seed"], sde_noise.MEASUREMENT, belief["reads"], equations.m, blur.dtype
+        normals = streams.normals(
+            own["seed"], streams.MEASUREMENT, belief["reads"], equations.m, blur.dtype
         )
         noise = linalg.matvec(linalg.square_root(evaluate(equations.noise_cov)), normals)
         value = evaluate(equations.observe) if value is None else value

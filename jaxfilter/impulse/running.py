@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.engine import driver, sde_noise
+from jaxfilter.engine import driver
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.recursion import Constants
 from jaxfilter.engine.runs import shared
+from jaxfilter.engine.sde import streams
 from jaxfilter.engine.status import Status
 from jaxfilter.impulse import firing, options, plant, pulses
 from jaxfilter.impulse.controller import Controller
@@ -135,7 +136,7 @@ def solve(control: Any, job: Job, changes: Constants | None = None) -> Schedule:
     if job.seed is not None:
         prior, numbers = simulated.initial(), jnp.arange(job.runs or 1, dtype=jnp.uint32)
         own = shared(values | {"mean": prior.mean, "cov": prior.cov})
-        own["seed"] = sde_noise.run_seeds(job.seed[:, None], numbers).T
+        own["seed"] = streams.run_seeds(job.seed[:, None], numbers).T
         constants |= {plant.PREFIX + name: value for name, value in own.items()}
     problem = problem._replace(constants=constants, batched=job.runs is not None)
     result = driver.solve(problem, history=True, keep_belief=True)

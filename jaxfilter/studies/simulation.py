@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxfilter.engine import sde_noise
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.runs import map_runs, shared
-from jaxfilter.engine.sde import SDE, Path
+from jaxfilter.engine.sde import SDE, Path, streams
 from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
 from jaxfilter.engine.timeline import Node, build_timeline
 from jaxfilter.moments import linalg
@@ -146,8 +145,8 @@ def simulate_runs(
 def _paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: bool) -> tuple:
     (seed, constants, (mean, cov), counters), numbers, nodes = args
     n, lanes = equations.n, linalg.lane_count(args)
-    seed = linalg.widen(sde_noise.run_seeds(seed, numbers), lanes)
-    normals = sde_noise.normals(seed, sde_noise.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
+    seed = linalg.widen(streams.run_seeds(seed, numbers), lanes)
+    normals = streams.normals(seed, streams.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
     first = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normals)
     first = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0)[None], jnp.nan, first)
 
@@ -162,7 +161,7 @@ def _paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: boo
         span = node.segment.span
         when = node.segment.symbols(span / 2) if signal else node.symbols()
         evaluate = Evaluator(constants | when | {graph.STATE: state})
-        normals = sde_noise.normals(seed, sde_noise.MEASUREMENT, counter, equations.m, state.dtype)
+        normals = streams.normals(seed, streams.MEASUREMENT, counter, equations.m, state.dtype)
         noise, negative = _coloured(equations.noise_cov, evaluate, normals)
         if signal:
             y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.engine import sde_noise
+from jaxfilter.engine.sde import streams
 
 KEY, STEPS = jax.random.key(0), np.array([4, 8, 16])
 
@@ -66,8 +66,8 @@ def moments_without_sampling(monkeypatch):
     def normals(seed, stream, counter, count, dtype):
         return jnp.asarray(grid)[:count, seed[0]]
 
-    monkeypatch.setattr(sde_noise, "run_seeds", lambda seed, runs: jnp.stack([runs, runs]))
-    monkeypatch.setattr(sde_noise, "normals", normals)
+    monkeypatch.setattr(streams, "run_seeds", lambda seed, runs: jnp.stack([runs, runs]))
+    monkeypatch.setattr(streams, "normals", normals)
 
     def mean(model, step, f):
         options = {"key": KEY, "runs": 512, "integrator": jf.Integrator(substeps=1)}

@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from jaxfilter.engine import sde_noise
+from jaxfilter.engine.sde import streams
 
 
 def test_the_hash_is_threefry():
     words = np.random.default_rng(0).integers(0, 2**32, 102, dtype=np.uint32)
     seed, counters = jnp.asarray(words[:2]), jnp.asarray(words[2:])
-    found = jax.jit(sde_noise.threefry)(seed, counters[:50], counters[50:])
+    found = jax.jit(streams.threefry)(seed, counters[:50], counters[50:])
     expected = jax.extend.random.threefry_2x32(seed, counters)
     np.testing.assert_array_equal(np.concatenate(found), expected)
 
@@ -17,10 +17,10 @@ def test_the_hash_is_threefry():
 def test_the_numbers_are_normal_and_independent():
     @jax.jit
     def draw(runs):
-        seeds = sde_noise.run_seeds(jnp.array([[1], [2]], jnp.uint32), runs)
+        seeds = streams.run_seeds(jnp.array([[1], [2]], jnp.uint32), runs)
         places = [(0, 0), (1, 0), (1, 1), (2, 0)]
         return jnp.concatenate(
-            [sde_noise.normals(seeds, s, jnp.full(1, c, jnp.uint32), 2, float) for s, c in places]
+            [streams.normals(seeds, s, jnp.full(1, c, jnp.uint32), 2, float) for s, c in places]
         )
 
     values = np.asarray(draw(np.arange(200_000, dtype=np.uint32)))

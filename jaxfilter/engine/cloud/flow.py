@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.engine import sde_noise
 from jaxfilter.engine.recursion import Constants
-from jaxfilter.engine.sde import SDE, Path
-from jaxfilter.engine.sde_noise import Seed
+from jaxfilter.engine.sde import SDE, Path, streams
+from jaxfilter.engine.sde.streams import Seed
 from jaxfilter.engine.status import Status
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
@@ -60,7 +59,7 @@ def advance(
         state, step, numbers = block
         path = sde.start(state)._replace(step=step, status=linalg.widen(stopped, len(step)))
         return sde.advance(
-            path, computed_once(sde_noise.run_seeds(seed, numbers)), constants, segment, reverse
+            path, computed_once(streams.run_seeds(seed, numbers)), constants, segment, reverse
         )
 
     numbers = linalg.widen(jnp.arange(count, dtype=np.uint32)[:, None], lanes)

@@ -13,7 +13,7 @@ from jaxfilter.engine.cloud.recursion import AbstractCloudRecursion
 from jaxfilter.engine.cloud.update import Sight, independent
 from jaxfilter.engine.recursion import Belief, Constants, Update
 from jaxfilter.engine.sde import SDE
-from jaxfilter.engine.sde_noise import Seed
+from jaxfilter.engine.sde.streams import Seed
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.timeline import Node
 from jaxfilter.moments import linalg

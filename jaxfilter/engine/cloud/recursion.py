@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.engine import sde_noise
 from jaxfilter.engine.cloud import flow
 from jaxfilter.engine.cloud.points import Cloud
 from jaxfilter.engine.cloud.update import CloudSensor
 from jaxfilter.engine.recursion import RUN, AbstractRecursion, Belief, Constants, Prediction
-from jaxfilter.engine.sde import SDE
-from jaxfilter.engine.sde_noise import Seed
+from jaxfilter.engine.sde import SDE, streams
+from jaxfilter.engine.sde.streams import Seed
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic.equations import Equations
@@ -48,9 +47,9 @@ class AbstractCloudRecursion(AbstractRecursion):
         return belief
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> Belief:
-        key, n = computed_once(sde_noise.run_seeds(constants[KEY], constants[RUN])), len(mean)
-        draws = sde_noise.normals(
-            key, sde_noise.PRIOR, jnp.zeros(1, np.uint32), n * self.count, mean.dtype
+        key, n = computed_once(streams.run_seeds(constants[KEY], constants[RUN])), len(mean)
+        draws = streams.normals(
+            key, streams.PRIOR, jnp.zeros(1, np.uint32), n * self.count, mean.dtype
         ).reshape(n, self.count, -1)
         root = linalg.square_root(linalg.symmetric(cov))
         root = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0), jnp.nan, root)
@@ -66,7 +65,7 @@ class AbstractCloudRecursion(AbstractRecursion):
     ) -> Prediction:
         # The prior was drawn with the counter 0.
         counters = jnp.arange(1, 4, dtype=np.uint32)[:, None]
-        seeds = computed_once(sde_noise.run_seeds(belief[KEY][:, None], counters))
+        seeds = computed_once(streams.run_seeds(belief[KEY][:, None], counters))
         next_key, noise, resampling = jnp.unstack(seeds, axis=1)
         belief = self.before_moving(belief, alive & (segment.span > 0), resampling)
         end = flow.advance(

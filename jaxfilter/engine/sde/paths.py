@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxfilter.engine import sde_noise
 from jaxfilter.engine.integrator import Integrator, take_step
 from jaxfilter.engine.loops import attempt_until
-from jaxfilter.engine.sde_field import HIGH_ORDER, Field, Piece
-from jaxfilter.engine.sde_noise import Seed
+from jaxfilter.engine.sde import streams
+from jaxfilter.engine.sde.field import HIGH_ORDER, Field, Piece
+from jaxfilter.engine.sde.streams import Seed
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.steps import Lanes, State
 from jaxfilter.engine.timeline import Segment
@@ -133,7 +133,7 @@ class SDE:
         if not field.w:
             return piece, width
         count = field.terms * field.w
-        normals = sde_noise.normals(seed, sde_noise.PROCESS, now.draws, count, span.dtype)
+        normals = streams.normals(seed, streams.PROCESS, now.draws, count, span.dtype)
         piece = field.with_noise(piece, normals)
         noise, push = computed_once((piece.noise, piece.push))
         return piece._replace(noise=noise, push=push), width

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the process's own, and exit with its code."""
-    from jaxfilter.cli.app import app
+    from jaxfilter.cli.commands.app import app
 
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a terminal that lacks "°" is no reason to stop

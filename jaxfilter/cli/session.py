@@ -15,7 +15,7 @@ from jaxfilter.cli import cache, terminal, values
 from jaxfilter.cli.options import Output, Reading
 from jaxfilter.cli.wording import for_the_shell, with_notes
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
-from jaxfilter.files.model_file import template_names
+from jaxfilter.files.model.model_file import template_names
 from jaxfilter.files.writing import check_output
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130

@@ -1,10 +1,10 @@
 """Model files, data files and results as frames. Reading imports no JAX."""
 
-from jaxfilter.files.dataset import Dataset
+from jaxfilter.files.data.dataset import Dataset
+from jaxfilter.files.data.frames import to_frame
+from jaxfilter.files.data.reader import read_data
 from jaxfilter.files.errors import FileError, FileWarning
-from jaxfilter.files.frames import to_frame
-from jaxfilter.files.model_file import ModelFile, load_model, model_template
-from jaxfilter.files.reader import read_data
+from jaxfilter.files.model.model_file import ModelFile, load_model, model_template
 from jaxfilter.files.writing import write_csv
 
 __all__ = [

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from jaxfilter.files.equations import Spread, State
-from jaxfilter.files.model_file import ModelFile
+from jaxfilter.files.model.equations import Spread, State
+from jaxfilter.files.model.model_file import ModelFile
 from jaxfilter.report.content import Table, number
 
 

@@ -6,7 +6,7 @@ from html import escape
 from importlib import resources
 
 from jaxfilter import __version__
-from jaxfilter.files.model_file import ModelFile
+from jaxfilter.files.model.model_file import ModelFile
 from jaxfilter.report.content import Report, Table, text
 from jaxfilter.report.model import model_tables
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from jaxfilter.cli import main
-from jaxfilter.files import functions
+from jaxfilter.files.model import functions
 
 # An Ornstein-Uhlenbeck state with a held input, in hours, for data in seconds or dates.
 TANK = """\

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxfilter.cli.methods import build_filter
 from jaxfilter.cli.options import FILTERS, Solving
 from jaxfilter.cli.wording import for_the_shell
+from jaxfilter.cli.work.methods import build_filter
 from jaxfilter.engine import Status
 
 MISTAKES = {

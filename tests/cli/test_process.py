@@ -9,7 +9,7 @@ import pytest
 
 import jaxfilter
 from jaxfilter.cli import cache
-from jaxfilter.cli.app import app
+from jaxfilter.cli.commands.app import app
 
 ROOT = str(Path(jaxfilter.__file__).parents[1])
 

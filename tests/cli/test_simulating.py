@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter.files.model_file import template_names
+from jaxfilter.files.model.model_file import template_names
 
 
 def test_simulated_data_follow_the_model_and_read_back(run, tank):

@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from jaxfilter.files import FileError, limits
-from jaxfilter.files.expression import FUNCTIONS, parse
+from jaxfilter.files.model.expression import FUNCTIONS, parse
 
 VALUES = {"S": 1.5, "I": -0.75, "E": 2.0, "N": 3.25, "gamma": 0.125, "μP": 0.5}
 PYTHON = vars(math) | {"ln": math.log, "abs": abs, "min": min, "max": max}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.files.model_file import template_names
+from jaxfilter.files.model.model_file import template_names
 
 
 def values(model, x, u):

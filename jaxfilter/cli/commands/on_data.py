@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Context
 
 from jaxfilter.cli import options as o
-from jaxfilter.cli.app import command, running
+from jaxfilter.cli.commands.app import command, running
 from jaxfilter.cli.options import Filtering, Output, Reading, option
 
 _FILTER = """Estimate the state at each time, given the data up to then.
@@ -53,7 +53,7 @@ def fit(
       jaxfilter fit model.toml data.csv --free k1,k2=0:10 --set k1=0.3 --json
       jaxfilter fit model.toml runs.csv --experiment batch --per-experiment x0
     """
-    from jaxfilter.cli import freeing
+    from jaxfilter.cli.requests import freeing
 
     with running(context, output, model, data) as session:
         session.reserve(save, "--save", (".toml",))
@@ -62,7 +62,7 @@ def fit(
         dataset = session.read(data, reading)
         own = freeing.per_experiment(per_experiment, chosen, dataset, saving=save is not None)
         session.start_jax()
-        from jaxfilter.cli import fitting
+        from jaxfilter.cli.work import fitting
 
         search = fitting.Search(chosen, own, starts, max_steps, profile)
         fitting.fit(session, dataset, search, filtering, save)
@@ -84,7 +84,7 @@ def _add_estimate(operation: str, help: str) -> None:
         output: Output,
         reading: Reading,
     ) -> None:
-        from jaxfilter.cli import plans
+        from jaxfilter.cli.requests import plans
 
         with running(context, output, model, data) as session:
             if predictions and (at or every):
@@ -93,7 +93,7 @@ def _add_estimate(operation: str, help: str) -> None:
             dataset = session.read(data, reading)
             times = plans.report_times(dataset, at, every)
             session.start_jax()
-            from jaxfilter.cli import estimating
+            from jaxfilter.cli.work import estimating
 
             estimating.estimate(session, operation, dataset, times, filtering, predictions)
 
@@ -132,7 +132,7 @@ def forecast(
       jaxfilter forecast fitted.toml data.csv --horizon 6h --every 15min
       jaxfilter forecast fitted.toml data.csv --inputs plan.csv -o ahead.csv
     """
-    from jaxfilter.cli import plans
+    from jaxfilter.cli.requests import plans
 
     with running(context, output, model, data, inputs) as session:
         session.load(model, changes)
@@ -144,6 +144,6 @@ def forecast(
             for e in dataset.experiments
         ]
         session.start_jax()
-        from jaxfilter.cli import estimating
+        from jaxfilter.cli.work import estimating
 
         estimating.forecast(session, dataset, ahead, filtering)

@@ -8,7 +8,7 @@ import typer
 from typer import Context
 
 from jaxfilter.cli import options as o
-from jaxfilter.cli.app import command, running
+from jaxfilter.cli.commands.app import command, running
 from jaxfilter.cli.options import Output, Reading, Solving, option
 
 _MOST_RUNS = 10**9
@@ -37,13 +37,13 @@ def simulate(
       jaxfilter simulate model.toml --until 10 --every 0.1 --output data.csv
       jaxfilter simulate model.toml inputs.csv --runs 20 --plot runs.png
     """
-    from jaxfilter.cli.designs import design
+    from jaxfilter.cli.requests.designs import design
 
     with running(context, output, model, data) as session:
         session.load(model, changes)
         experiments = design(session, data, reading, until=until, every=every, constants=constants)
         session.start_jax()
-        from jaxfilter.cli import simulating
+        from jaxfilter.cli.work import simulating
 
         simulating.simulate(session, experiments, solving, runs, seed)
 
@@ -80,7 +80,8 @@ def compare(
       jaxfilter compare model.toml --until 10 -f ekf -f ukf -f particle
       jaxfilter compare model.toml inputs.csv --set-truth k=1.2 --bound
     """
-    from jaxfilter.cli import designs, values
+    from jaxfilter.cli import values
+    from jaxfilter.cli.requests import designs
 
     with running(context, output, model, data, truth) as session:
         session.reserve(checkpoint, "--checkpoint")
@@ -88,7 +89,7 @@ def compare(
         plan = designs.design(session, data, reading, until=until, every=every, constants=constants)
         experiment, real = designs.only(plan), designs.true_system(session, truth, set_truth)
         session.start_jax()
-        from jaxfilter.cli import comparing
+        from jaxfilter.cli.work import comparing
 
         trial = comparing.Trial(values.filter_names(filters), real, runs, seed, bound, checkpoint)
         comparing.compare(session, experiment, trial, solving)
@@ -133,7 +134,8 @@ def schedule(
       jaxfilter schedule model.toml --until 50 --threshold 0.4 --target 0.1
       jaxfilter schedule model.toml feed.csv --threshold 4 --target 1 --watch T
     """
-    from jaxfilter.cli import designs, times, values
+    from jaxfilter.cli import values
+    from jaxfilter.cli.requests import designs, times
 
     with running(context, output, model, data) as session:
         session.load(model, changes)
@@ -145,7 +147,7 @@ def schedule(
         gap = 0.0 if spacing in (None, "0") else times.span(clock, spacing, "--spacing")
         length = times.span(clock, width, "--width") if width else None
         session.start_jax()
-        from jaxfilter.cli import scheduling
+        from jaxfilter.cli.work import scheduling
 
         goal = scheduling.Goal(
             threshold, target, max_intensity, watched or None, gap, length, max_firings
@@ -178,7 +180,7 @@ def demo(
         session.file = model_template("terpolymer")
         session.params = dict(session.file.params)
         session.start_jax()
-        from jaxfilter.cli.demo import demo
+        from jaxfilter.cli.work.demo import demo
 
         demo(session, runs, seed)
 
@@ -197,7 +199,7 @@ def template(
       jaxfilter template
       jaxfilter template batch_reactor --output model.toml
     """
-    from jaxfilter.cli import model_files
+    from jaxfilter.cli.work import model_files
 
     with running(context, Output()) as session:
         model_files.template(session, name, path, force)
@@ -218,7 +220,7 @@ def check(
       jaxfilter check model.toml
       jaxfilter check model.toml export.csv --decimal , --day-first
     """
-    from jaxfilter.cli import model_files
+    from jaxfilter.cli.work import model_files
 
     with running(context, Output(), model, data) as session:
         session.load(model)

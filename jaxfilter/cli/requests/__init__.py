@@ -1,0 +1,1 @@
+"""What the options ask for, worked out and checked before JAX is loaded."""

@@ -1,0 +1,138 @@
+"""The times at which to report on a record, and the inputs that a forecast needs."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfilter.cli.options import Reading
+from jaxfilter.cli.requests import times
+from jaxfilter.cli.session import Session
+from jaxfilter.files import Dataset
+from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files.errors import show
+
+
+class Plan(NamedTuple):
+    """A record, and the times after it that are asked for."""
+
+    record: Experiment
+    ts: times.Times
+
+
+def report_times(
+    data: Dataset, at: Sequence[str] | None, every: str | None
+) -> list[times.Times] | None:
+    """Where `filter` and `smooth` report, if not at the samples."""
+    if at and every:
+        raise ValueError("Give either --at or --every, not both.")
+    found = []
+    for e in data.experiments if at or every else ():
+        begin, end = e.ts[0] if e.t0 is None else e.t0, e.ts[-1]
+        if every:
+            ts = times.even_times(e.clock, begin, end, times.span(e.clock, every, "--every"))
+        else:
+            ts = times.moments(e.clock, at or (), "--at")
+        if ts[0] < begin or ts[-1] > end:
+            limits = times.period(e.clock.to_user([begin, end]))
+            raise ValueError(f"--at must lie within {limits}{_of(e)}. For later times, forecast.")
+        found.append(ts)
+    return found or None
+
+
+def future_inputs(session: Session, path: Path | None, reading: Reading) -> Dataset | None:
+    """A second file, to which what picks the rows of the first does not apply."""
+    if path is None:
+        return None
+    if not session.file.inputs:
+        raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
+    rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet"))
+    options = dataclasses.replace(session.file.options, **rows, skip_rows=())
+    file = dataclasses.replace(session.file, options=options)
+    return session.read(path, reading, model=file, observations=[], **rows, skip_rows=None)
+
+
+def forecast_plan(
+    session: Session,
+    experiment: Experiment,
+    future: Dataset | None,
+    *,
+    at: Sequence[str] | None,
+    until: str | None,
+    horizon: str | None,
+    every: str | None,
+) -> Plan:
+    """The record up to its last observation, with inputs that reach the times asked for."""
+    if sum(map(bool, (at, until, horizon))) > 1 or (at and every):
+        raise ValueError(
+            "Give one of --horizon, --until and --at; --every goes with the first two."
+        )
+    clock, seen = experiment.clock, np.flatnonzero(~np.isnan(experiment.ys).all(axis=1))
+    kept = slice(seen[-1] + 1 if len(seen) else 1)
+    parts = {name: getattr(experiment, name)[kept] for name in ("ts", "ys", "times")}
+    record = dataclasses.replace(experiment, **parts)
+    now, rows = record.ts[-1], clock.to_model(clock.times)
+    if future is not None:
+        record = _with_future(record, future[experiment.label])
+        rows = record.input_ts
+    if at:
+        ts = times.moments(clock, at, "--at")
+    elif until or horizon or every:
+        end = times.moment(clock, until, "--until") if until else rows[-1]
+        end = now + times.span(clock, horizon, "--horizon") if horizon else end
+        ts = np.array([end])
+        if end > now:
+            gaps = np.diff(np.unique(record.ts))
+            usual = np.median(gaps) if len(gaps) else (end - now) / times.DEFAULT_INTERVALS
+            step = times.span(clock, every, "--every") if every else usual
+            ts = times.even_times(clock, now, end, step)[1:]
+            ts = np.r_[ts[ts < end - 1e-6 * step], end]
+    else:
+        ts = np.unique(rows[rows > now])
+    if not len(ts) or ts[-1] <= now or ts[0] < now:
+        raise ValueError(
+            f"A forecast needs times after the last observation{_of(record)}, which is at "
+            f"{times.user_time(clock, now)}. Give --horizon, --until or --at, or add rows with "
+            "blank observations to the data."
+        )
+    return Plan(reaching(session, record, ts[-1], "Give later values with --inputs FILE."), ts)
+
+
+def _with_future(record: Experiment, future: Experiment) -> Experiment:
+    """The record's inputs up to its last sample, and the future file's from then on."""
+    if (record.clock.kind == "date") != (future.clock.kind == "date"):
+        kinds = f"{future.clock.kind}s, but those of the data are {record.clock.kind}s"
+        raise ValueError(f"The times of --inputs are {kinds}.")
+    ts, now = record.clock.to_model(future.clock.to_user(future.input_ts)), record.ts[-1]
+    past, later = record.input_ts <= now, ts > now
+    if not later.any() and ts[-1] < now:
+        last = times.user_time(record.clock, now)
+        raise ValueError(f"--inputs ends before the last observation{_of(record)}, at {last}.")
+    joined = [(record.input_ts[past], record.us[past]), (ts[later], future.us[later])]
+    if not later.all():  # the future file has begun already, so its values take over at once
+        level = [
+            np.interp(now, ts, us) if hold == "linear" else us[~later][-1]
+            for us, hold in zip(future.us.T, future.holds, strict=True)
+        ]
+        # A moment later, so that the last observation still sees the inputs it was taken under.
+        joined.insert(1, (np.array([now + 1e-12 * max(abs(now), ts[-1] - now)]), np.array([level])))
+    input_ts, us = (np.concatenate(parts) for parts in zip(*joined, strict=True))
+    return dataclasses.replace(record, input_ts=input_ts, us=us)
+
+
+def reaching(session: Session, e: Experiment, end: float, remedy: str) -> Experiment:
+    """The experiment with inputs up to `end`, which keep their last values if they must."""
+    if not e.holds or e.input_ts[-1] >= end:
+        return e
+    if end - e.input_ts[-1] > 1e-9 * (end - e.input_ts[0]):
+        session.warn(
+            f"The inputs{_of(e)} end at {times.user_time(e.clock, e.input_ts[-1])}, and keep "
+            f"their last values from then on. {remedy}"
+        )
+    return dataclasses.replace(e, input_ts=np.r_[e.input_ts, end], us=np.r_[e.us, e.us[-1:]])
+
+
+def _of(experiment: Experiment) -> str:
+    return f" of experiment {show(experiment.label)}" if experiment.label else ""

@@ -1,0 +1,137 @@
+"""`filter`, `smooth` and `forecast`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfilter.cli.delivery import Result, deliver
+from jaxfilter.cli.options import Filtering
+from jaxfilter.cli.requests.plans import Plan
+from jaxfilter.cli.requests.times import period, user_time
+from jaxfilter.cli.session import Session
+from jaxfilter.cli.work import findings
+from jaxfilter.cli.work.methods import chosen
+from jaxfilter.cli.work.records import estimates_of, joined
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.files import Dataset, to_frame
+from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.identification import check_residuals
+from jaxfilter.report.content import Report, Table
+
+_TITLES = {"filter": "Filtered", "smooth": "Smoothed"}
+_CAPTIONS = {
+    "filter": "Each state given the data so far, and the observations.",
+    "smooth": "Each state given all the data, and the observations.",
+    "forecast": "The filter's estimates up to the last sample, and the forecast after it.",
+}
+
+
+def estimate(
+    session: Session,
+    operation: str,
+    data: Dataset,
+    times: Sequence[np.ndarray] | None,
+    filtering: Filtering,
+    predictions: bool,
+) -> None:
+    """Filter or smooth each experiment, and report at its samples or at `times`."""
+    experiments = data.experiments
+    name, method = chosen(filtering, session.model, experiments[0].inputs)
+    run = functools.partial(getattr(method, operation), session.model)
+    with session.working("Compiling and filtering"):
+        estimates = at_samples = estimates_of(experiments, run)
+        if times is not None:
+            estimates = estimates_of(experiments, run, times)
+    total = sum(float(found.log_likelihood) for found in at_samples)
+    checks = check_residuals(at_samples)
+    _warn_of_rejections(session, experiments, at_samples)
+    facts = findings.data_facts(data) | {"filter": name, "log-likelihood": f"{total:.4f}"}
+    report = Report(
+        f"{_TITLES[operation]} states of {session.name}",
+        facts,
+        _last_states(session, experiments, estimates) + findings.residual_table(session, checks),
+        _figures(session, operation, experiments, estimates.__getitem__),
+    )
+    frame = to_frame(estimates, data, observations=predictions)
+    summary = {"filter": type(method).__name__, "log_likelihood": total}
+    summary["residuals"] = checks.to_dict()
+    deliver(session, Result(report, frame, summary, experiments[0].clock.column))
+
+
+def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: Filtering) -> None:
+    experiments, times = [plan.record for plan in plans], [plan.ts for plan in plans]
+    name, method = chosen(filtering, session.model, experiments[0].inputs)
+    model = session.model
+    with session.working("Compiling and forecasting"):
+        estimates = estimates_of(experiments, lambda d, at: method.forecast(model, d, at), times)
+
+    def with_history(k: int) -> Estimate:
+        (past,) = estimates_of([experiments[k]], functools.partial(method.filter, model))
+        return joined(past, estimates[k])
+
+    facts = findings.data_facts(data) | {"filter": name}
+    if len(plans) == 1:
+        clock = experiments[0].clock
+        facts["last observed"] = user_time(clock, experiments[0].ts[-1])
+        facts["forecast"] = period(clock.to_user(times[0][[0, -1]]).unique())
+    report = Report(
+        f"Forecast of {session.name}",
+        facts,
+        _last_states(session, experiments, estimates),
+        _figures(session, "forecast", experiments, with_history),
+    )
+    frame = to_frame(estimates, data, observations=True)
+    unseen = [f"{channel}_innovation" for channel in data.channel_names]
+    summary = {"filter": type(method).__name__}
+    deliver(
+        session, Result(report, frame.drop(columns=unseen), summary, experiments[0].clock.column)
+    )
+
+
+def _last_states(
+    session: Session, experiments: Sequence[Experiment], estimates: Sequence[Estimate]
+) -> list[Table]:
+    if len(experiments) > 1:
+        rows = [
+            [e.label, len(e.ts), period(e.times), float(found.log_likelihood)]
+            for e, found in zip(experiments, estimates, strict=True)
+        ]
+        return [Table("Experiments", ["experiment", "samples", "times", "log-likelihood"], rows)]
+    clock, (found,) = experiments[0].clock, estimates
+    mean, std = np.asarray(found.mean)[-1], np.asarray(found.std)[-1]
+    states = enumerate(session.file.states.items())
+    rows = [[name, mean[i], std[i], state.unit] for i, (name, state) in states]
+    title = f"States at {clock.column} = {user_time(clock, np.asarray(found.ts)[-1])}"
+    return [Table(title, ["state", "mean", "sd", "unit"], rows).without_empty_columns()]
+
+
+def _warn_of_rejections(
+    session: Session, experiments: Sequence[Experiment], estimates: Sequence[Estimate]
+) -> None:
+    for experiment, found in zip(experiments, estimates, strict=True):
+        rows, channels = np.nonzero(np.asarray(found.rejected))
+        if len(rows):
+            pairs = zip(rows[:10], channels, strict=False)
+            places = [f"{found.channel_names[k]} at {experiment.times[row]}" for row, k in pairs]
+            where = f" of experiment {experiment.label}" if experiment.label else ""
+            rest = ", ..." * (len(rows) > len(places))
+            session.warn(
+                f"The gate set aside {len(rows):,} value(s){where}: {', '.join(places)}{rest}."
+            )
+
+
+def _figures(
+    session: Session,
+    operation: str,
+    experiments: Sequence[Experiment],
+    estimate_of: Callable[[int], Estimate],
+) -> dict[str, Callable[[], Any]]:
+    def draw(k: int) -> Any:
+        from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
+
+        labels = findings.axis_labels(session.file)
+        return plot_estimate(estimate_of(k), experiments[k], labels=labels)
+
+    return findings.figures_by_experiment(session, experiments, _CAPTIONS[operation], draw)

@@ -1,0 +1,93 @@
+"""The parts of a report that several commands share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfilter.cli.requests.times import period
+from jaxfilter.cli.session import Session
+from jaxfilter.files import Dataset, ModelFile
+from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files.errors import listing
+from jaxfilter.report.content import Formatted, Table, number
+
+MOST_FIGURES = 12
+
+
+def data_facts(data: Dataset) -> dict[str, str]:
+    ys = np.concatenate([experiment.ys for experiment in data.experiments])
+    missing = int(np.isnan(ys).sum())
+    samples = f"{len(ys):,}" + (f", with {missing:,} value(s) missing" if missing else "")
+    facts = {"data": data.path.name if data.path else "", "samples": samples}
+    first, *others = data.experiments
+    if others:
+        return facts | {"experiments": listing(e.label for e in data.experiments)}
+    return facts | {"times": period(first.times)}
+
+
+def column_table(data: Dataset) -> Table:
+    """What was read, in a form in which a misreading stands out."""
+    ys = np.concatenate([experiment.ys for experiment in data.experiments])
+    us = np.concatenate([experiment.us for experiment in data.experiments])
+    rows = []
+    for name, column in zip(data.channel_names + data.input_names, [*ys.T, *us.T], strict=True):
+        known = column[~np.isnan(column)]
+        spread = np.quantile(known, [0, 0.5, 1]) if len(known) else [np.nan] * 3
+        rows.append([name, len(known), *spread])
+    return Table("Data", ["column", "values", "least", "median", "greatest"], rows)
+
+
+def axis_labels(file: ModelFile) -> dict[str, str]:
+    entries = file.observations | file.states
+    return {name: f"{name} ({entry.unit})" for name, entry in entries.items() if entry.unit}
+
+
+def figures_by_experiment(
+    session: Session,
+    experiments: Sequence[Experiment],
+    caption: str,
+    draw: Callable[[int], Any],
+) -> dict[str, Callable[[], Any]]:
+    """A figure for each experiment, as far as a page can hold them."""
+    if len(experiments) == 1:
+        return {caption: lambda: draw(0)}
+    if session.output.plot:
+        session.note("--plot shows the first experiment. --report has the others too.")
+    if session.output.report and len(experiments) > MOST_FIGURES:
+        session.note(f"Only the first {MOST_FIGURES} experiments have figures.")
+    return {
+        f"Experiment {experiment.label}. {caption}": lambda k=k: draw(k)
+        for k, experiment in enumerate(experiments[:MOST_FIGURES])
+    }
+
+
+def residual_table(session: Session, checks: Any) -> list[Table]:
+    """The tests of the prediction errors, if there are enough. Those that fail become warnings."""
+    for message in checks.warnings:
+        session.warn(message)
+    if np.isnan(checks.nis).all():
+        return []
+    header = ["observation", "values", "mean", "mean square", "Ljung-Box p", "normality p"]
+    columns = (checks.mean, checks.nis, checks.ljung_box_p, checks.jarque_bera_p)
+    forms = (_three_digits, _three_digits, _p_value, _p_value)
+    rows = [
+        [
+            name,
+            int(checks.count[k]),
+            *(f(column[k]) for f, column in zip(forms, columns, strict=True)),
+        ]
+        for k, name in enumerate(checks.channels)
+    ]
+    caption = (
+        "Prediction errors over their sd. A right model gives about 0, about 1, and no tiny p."
+    )
+    return [Table("Residuals", header, rows, caption)]
+
+
+def _three_digits(value: float) -> Formatted:
+    return number(value, 3)
+
+
+def _p_value(p: float) -> Formatted:
+    return Formatted("<0.001") if p < 0.001 else number(p, 2)

@@ -1,0 +1,181 @@
+"""From cells to numbers: missing values, decimal commas and grouped digits."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxfilter.files.data.table import Cells, Mask, Number, Table
+from jaxfilter.files.options import ReadOptions, setting
+
+_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "NaN", "nan", "-nan", "NULL", "null")
+_MISSING += ("None", "<NA>", "NaT", "-", "--", "---", "–", "—", ".")
+_MISSING_FOLDED = {word.casefold() for word in _MISSING}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+_SWITCHES = {"true": 1.0, "false": 0.0}
+_OTHER = {".": ",", ",": "."}
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    group = f"[{_OTHER[mark]} '’]"
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
+    return re.compile(f"[+-]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in _OTHER}
+_NO_GROUPS = {mark: str.maketrans(mark, ".", _OTHER[mark] + " '’") for mark in _OTHER}
+
+
+def tidy(cell: str) -> str:
+    """Plain digits, spaces and minus signs for their typographic cousins."""
+    if not cell.isascii() and not re.search("[²³¹⁰-⁹]", cell):  # 10² must not become 102
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return cell.strip()
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The value of a cell whose decimal mark is `mark`, or None if it is no number."""
+    if isinstance(cell, Number):
+        return float(cell)
+    text = tidy(cell)
+    return float(text.translate(_NO_GROUPS[mark])) if _NUMBER[mark].fullmatch(text) else None
+
+
+def is_number(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return pd.notna(cell) is True
+    return any(to_number(cell, mark) is not None for mark in _OTHER)
+
+
+def is_blank(cells: Cells) -> Mask:
+    if cells.dtype != object:
+        return pd.isna(cells)
+    return np.fromiter(
+        (len(cell) < 5 and cell.casefold() in _MISSING_FOLDED for cell in map(str.strip, cells)),
+        dtype=bool,
+        count=len(cells),
+    )
+
+
+def decimal_mark(table: Table, names: Sequence[str], options: ReadOptions) -> str:
+    """The table's decimal mark: that of the first number which can be read in only one way."""
+    if options.decimal:
+        return options.decimal
+    doubts: dict[str, tuple[str, int]] = {}
+    for name in names:
+        cells = table.columns[name]
+        if cells.dtype != object or not re.search("[.,．，]", "".join(cells)):
+            continue
+        for index, cell in enumerate(cells):
+            if isinstance(cell, Number) or cell.isdigit():
+                continue
+            point, comma = to_number(cell, "."), to_number(cell, ",")
+            if point == comma:
+                continue
+            if point is None or comma is None:
+                return "," if point is None else "."
+            mark = "," if "," in tidy(cell) else "."
+            if mark == "." and table.separator == ",":
+                return "."
+            doubts.setdefault(mark, (name, index))
+    for mark in sorted(doubts):  # the comma first, since it is never taken on trust
+        name, index = doubts[mark]
+        cells = table.columns[name]
+        problem = _two_readings(cells[index])
+        # Three decimals in every cell is how programs print; beside bare integers it is grouping.
+        if mark == "," or table.separator == ";" or any(c.strip().isdigit() for c in cells):
+            raise table.error(name, index, problem)
+        table.warn(name, index, f"{problem} It was read as the first.")
+    return "."
+
+
+def read_numbers(
+    table: Table, name: str, mark: str, options: ReadOptions
+) -> Float[np.ndarray, " rows"]:
+    """A column as finite numbers, with NaN where a value is missing."""
+    cells = table.columns[name]
+    words = [word.strip() for word in options.missing if isinstance(word, str)]
+    if cells.dtype != object:
+        values = cells.astype(float)
+    elif (values := _read_plain(cells, mark, words)) is None:
+        values = _read_each(table, name, mark, words)
+        if options.decimal is None:
+            _check_grouping(table, name, mark, ~np.isnan(values))
+    for code in options.missing:
+        if (number := to_number(code, mark) if isinstance(code, str) else code) is not None:
+            values[values == number] = np.nan
+    if (infinite := np.isinf(values)).any():
+        if name in table.time_columns:
+            raise table.error(name, infinite, "is not finite, as a time must be.")
+        option = setting("missing", '["inf"]')
+        raise table.error(name, infinite, f"is not finite. To count it as missing, set {option}.")
+    return values
+
+
+def _read_plain(cells: Cells, mark: str, words: list[str]) -> Float[np.ndarray, " rows"] | None:
+    """The usual column, with no Python code run for each cell; None if it needs more care."""
+    known = ~pd.Series(cells, dtype=object).isin([*_MISSING, *words]).to_numpy()
+    texts = cells[known]
+    joined = "\0".join(texts)
+    if "_" in joined or _OTHER[mark] in joined:  # float() would take 1_0 for 10
+        return None
+    values = np.full(len(cells), np.nan)
+    try:
+        pieces = joined.replace(",", ".").split("\0") if mark == "," else texts
+        values[known] = np.fromiter(map(float, pieces), dtype=float)
+    except ValueError:
+        return None
+    return values
+
+
+def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Float[np.ndarray, " rows"]:
+    cells = table.columns[name]
+    absent = _MISSING_FOLDED | {word.casefold() for word in words}
+    values, errors = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+    for index, cell in enumerate(cells):
+        if (word := cell.strip().casefold()) in absent:
+            continue
+        if (value := to_number(cell, mark)) is not None or word in _SWITCHES:
+            values[index] = _SWITCHES[word] if value is None else value
+        elif _SPREADSHEET_ERROR.fullmatch(cell.strip()):
+            errors[index] = True
+        else:
+            raise table.error(name, index, _why_unreadable(table, name, index, mark))
+    if errors.any():
+        table.warn(name, errors, "is a spreadsheet error, and counts as missing.")
+    return values
+
+
+def _check_grouping(table: Table, name: str, mark: str, known: Mask) -> None:
+    """Among 20.5 and 21.5, "21,125" may be a slip. Only a "1,200.5" proves grouping."""
+    cells, other, doubt = table.columns[name], _OTHER[mark], None
+    for index in np.flatnonzero(known):
+        if not isinstance(cell := cells[index], Number) and other in tidy(cell):
+            if to_number(cell, other) is None:
+                return
+            doubt = index if doubt is None else doubt
+    if doubt is not None:
+        raise table.error(name, doubt, _two_readings(cells[doubt]))
+
+
+def _two_readings(cell: str) -> str:
+    readings = " or ".join(f"{to_number(cell, mark):.15g}" for mark in _OTHER)
+    return f"could be {readings}. To say which, set " + setting("decimal", '"."', '","') + "."
+
+
+def _why_unreadable(table: Table, name: str, index: int, mark: str) -> str:
+    cell = table.columns[name][index]
+    skip = setting("skip_rows", f"[{table.rows[index]}]")
+    if is_number(cell):
+        option = setting("decimal", f'"{_OTHER[mark]}"')
+        return f"does not use the table's decimal mark, '{mark}'. Correct it, or set {option}."
+    if name in table.time_columns:
+        return f"is not a number, as the other times are. To leave the row out, set {skip}."
+    return (
+        f'is not a number. If it means "no value", set missing = [{cell.strip()[:60]!r}]; '
+        f"to leave the row out, set {skip}."
+    )

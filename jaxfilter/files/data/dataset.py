@@ -1,0 +1,111 @@
+"""What `read_data` returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxfilter.files.data.clock import Clock
+from jaxfilter.files.errors import FileError, listing, show, suggest
+
+if TYPE_CHECKING:
+    from jaxfilter.spec import Inputs, Samples
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Experiment:
+    """One series of samples, as NumPy arrays in model time.
+
+    Attributes:
+        label: Its name in the experiment column, or "" where there is none.
+        label_column: The name of that column, or None.
+        ts, ys: The times and observations, with NaN for what is missing.
+        times: `ts` as the file has them.
+        t0: Where the prior sits, or None for the first sample.
+        input_ts, us, holds: The inputs. They go on past the option `last`, for forecasts.
+        clock: Converts any time to and from the file's.
+    """
+
+    label: str
+    label_column: str | None
+    ts: Float[np.ndarray, " T"]
+    ys: Float[np.ndarray, "T m"]
+    times: pd.Index
+    t0: float | None
+    input_ts: Float[np.ndarray, " S"]
+    us: Float[np.ndarray, "S k"]
+    holds: tuple[str, ...]
+    clock: Clock
+
+    def __repr__(self) -> str:
+        span = f"{self.times[0]} to {self.times[-1]}"
+        return f"Experiment({self.label!r}, {len(self.ts):,} samples, {span})"
+
+    @cached_property
+    def inputs(self) -> "Inputs | None":
+        """The inputs, ready for `simulate`; None if the model has none."""
+        from jaxfilter.spec import Inputs  # reading a file does not wait for JAX to load
+
+        return Inputs(self.input_ts, self.us, hold=self.holds) if self.holds else None
+
+    @cached_property
+    def samples(self) -> "Samples":
+        """The data, ready for a filter or a fit."""
+        from jaxfilter.spec import Samples
+
+        return Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """A data file, as `read_data` returns it. `dataset["A"]` is the experiment of that name.
+
+    Attributes:
+        experiments: One for each label of the experiment column, in the file's order; else one.
+        channel_names, input_names: What the columns of `ys` and `us` are.
+        notes: What the reader decided or skipped, such as a row of units.
+        warnings: What may have changed a result. Each was also issued as a `FileWarning`.
+        path: The file, or None for a frame.
+    """
+
+    experiments: tuple[Experiment, ...]
+    channel_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    path: Path | None
+
+    def __repr__(self) -> str:
+        rows = sum(len(experiment.ts) for experiment in self.experiments)
+        names = listing(self.channel_names)
+        return f"Dataset({rows:,} samples of {names}, {len(self.experiments)} experiment(s))"
+
+    def __getitem__(self, label: str) -> Experiment:
+        by_label = {experiment.label: experiment for experiment in self.experiments}
+        if str(label) not in by_label:
+            hint = suggest(str(label), by_label, "There are")
+            raise FileError(f"There is no experiment {show(label)}.{hint}")
+        return by_label[str(label)]
+
+    @property
+    def samples(self) -> "Samples":
+        """The data of a file with one experiment, ready for a filter or a fit."""
+        return self._only().samples
+
+    @property
+    def clock(self) -> Clock:
+        """The clock of a file with one experiment."""
+        return self._only().clock
+
+    def _only(self) -> Experiment:
+        if self.experiments[1:]:
+            labels = [experiment.label for experiment in self.experiments]
+            raise FileError(
+                f"The data hold the experiments {listing(labels)}. Pick one, as in "
+                f"data[{labels[0]!r}].samples, or take [e.samples for e in data.experiments]."
+            )
+        return self.experiments[0]

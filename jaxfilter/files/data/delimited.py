@@ -1,0 +1,157 @@
+"""CSV and TSV files. pandas reads the cells; this finds the table and checks its shape."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfilter.files import limits
+from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, Wanted, find_header
+from jaxfilter.files.data.table import Log, Table, row_list
+from jaxfilter.files.errors import FileError
+from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.text import decode, decode_code_page
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+# A line that starts with "#N/A", "#DIV/0!", "#12" or a too narrow cell's "####," is data.
+_COMMENT = re.compile(rb"\n *#(?![0-9]|#{3,}[,;\t|]|N/?[AV]\b|[A-Z/0]+[!?])[^\n]*")
+_SPACED_COMMENT = re.compile(rb"\n *#+ [^\n]*")
+
+
+def read_delimited(raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
+    log, advice = Log(), ""
+    if (text := decode(raw, source, options.encoding)) is None:
+        text, page = decode_code_page(raw, wanted.names)
+        option = setting("encoding", '"..."')
+        advice = f" The file is not UTF-8 and was read as {page}; if that is wrong, set {option}."
+        log.notes.append(advice.strip())
+    content = text.encode(errors="replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    del text
+    if not content or content.isspace():
+        raise FileError(f"{source}: the file is empty.")
+    try:
+        header = find_header(_candidates(content, source, options), wanted, source, log)
+        table = _read_body(content, header, wanted, log)
+    except HeaderNotFound as error:
+        raise FileError(f"{error}{advice}") from None
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise FileError(f"{source}: cannot be read as a table ({error}).") from None
+    labels = table.columns[wanted.experiment] if wanted.experiment else ()
+    if advice and wanted.experiment and not "".join(labels).isascii():
+        log.warnings.append(f"{source}: the experiments' names may be garbled.{advice}")
+    return table
+
+
+def _records(lines: "Iterator[str] | list[str]", separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
+
+
+def _candidates(content: bytes, source: str, options: ReadOptions) -> Iterator[Candidate]:
+    first = (options.header_row or 1) - 1
+    count = 1 if options.header_row else limits.HEADER_SEARCH_ROWS
+    lines = list(enumerate(islice(_lines(content), first, first + count), first + 1))
+    separators = [options.separator] if options.separator else list(_SEPARATORS)
+    # A title or a comment can hold the names too, so spaces and comments are the last resort.
+    attempts = [(row, line, separator) for row, line in lines for separator in separators]
+    attempts.sort(key=lambda attempt: (attempt[1].lstrip().startswith("#"), attempt[2] == " "))
+    for row, line, separator in attempts:
+        if separator == " ":
+            line = " ".join(line.lstrip("# ").split())
+        try:
+            yield Candidate(source, row, next(_records([line], separator), []), separator)
+        except csv.Error:  # one huge field, so not the right separator
+            continue
+
+
+def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Table:
+    source, top, separator = (
+        header.candidate.where,
+        header.candidate.row,
+        header.candidate.separator,
+    )
+    start = sum(map(len, islice(io.BytesIO(content), top)))
+    if top > 1:
+        log.notes.append(f"The column names are in row {top}; the rows above were not read.")
+    body = b"\n" + content[start:]
+    # A first column of free text may itself start with "#".
+    labels_lead = all(i or name == wanted.experiment for name, i in header.positions.items())
+    body, comments = (_SPACED_COMMENT if labels_lead else _COMMENT).subn(b"\n", body)
+    if comments:
+        log.notes.append(f"Skipped {comments:,} comment row(s) below the column names.")
+    if separator == " ":
+        body = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", body))
+    body = body[1:]
+
+    # pandas pads short rows and cuts long ones without a word, so count the cells first.
+    counts = _count_cells(body, separator, source, top, log)
+    rows = np.arange(len(counts)) + top + 1
+    named = len(header.candidate.cells)
+    width = max(named, int(counts.max(initial=0)))
+    if width > limits.COLUMNS or width * len(counts) > limits.CELLS:
+        raise FileError(
+            f"{source}: {len(counts):,} rows of up to {width:,} cells, and the limits are "
+            f"{limits.COLUMNS:,} columns and {limits.CELLS:,} cells."
+        )
+    frame = pd.read_csv(
+        io.BytesIO(separator.join(f'"{i}"' for i in range(width)).encode() + b"\n" + body),
+        sep=separator,
+        usecols=sorted({*header.positions.values(), *range(named, width)}),
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        index_col=False,
+    )
+    if len(frame) != len(rows):
+        raise FileError(f"{source}: cannot tell where the rows end. Check the quotation marks.")
+    columns = {name: frame[str(i)].to_numpy() for name, i in header.positions.items()}
+    spilled = np.zeros(len(rows), dtype=bool)
+    for i in range(named, width):
+        spilled |= frame[str(i)].str.strip().to_numpy() != ""
+    last_name = max(i for i, cell in enumerate(header.candidate.cells) if cell.strip())
+    # Where every row ends in a separator, a split cell spills into the unnamed last column.
+    if named > last_name + 1 and (counts == named).sum() > len(counts) / 2:
+        spilled |= counts > named
+    misfit = np.where(spilled, 1, np.where(counts <= last_name, -1, 0))
+    return Table(
+        source, columns, header.spellings, header.time_columns, rows, log, separator, misfit
+    )
+
+
+def _count_cells(body: bytes, separator: str, source: str, top: int, log: Log) -> np.ndarray:
+    """The number of cells in each row, after a look for quotation marks that swallow rows."""
+    if b'"' not in body:
+        mark = separator.encode()
+        return np.fromiter((line.count(mark) + 1 for line in io.BytesIO(body)), dtype=np.int64)
+    # An extra empty line is a row of its own, unless a quotation mark is still open.
+    reader = _records(_lines(body.removesuffix(b"\n") + b"\n\n"), separator)
+    counts: list[int] = []
+    suspects, line = [], 0
+    try:
+        for record in reader:
+            counts.append(len(record))
+            if reader.line_num > line + 1 and any(
+                cell.partition("\n")[2].count(separator) >= len(record) - 1 for cell in record
+            ):
+                suspects.append(top + len(counts))
+            line = reader.line_num
+    except csv.Error:
+        counts.append(1)
+    if counts[-1]:
+        problem = "a quotation mark opens a cell that does not end."
+        raise FileError(f"{source}, row {top + len(counts)}: {problem}")
+    if suspects:
+        log.warnings.append(
+            f"{source}, {row_list(suspects)}: a quoted cell runs over lines that look like rows "
+            "of data, which were not read as such. Check the quotation marks."
+        )
+    return np.array(counts[:-1], dtype=np.int64)

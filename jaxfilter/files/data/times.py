@@ -1,0 +1,187 @@
+"""The time column: what it holds, the order of its rows, and the part that is asked for."""
+
+import numbers
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxfilter.files.data.cells import is_blank, is_number, read_numbers
+from jaxfilter.files.data.clock import Clock, Kind, duration_seconds, whole_if_possible
+from jaxfilter.files.data.dates import localize, read_dates
+from jaxfilter.files.data.table import Table
+from jaxfilter.files.errors import FileError, show
+from jaxfilter.files.options import ReadOptions, setting
+
+# A count -> its origin, and the seconds in one.
+_COUNTS = {"excel": ("1899-12-30", 86400), "unix": ("1970", 1), "unix_ms": ("1970", 1e-3)}
+
+
+def holds_numbers(table: Table, options: ReadOptions) -> bool:
+    cells = table.columns[table.time_columns[0]]
+    if (
+        len(table.time_columns) > 1
+        or cells.dtype.kind in "Mm"
+        or "%" in (options.date_format or "")
+    ):
+        return False
+    return 2 * sum(map(is_number, cells[:9])) >= len(cells[:9])
+
+
+def read_times(table: Table, mark: str, options: ReadOptions) -> tuple[pd.Index, Kind]:
+    """Every row's time: numbers, seconds, or date-times that may yet lack their zone."""
+    name = table.time_columns[0]
+    for part in table.time_columns:
+        _refuse_blank(table, part, is_blank(table.columns[part]))
+    cells = table.columns[name]
+    if holds_numbers(table, options):
+        values = read_numbers(table, name, mark, replace(options, missing=()))
+        _refuse_blank(table, name, np.isnan(values))
+        if options.date_format in _COUNTS:
+            return _count_to_dates(table, values, options.date_format), "date"
+        if options.date_format is None:
+            _look_for_dates(table, values)
+        return whole_if_possible(values), "number"
+    if cells.dtype.kind == "m":
+        return whole_if_possible(cells / np.timedelta64(1, "s")), "duration"
+    if cells.dtype.kind == "M":
+        stamps = pd.DatetimeIndex(cells)
+        return (stamps.tz_localize("UTC").tz_convert(table.zone) if table.zone else stamps), "date"
+    if len(table.time_columns) == 2:
+        pairs = zip(cells, table.columns[table.time_columns[1]], strict=True)
+        texts = [f"{str(day).removesuffix(' 00:00:00')} {clock}" for day, clock in pairs]
+    else:
+        texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+    if options.date_format is None and duration_seconds(texts[0]) is not None:
+        return _read_durations(table, texts), "duration"
+    if options.date_format and "%" not in options.date_format:
+        raise table.error(
+            name, 0, f"is not a number, as date_format = {options.date_format!r} says."
+        )
+    return read_dates(table, texts, options), "date"
+
+
+def _refuse_blank(table: Table, name: str, blank: np.ndarray) -> None:
+    if blank.any():
+        option = setting("skip_rows", f"[{table.rows[blank.argmax()]}]")
+        problem = f"leaves the row's values without a time. To leave the row out, set {option}."
+        raise table.error(name, blank, problem)
+
+
+def _read_durations(table: Table, texts: list[str]) -> pd.Index:
+    name = table.time_columns[0]
+    seconds = np.array([duration_seconds(text) for text in texts], dtype=float)
+    if (wrong := ~np.isfinite(seconds)).any():
+        option = setting("skip_rows", f"[{table.rows[wrong.argmax()]}]")
+        raise table.error(name, wrong, f"is not like h:mm:ss. To leave the row out, set {option}.")
+    if all(text.count(":") == 1 for text in texts):
+        option = setting("date_format", '"%H:%M"', '"%M:%S"')
+        table.warn(
+            name, len(texts) - 1, f"was read as hours and minutes. To be sure, set {option}."
+        )
+    return whole_if_possible(seconds)
+
+
+def _count_to_dates(table: Table, values: np.ndarray, count: str) -> pd.DatetimeIndex:
+    origin, unit = _COUNTS[count]
+    if (wild := np.abs(values * unit) > 9e9).any():
+        problem = f"is centuries away with date_format = {count!r}."
+        raise table.error(table.time_columns[0], wild, problem)
+    # A spreadsheet keeps times to the millisecond; further digits are rounding.
+    tick, name = (1e3, "ms") if count == "excel" else (1e6, "us")
+    steps = np.round(values * (unit * tick)).astype(np.int64).astype(f"timedelta64[{name}]")
+    stamps = pd.DatetimeIndex(np.datetime64(origin, "s") + steps)
+    return stamps if count == "excel" else stamps.tz_localize("UTC")
+
+
+def _look_for_dates(table: Table, values: np.ndarray) -> None:
+    """Some numbers are dates in disguise, whose differences are not in the model's units."""
+    name, low, high = table.time_columns[0], values.min(), values.max()
+
+    def question(what: str, answer: str) -> str:
+        option = setting("date_format", f'"{answer}"')
+        return f'looks like {what}. If it is, set {option}; if not, set it to "number".'
+
+    for pattern, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
+        if 19 * 10 ** (digits - 2) < low and high < 21 * 10 ** (digits - 2):
+            texts = [f"{value:.15g}" for value in values[:1000]]
+            if not pd.to_datetime(texts, format=pattern, errors="coerce").hasnans:
+                raise table.error(name, 0, question("a date", pattern))
+    if low > 1e12 and high < 2.5e12:
+        table.warn(name, 0, question("milliseconds since 1970, but was read as it is", "unix_ms"))
+    if low > 32874 and high < 54789:  # 1990 to 2050
+        if re.search("dat[eu]|stamp", table.headers[name], re.IGNORECASE):
+            raise table.error(name, 0, question("a spreadsheet's count of days", "excel"))
+        table.warn(
+            name, 0, question("a spreadsheet's count of days, but was read as it is", "excel")
+        )
+
+
+def arrange(
+    table: Table, times: pd.Index, kind: Kind, options: ReadOptions
+) -> tuple[Int[np.ndarray, " rows"], Clock, slice]:
+    """One experiment's rows, oldest first; its clock; and the part from `first` to `last`."""
+    name, index = table.time_columns[0], np.arange(len(times))
+    steps = np.diff(_sortable(times)).astype(float)
+    if kind == "duration" and np.max(_sortable(times)) < 86400 and (steps < -43200).any():
+        option = setting("time_column", '["Date", "Time"]')
+        problem = f"seems to pass midnight, so it needs its date. Name both columns: {option}."
+        raise table.error(name, (steps < -43200).argmax() + 1, problem)
+    if (steps < 0).sum() > (steps > 0).sum():
+        index, times = index[::-1], times[::-1]
+        table.log.notes.append("The newest rows come first, so their order was reversed.")
+    if isinstance(times, pd.DatetimeIndex):
+        times = localize(table.take(index), times, options)
+    if not times.is_monotonic_increasing:
+        if not options.sort:
+            after = int((np.diff(_sortable(times)).astype(float) < 0).argmax()) + 1
+            experiment, sort = setting("experiment", '"..."'), setting("sort", "true")
+            raise table.error(
+                name,
+                index[after],
+                f"is out of order with row {table.rows[index[after - 1]]}. If a column tells "
+                f"experiments apart, set {experiment}; if the times are right, set {sort}.",
+            )
+        order = np.argsort(_sortable(times), kind="stable")
+        index, times = index[order], times[order]
+    origin = times[0] if kind == "date" else None
+    clock = Clock(table.headers[name], kind, float(options.time_scale), origin, times)  # pyright: ignore[reportArgumentType]
+    window = _window(table, clock, options)
+    if kind == "date" and options.start is not None and not _is_offset(options.start):
+        option_time(table, clock, "start", options.start)  # names the option if it is no date
+        clock = replace(clock, origin=clock.instant(options.start))
+    return index, clock, window
+
+
+def _sortable(times: pd.Index) -> np.ndarray:
+    is_zoned = isinstance(times, pd.DatetimeIndex) and times.tz is not None
+    return times.to_numpy(dtype="datetime64[us]" if is_zoned else None)
+
+
+def _is_offset(moment: object) -> bool:
+    return is_number(moment) if isinstance(moment, str) else isinstance(moment, numbers.Real)
+
+
+def option_time(table: Table, clock: Clock, option: str, moment: object) -> float:
+    """The model time of `start`, `first` or `last`."""
+    try:
+        return float(clock.to_model(moment)[0])
+    except FileError as error:
+        raise FileError(f"{table.source}: {option} = {show(str(moment))}: {error}") from None
+
+
+def _window(table: Table, clock: Clock, options: ReadOptions) -> slice:
+    ts = clock.to_model(clock.times)
+    inside = np.ones(len(ts), dtype=bool)
+    if options.first is not None:
+        inside &= ts >= option_time(table, clock, "first", options.first)
+    if options.last is not None:
+        inside &= ts <= option_time(table, clock, "last", options.last)
+    if not inside.any():
+        span = f"the times run from {clock.times[0]} to {clock.times[-1]}"
+        raise FileError(f"{table.source}: `first` and `last` leave no rows; {span}.")
+    if not inside.all():
+        table.log.notes.append(f"Left out {(~inside).sum():,} row(s) outside `first` and `last`.")
+    return slice(int(inside.argmax()), int(inside.argmax() + inside.sum()))

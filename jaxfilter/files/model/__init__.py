@@ -1,0 +1,1 @@
+"""Model files: from TOML to a checked description, and from that to a `Model`."""

@@ -1,0 +1,196 @@
+"""The equations of a model file, checked: every name is known, and nothing defines itself."""
+
+import graphlib
+import re
+from dataclasses import dataclass
+
+from jaxfilter.files import limits
+from jaxfilter.files.errors import show, suggest
+from jaxfilter.files.model.document import Node
+from jaxfilter.files.model.expression import NAME, Expression, ExpressionError, parse
+from jaxfilter.files.model.reactions import mass_action, parse_equation
+
+_NAMED_TABLES = ("states", "inputs", "parameters", "expressions", "reactions")
+_SHARED_KEYS = ("sd", "variance", "correlation", "angle", "unit")
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A standard deviation or a variance, with correlations to others of the same table."""
+
+    size: Expression
+    is_variance: bool
+    correlations: dict[str, Expression]
+
+
+@dataclass(frozen=True)
+class State:
+    drift: Expression  # with the reactions' terms
+    diffusion: Expression | None  # of a noise that drives this state alone
+    shared_diffusion: dict[str, Expression]  # by the name of the noise
+    mean: Expression
+    spread: Spread
+    angle: bool
+    bounds: tuple[float, float] | None
+    unit: str
+
+
+@dataclass(frozen=True)
+class Observation:
+    value: Expression
+    spread: Spread
+    angle: bool
+    column: str
+    unit: str
+
+
+class EquationReader:
+    """Reads states, observations and definitions (named expressions and reaction rates)."""
+
+    def __init__(self, root: Node) -> None:
+        self.root = root
+        self.declared: dict[str, Node] = {}
+        self.used: set[str] = set()
+        for table in _NAMED_TABLES:
+            limit = limits.STATES if table in ("states", "inputs") else limits.DEFINITIONS
+            for name, node in root[table].entries(limit).items():
+                self._declare(name, node)
+        self.state_nodes = root["states"].entries(limits.STATES)
+        self.reaction_terms: dict[str, list[tuple[str, float]]] = {}
+        self.definitions = self._read_definitions()
+        # Whatever changes with time, and the state, input or `t` that makes it do so.
+        inputs = root["inputs"].entries(limits.STATES)
+        self.varying = {name: name for name in ("t", *self.state_nodes, *inputs)}
+        for name, definition in self.definitions.items():
+            if cause := next((n for n in definition.names if n in self.varying), None):
+                self.varying[name] = self.varying[cause]
+
+    def states(self) -> dict[str, State]:
+        if not self.state_nodes:
+            raise self.root["states"].expected('a state, such as x = { drift = "-x", ... }')
+        states = {name: self._state(name, node) for name, node in self.state_nodes.items()}
+        if len({w for state in states.values() for w in state.shared_diffusion}) > limits.STATES:
+            raise self.root["states"].error(f"the limit is {limits.STATES:,} shared noises.")
+        return states
+
+    def observations(self) -> dict[str, Observation]:
+        table = self.root["observations"]
+        if not (nodes := table.entries(limits.STATES)):
+            raise table.expected('an observation, such as y = { value = "x", sd = 0.1 }')
+        observations = {}
+        for name, node in nodes.items():
+            node.allow("value", "column", *_SHARED_KEYS)
+            observations[name] = Observation(
+                value=self._expression(node["value"]),
+                spread=self._spread(node, table, fixed=False),
+                angle=node["angle"].flag(),
+                column=node["column"].text(name),
+                unit=node["unit"].text(""),
+            )
+        return observations
+
+    def _declare(self, name: str, node: Node) -> None:
+        if not re.fullmatch(NAME, name):
+            hint = ' To read such a column, add column = "...".' if "inputs" in node.keys else ""
+            raise node.error(f"a name is a letter, then letters, digits and '_'.{hint}")
+        if name == "t":
+            raise node.error("'t' is the time. Choose another name.")
+        if name in self.declared:
+            raise node.error(f"{show(name)} is already defined ({self.declared[name].place()}).")
+        self.declared[name] = node
+
+    def _expression(self, node: Node, fixed: bool = False) -> Expression:
+        expression = node.expression()
+        for name, position in expression.names.items():
+            if name not in self.declared and name not in ("t", "pi"):
+                hint = suggest(name, self.declared, "The file defines")
+                if re.search("[²³]", name):
+                    hint = " Write a power with '^'."
+                problem = f"unknown name {show(name)}.{hint}"
+            elif fixed and name in self.varying:
+                cause = show(self.varying[name])
+                problem = f"the prior may depend only on parameters, but this depends on {cause}."
+            else:
+                continue
+            raise node.error(ExpressionError(problem, expression.text, position))
+        self.used.update(expression.names)
+        return expression
+
+    def _read_definitions(self) -> dict[str, Expression]:
+        """In an order in which each uses only those before it."""
+        expressions = self.root["expressions"].entries(limits.DEFINITIONS)
+        found = {name: self._expression(node) for name, node in expressions.items()}
+        species = self.state_nodes | self.root["inputs"].entries(limits.STATES)
+        for name, node in self.root["reactions"].entries(limits.DEFINITIONS).items():
+            found[name] = self._reaction(name, node, species)
+        graph = {name: [n for n in value.names if n in found] for name, value in found.items()}
+        try:
+            return {name: found[name] for name in graphlib.TopologicalSorter(graph).static_order()}
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            problem = f"this is defined in terms of itself: {' uses '.join(cycle[:20])}."
+            raise self.declared[cycle[0]].error(problem) from None
+
+    def _reaction(self, name: str, node: Node, species: dict[str, Node]) -> Expression:
+        node.allow("equation", "k", "k_reverse")
+        text = node["equation"].text()
+        with node["equation"].blamed():
+            equation = parse_equation(text, species)
+        rate = mass_action(self._expression(node["k"]), equation.reactants)
+        if equation.reversible:
+            back = mass_action(self._expression(node["k_reverse"]), equation.products)
+            rate = rate.combine("-", back)
+        elif node["k_reverse"].given:
+            raise node["k_reverse"].error("the equation goes one way. Write its arrow as '<->'.")
+        for state, change in equation.changes().items():
+            self.reaction_terms.setdefault(state, []).append((name, change))
+        return rate
+
+    def _drift(self, name: str, node: Node) -> Expression:
+        drift = self._expression(node) if node.given else None
+        for rate, change in self.reaction_terms.get(name, ()):
+            term = rate if abs(change) == 1 else f"{abs(change):.15g}*{rate}"
+            if drift is None:
+                drift = parse(term if change > 0 else f"-{term}")
+            else:
+                drift = drift.combine("+" if change > 0 else "-", parse(term))
+        return drift or parse("0")
+
+    def _state(self, name: str, node: Node) -> State:
+        node.allow("drift", "diffusion", "mean", "bounds", *_SHARED_KEYS)
+        own, shared = None, {}
+        if isinstance(node["diffusion"].value, dict):
+            noises = node["diffusion"].entries(limits.STATES)
+            shared = {noise: self._expression(entry) for noise, entry in noises.items()}
+        elif node["diffusion"].given:
+            own = self._expression(node["diffusion"])
+        return State(
+            drift=self._drift(name, node["drift"]),
+            diffusion=None if own is None or own.constant == 0 else own,
+            shared_diffusion=shared,
+            mean=self._expression(node["mean"], fixed=True),
+            spread=self._spread(node, self.root["states"], fixed=True),
+            angle=node["angle"].flag(),
+            bounds=node["bounds"].interval() if node["bounds"].given else None,
+            unit=node["unit"].text(""),
+        )
+
+    def _spread(self, node: Node, table: Node, fixed: bool) -> Spread:
+        is_variance = node["variance"].given
+        if is_variance == node["sd"].given:
+            raise node.error("give either sd or variance. For an exact value, write sd = 0.")
+        entry = node["variance" if is_variance else "sd"]
+        size = self._expression(entry, fixed)
+        if (size.constant or 0) < 0:
+            raise entry.expected("zero or more")
+        name, correlations = node.keys[-1], {}
+        for other, entry in node["correlation"].entries(limits.STATES).items():
+            if other == name or other not in table.value:
+                hint = suggest(other, [key for key in table.value if key != name])
+                raise entry.error(f"expected another entry of [{table.keys[0]}].{hint}")
+            if table[other]["correlation"][name].given:
+                raise entry.error(f"{show(other)} gives this correlation too. Give it once.")
+            correlations[other] = self._expression(entry, fixed)
+            if abs(correlations[other].constant or 0) > 1:
+                raise entry.expected("a correlation between -1 and 1")
+        return Spread(size, is_variance, correlations)

@@ -1,0 +1,115 @@
+"""Turn a model file's equations into the plain JAX functions of a `Model`."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.files.model.equations import Spread
+from jaxfilter.files.model.expression import Expression, parse
+from jaxfilter.spec import Gaussian, Model
+
+if TYPE_CHECKING:
+    from jaxfilter.files.model.model_file import ModelFile
+
+_ZERO = parse("0")
+
+
+class _Scope:
+    """The values of the file's names in one call. Only those asked for are traced."""
+
+    def __init__(self, file: "ModelFile", t: Any, x: Any, u: Any, p: Mapping[str, Any]) -> None:
+        self.definitions = file.definitions
+        self.params = p
+        self.slots = {name: (x, i) for i, name in enumerate(file.states)}
+        self.slots |= {name: (u, i) for i, name in enumerate(file.inputs)}
+        self.values: dict[str, Any] = {"t": t}
+
+    def lookup(self, name: str) -> Any:
+        if name not in self.values:
+            if name in self.slots:
+                vector, index = self.slots[name]
+                self.values[name] = vector[index]
+            else:
+                self.values[name] = self.params.get(name, math.pi)  # the one name left is pi
+        return self.values[name]
+
+    def evaluate(self, expressions: Iterable[Expression]) -> list[Float[Array, ""]]:
+        expressions = list(expressions)
+        needed = {name for expression in expressions for name in expression.names}
+        for name in reversed(self.definitions):
+            if name in needed:
+                needed.update(self.definitions[name].names)
+        for name, definition in self.definitions.items():
+            if name in needed and name not in self.values:
+                self.values[name] = self._value(definition)
+        return [self._value(expression) for expression in expressions]
+
+    def _value(self, expression: Expression) -> Float[Array, ""]:
+        # As arrays, Python floats give NaN where they would raise or turn complex.
+        return jnp.asarray(expression.evaluate(lambda name: jnp.asarray(self.lookup(name)), jnp))
+
+    def vector(self, expressions: Iterable[Expression]) -> Float[Array, " n"]:
+        return jnp.stack(self.evaluate(expressions))
+
+    def covariance(self, spreads: dict[str, Spread]) -> Float[Array, "n n"]:
+        values = self.evaluate(spread.size for spread in spreads.values())
+        sizes = dict(zip(spreads, values, strict=True))
+        variances = [size if spreads[n].is_variance else size**2 for n, size in sizes.items()]
+        cov = jnp.diag(jnp.stack(variances))
+
+        def sd(name: str) -> Float[Array, ""]:
+            return jnp.sqrt(sizes[name]) if spreads[name].is_variance else jnp.abs(sizes[name])
+
+        index = {name: i for i, name in enumerate(spreads)}
+        for a, spread in spreads.items():
+            for b, correlation in spread.correlations.items():
+                entry = self.evaluate([correlation])[0] * sd(a) * sd(b)
+                cov = cov.at[index[a], index[b]].set(entry).at[index[b], index[a]].set(entry)
+        return cov
+
+
+def build_model(file: "ModelFile") -> Model:
+    states, observations = file.states.values(), file.observations.values()
+    noisy = [index for index, state in enumerate(states) if state.diffusion]
+    noises = list(dict.fromkeys(name for state in states for name in state.shared_diffusion))
+
+    def function(body: Callable[[_Scope], Array]) -> Callable[..., Array]:
+        return lambda t, x, u, p: body(_Scope(file, t, x, u, p))
+
+    def diffusion(scope: _Scope) -> Float[Array, "n w"]:
+        blocks = [
+            scope.vector(state.shared_diffusion.get(noise, _ZERO) for state in states)[:, None]
+            for noise in noises
+        ]
+        if noisy:
+            own = jnp.diag(scope.vector(state.diffusion or _ZERO for state in states))
+            # A column of zeros would cost a simulation its random numbers.
+            blocks.insert(0, own if len(noisy) == len(states) else own[:, np.array(noisy)])
+        return blocks[0] if len(blocks) == 1 else jnp.concatenate(blocks, axis=1)
+
+    def prior(p: Mapping[str, Any]) -> Gaussian:
+        scope = _Scope(file, None, None, None, p)
+        spreads = {name: state.spread for name, state in file.states.items()}
+        return Gaussian(scope.vector(state.mean for state in states), scope.covariance(spreads))
+
+    noise = {name: observation.spread for name, observation in file.observations.items()}
+    defaults = [entry.default for entry in file.inputs.values()]
+    return Model(
+        drift=function(lambda scope: scope.vector(state.drift for state in states)),
+        diffusion=function(diffusion) if noisy or noises else None,
+        observe=function(lambda scope: scope.vector(entry.value for entry in observations)),
+        noise_cov=function(lambda scope: scope.covariance(noise)),
+        prior=prior,
+        params=dict(file.params),
+        state_names=tuple(file.states),
+        channel_names=tuple(file.observations),
+        input_names=tuple(file.inputs),
+        default_inputs=np.array(defaults) if defaults and None not in defaults else None,
+        state_angles=tuple(name for name, state in file.states.items() if state.angle),
+        channel_angles=tuple(name for name, entry in file.observations.items() if entry.angle),
+        state_bounds={name: s.bounds for name, s in file.states.items() if s.bounds} or None,
+    )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.engine.integrator import Integrator, Solution, Upkeep
 from jaxfilter.engine.signal_terms import SignalTerms
-from jaxfilter.engine.steps import Lanes, State, joined
+from jaxfilter.engine.steps import Lanes, State, is_tiny, joined
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule, covariance_entries
@@ -24,8 +24,7 @@ from jaxfilter.symbolic.fusion import computed_once
 _SHARE_OF_MEAN = 0.01
 # How far a variance may grow before the noise gathered so far joins the square root.
 _SWELLING = 100
-# A tiny rate has at most this many operations, and none of these.
-_TINY, _BULKY = 100, ("call", "deferred", "sin", "cos")
+_TINY_OPERATIONS = 100
 
 
 class Moments(NamedTuple):
@@ -84,8 +83,7 @@ class MomentFlow:
             self.written_out = (half + half.T + self.noise)[row, column]
         self.is_tiny = False
         if self.written_out is not None and not with_root and not with_signal:
-            nodes = list(graph.walk([*self.drift.value, *self.written_out]))
-            self.is_tiny = len(nodes) <= _TINY and not any(node.op in _BULKY for node in nodes)
+            self.is_tiny = is_tiny([*self.drift.value, *self.written_out], _TINY_OPERATIONS)
 
     def advance(
         self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool

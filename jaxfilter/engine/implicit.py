@@ -16,21 +16,13 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.steps import Equation, Lanes, State, joined
+from jaxfilter.engine.steps import Equation, Lanes, State, Vector, scaled_gain
 from jaxfilter.symbolic.evaluate import over_lanes
-
-Vector = Float[Array, " size"]
 
 # As shares of the step's tolerance: the error that a stage may keep, and a correction so small
 # that its trend is only rounding.
 _REMAINING, _NEGLIGIBLE = 0.01, 1e-4
 _MAX_ITERATIONS = 10
-
-
-def implicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
-    tableau = getattr(solver, "tableau", None)
-    is_plain = isinstance(solver, diffrax.AbstractESDIRK)
-    return tableau if is_plain and isinstance(tableau, diffrax.ButcherTableau) else None
 
 
 def implicit_step(
@@ -60,10 +52,7 @@ def implicit_step(
         # Changes are in units of the tolerance, so that the model's units cannot spoil a pivot.
         unit = jnp.where(allowed(state) > 0, allowed(state), 1)
 
-        def gain(fraction: Any, change: Vector) -> Vector:
-            point = (time + fraction * size, state + unit * change, args)
-            rate = joined(equation.rate(*jax.tree.map(lambda a: a[..., None], point)), 1)[:, 0]
-            return size * rate / unit
+        gain = scaled_gain(equation, time, size, state, args, unit)
 
         def measure(change: Vector, correction: Vector) -> Array:
             scale = allowed(state + unit * change) + jnp.finfo(state.dtype).tiny

@@ -1,5 +1,6 @@
 """Solving a differential equation across one interval, for many runs at once."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,18 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.engine import implicit, steps
+from jaxfilter.engine import implicit, step_size, steps
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.steps import Equation, Lanes, State
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic.fusion import computed_once
 
-_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 10.0
-# What is exactly zero has no scale to be accurate to. It may leave zero unchecked, but only in
-# a step this small a part of the interval.
-_FIRST_MOVE = 1e-4
-_SMALLEST_STEP = 1e-30
+_SAFETY, _MAX_FACTOR = 0.9, 10.0
 
 
 class Solution(NamedTuple):
@@ -45,7 +42,8 @@ class _Control(NamedTuple):
     reached: Lanes
     step: Lanes
     status: Int[Array, " lanes"]
-    mark: Array | None
+    mark: Any
+    """The upkeep's, if there is one."""
 
 
 class Integrator(eqx.Module):
@@ -63,6 +61,7 @@ class Integrator(eqx.Module):
     """
 
     solver: diffrax.AbstractSolver = eqx.field(static=True, default_factory=diffrax.Tsit5)
+    _: dataclasses.KW_ONLY
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float = eqx.field(static=True, default=0.0)
     substeps: int | None = eqx.field(static=True, default=None)
@@ -72,7 +71,7 @@ class Integrator(eqx.Module):
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise TypeError(f"solver must be like diffrax.Tsit5(), got {self.solver!r}.")
         is_split = self.is_implicit and isinstance(self.solver, diffrax.AbstractRungeKutta)
-        if is_split and implicit.implicit_tableau(self.solver) is None:
+        if is_split and _tableau(self.solver, diffrax.AbstractESDIRK) is None:
             raise ValueError(
                 f"{type(self.solver).__name__} needs an equation split into two parts. For a stiff "
                 "model use diffrax.Kvaerno3(), Kvaerno4() or Kvaerno5()."
@@ -109,7 +108,7 @@ class Integrator(eqx.Module):
         """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run."""
         if self.substeps is not None:
             return self._fixed(equation, state, span, step, args, reverse)
-        rtol = self._rtol(state)
+        rtol = _rtol(self, state)
         order = self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
         def attempt(state: State, control: _Control, packed: Any) -> tuple[State, Array, _Control]:
@@ -122,19 +121,22 @@ class Integrator(eqx.Module):
                 equation, span * control.reached, span * part, state, args, reverse
             )
             assert error is not None
-            excess = self._excess(equation, *lax.stop_gradient((state, new, error)), part, rtol)
+            judged = old, found, _ = lax.stop_gradient((state, new, error))
+            allowed = computed_once(equation.tolerance(old, found, rtol))
+            allowed += self.atol + jnp.finfo(old.dtype).tiny / rtol
+            excess = step_size.excess(*judged, allowed, part)
             active = _pending(control)
             keep = active & (excess <= 1)
-            proposal = part * length * _step_factor(excess, order)
+            proposal = (
+                part * length * step_size.factor(excess, order, safety=_SAFETY, most=_MAX_FACTOR)
+            )
             # A step that was cut short says nothing against the longer one.
             stands = keep & (proposal > part * length) & (pieces == 1)
             proposal = jnp.where(stands, jnp.maximum(proposal, control.step), proposal)
-            stuck = active & ~keep
-            stuck &= part <= 4 * linalg.epsilon(part) * control.reached + _SMALLEST_STEP
-            cause = jnp.where(jnp.isfinite(excess), Status.BLOW_UP, Status.NOT_FINITE)
+            stuck = active & ~keep & step_size.is_too_small(part, control.reached)
             advanced = jnp.where(pieces == 1, 1, control.reached + part)
             mark = control.mark
-            if upkeep is not None and mark is not None:
+            if upkeep is not None:
                 new, moved = upkeep.apply(new, mark)
                 mark = jnp.where(keep, moved, mark)
             return (
@@ -143,7 +145,7 @@ class Integrator(eqx.Module):
                 _Control(
                     reached=jnp.where(keep, advanced, control.reached),
                     step=jnp.where(active, proposal, control.step),
-                    status=jnp.where(stuck, cause.astype(jnp.int32), control.status),
+                    status=jnp.where(stuck, step_size.cause_of_stall(excess), control.status),
                     mark=mark,
                 ),
             )
@@ -175,7 +177,7 @@ class Integrator(eqx.Module):
     def _step(
         self, equation: Equation, time: Lanes, size: Lanes, state: State, args: Any, reverse: bool
     ) -> tuple[State, State | None]:
-        rtol = self._rtol(state)
+        rtol = _rtol(self, state)
         return take_step(
             self,
             (equation, time, size, state, args),
@@ -183,21 +185,6 @@ class Integrator(eqx.Module):
             floor=jnp.full((1, 1), self.atol, state.dtype),
             reverse=reverse,
         )
-
-    def _excess(
-        self, equation: Equation, old: State, new: State, error: State, part: Lanes, rtol: float
-    ) -> Lanes:
-        """The largest ratio of an error to its tolerance; not finite if the step was not."""
-        allowed = computed_once(equation.tolerance(old, new, rtol))
-        allowed += self.atol + jnp.finfo(old.dtype).tiny / rtol
-        excused = (old == 0) & (part <= _FIRST_MOVE)
-        # Multiplying by zero keeps a NaN, and makes one of an infinity.
-        counted = jnp.where(excused, 0 * error, jnp.abs(error)) + 0 * new
-        return computed_once(linalg.fold(lax.max, computed_once(counted / allowed)))
-
-    def _rtol(self, state: State) -> float:
-        default = 1e-6 if state.dtype == jnp.float64 else 1e-4
-        return max(self.rtol or default, 4 * linalg.epsilon(state))
 
 
 def take_step(
@@ -213,21 +200,26 @@ def take_step(
     An implicit solver finds its stages to within `floor + tolerance(old, new)`.
     """
     solver, adaptive = integrator.solver, integrator.substeps is None
-    if (tableau := steps.explicit_tableau(solver)) is not None:
+    if (tableau := _tableau(solver, diffrax.AbstractERK)) is not None:
         return steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
-    if (tableau := implicit.implicit_tableau(solver)) is not None:
+    if (tableau := _tableau(solver, diffrax.AbstractESDIRK)) is not None:
         return implicit.implicit_step(tableau, *where, tolerance=tolerance, floor=floor)
     old = lax.stop_gradient(where[3])
     allowed = floor + tolerance(old, old)
-    return steps.solver_step(solver, *where, tolerance=allowed, rtol=integrator._rtol(old))
+    return steps.solver_step(solver, *where, tolerance=allowed, rtol=_rtol(integrator, old))
 
 
 def _pending(control: _Control) -> Bool[Array, " lanes"]:
     return (control.reached < 1) & (control.status == Status.OK)
 
 
-def _step_factor(excess: Lanes, order: Any) -> Lanes:
-    # Single precision is ample here, and its logarithm is vectorised.
-    rough = jnp.where(jnp.isfinite(excess), excess, jnp.inf).astype(jnp.float32)
-    factor = _SAFETY * jnp.exp(jnp.log(rough) * np.float32(-1 / order))
-    return jnp.clip(factor, _MIN_FACTOR, _MAX_FACTOR).astype(excess.dtype)
+def _rtol(integrator: Integrator, state: State) -> float:
+    default = 1e-6 if state.dtype == jnp.float64 else 1e-4
+    return max(integrator.rtol or default, 4 * linalg.epsilon(state))
+
+
+def _tableau(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTableau | None:
+    """The coefficients of a solver of this kind, unless it has a set for each of several terms."""
+    tableau = getattr(solver, "tableau", None)
+    is_plain = isinstance(solver, kind) and isinstance(tableau, diffrax.ButcherTableau)
+    return tableau if is_plain else None

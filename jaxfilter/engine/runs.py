@@ -138,11 +138,6 @@ def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
     return [r.reshape(blocks * lanes, *r.shape[2:])[:runs] for r in lax.map(one_block, split)]
 
 
-def _run(*args: Array, kernel: AbstractKernel, plan: _Plan) -> list[Array]:
-    lanes = plan.lanes(_run_count(args), jax.default_backend())
-    return _in_blocks(*args, kernel=kernel, lanes=lanes)
-
-
 def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: str) -> Any:
     """Finding the shapes and lowering share one trace, which JAX 0.10's own cache would repeat."""
     structs = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
@@ -151,6 +146,12 @@ def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: 
         run = functools.partial(_in_blocks, kernel=kernel, lanes=lanes)
         kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
     return kernel.traces[structs, lanes]
+
+
+def _run_eagerly(*args: Array, kernel: AbstractKernel, plan: _Plan) -> list[Array]:
+    """Unlike `_lowered`, this goes through the cache of compiled programs."""
+    lanes = plan.lanes(_run_count(args), jax.default_backend())
+    return _in_blocks(*args, kernel=kernel, lanes=lanes)
 
 
 def _lowered(*args: Array, kernel: AbstractKernel, plan: _Plan, platform: str) -> list[Array]:
@@ -226,7 +227,7 @@ def _batch(args: Any, axes: Any, *, kernel: AbstractKernel, plan: _Plan) -> tupl
 
 _runs_p = Primitive("jaxfilter_runs")
 _runs_p.multiple_results = True
-_runs_p.def_impl(_run)
+_runs_p.def_impl(_run_eagerly)
 _runs_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_runs_p] = _jvp
 ad.primitive_transposes[_runs_p] = _transpose

@@ -1,6 +1,6 @@
 """One step of a diffrax solver, with its own size for each run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import diffrax
@@ -12,14 +12,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.moments import linalg
+from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.evaluate import over_lanes
 from jaxfilter.symbolic.fusion import computed_once
 
 State = Float[Array, "size lanes"]
 Lanes = Float[Array, " lanes"]
+Vector = Float[Array, " size"]
 
 # The share of a step's tolerance that an implicit stage may use.
 _NEWTON_SHARE = 0.1
+# Operations that stand for much code.
+_BULKY = ("call", "deferred", "sin", "cos")
 
 
 class Equation(Protocol):
@@ -41,12 +45,22 @@ def joined(parts: Sequence[Float[Array, "rows _"]], lanes: int) -> State:
     return lax.concatenate([linalg.widen(part, lanes) for part in parts], 0)
 
 
-def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
-    tableau = getattr(solver, "tableau", None)
-    is_plain = isinstance(solver, diffrax.AbstractERK) and isinstance(
-        tableau, diffrax.ButcherTableau
-    )
-    return tableau if is_plain else None
+def is_tiny(rate: Iterable[graph.Entry], most_operations: int) -> bool:
+    nodes = list(graph.walk(rate))
+    return len(nodes) <= most_operations and not any(node.op in _BULKY for node in nodes)
+
+
+def scaled_gain(
+    equation: Equation, time: Array, size: Array, state: Vector, args: Any, unit: Vector
+) -> Callable[[Any, Vector], Vector]:
+    """One run's equation for its change during a step, in `unit`s, with the step as unit time."""
+
+    def gain(fraction: Any, change: Vector) -> Vector:
+        point = (time + fraction * size, state + unit * change, args)
+        rate = equation.rate(*jax.tree.map(lambda array: array[..., None], point))
+        return size * joined(rate, 1)[:, 0] / unit
+
+    return gain
 
 
 def explicit_step(
@@ -129,21 +143,13 @@ def solver_step(
     def one_run(time: Array, size: Array, state: Array, args: Any, tolerance: Array) -> Any:
         # The unknown is the change over the step, in units of its tolerance where that is known.
         # Newton's iteration is then well scaled whatever the model's units.
-        def field(fraction: Any, change: Array, _: None) -> Array:
-            point = (time + fraction * size, state + unit * change, args)
-            return (
-                size
-                * joined(equation.rate(*jax.tree.map(lambda a: a[..., None], point)), 1)[:, 0]
-                / unit
-            )
-
         unit = lax.stop_gradient(jnp.where(tolerance > 0, tolerance, 1))
-        own = solver
+        gain, own = scaled_gain(equation, time, size, state, args, unit), solver
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             atol = jnp.where(tolerance > 0, _NEWTON_SHARE, jnp.inf).astype(state.dtype)
             finder = diffrax.VeryChord(rtol=rtol, atol=atol)  # pyright: ignore[reportArgumentType]
             own = eqx.tree_at(lambda s: s.root_finder, solver, finder)
-        term, zero = diffrax.ODETerm(field), jnp.zeros_like(state)
+        term, zero = diffrax.ODETerm(lambda t, y, _: gain(t, y)), jnp.zeros_like(state)
         span = (jnp.zeros((), state.dtype), jnp.ones((), state.dtype))
         start = own.init(term, *span, zero, None)
         change, error, _, _, result = own.step(term, *span, zero, None, start, False)

@@ -153,10 +153,10 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
         "log_likelihood": result.log_likelihood,
         "log_likelihood_terms": terms,
         "status": result.status,
-        "failure": result.failure,
+        "_failure": result.failure,
     }
     return Estimate(
-        times=times,
+        _times=times,
         state_names=problem.equations.state_names,
         channel_names=problem.equations.channel_names,
         **single_or_batch(problem, fields),

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.engine.status import Status
+from jaxfilter.engine.outcome import AbstractOutcome
 from jaxfilter.spec.times import Times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Estimate(eqx.Module):
+class Estimate(AbstractOutcome):
     """A filter's results at T times. For a batch, all but `ts` have a leading axis of runs.
 
     A failed run is NaN from its failure on, and so is its log-likelihood.
@@ -32,10 +32,14 @@ class Estimate(eqx.Module):
         log_likelihood: The log density of the whole record.
         log_likelihood_terms: The part of it gained since the time before, shape (T,).
         status: A `Status`, as an integer.
+        ok: Whether the run succeeded.
+        failure_time: When it failed; NaN if it did not.
         diagnostics: Further histories that some filters keep, by name.
+        state_names: The model's.
+        channel_names: The model's.
     """
 
-    times: Times
+    _times: Times
     mean: Float[Array, "*runs T n"]
     cov: Float[Array, "*runs T n n"]
     observation_mean: Float[Array, "*runs T m"]
@@ -47,24 +51,14 @@ class Estimate(eqx.Module):
     log_likelihood: Float[Array, "*runs"]
     log_likelihood_terms: Float[Array, "*runs T"]
     status: Int[Array, "*runs"]
-    failure: Times
+    _failure: Times
     state_names: tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def ts(self) -> Float[Array | np.ndarray, " T"]:
         """The times."""
-        return self.times.values
-
-    @property
-    def ok(self) -> Bool[Array, "*runs"]:
-        """Whether the run succeeded."""
-        return self.status == Status.OK
-
-    @property
-    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
-        """When the run failed; NaN if it did not."""
-        return self.failure.values
+        return self._times.values
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:

@@ -3,6 +3,7 @@
 import collections
 import enum
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -93,22 +94,22 @@ class FilterError(RuntimeError):
         partial: What the call would have returned with `throw=False`.
     """
 
-    subject, runs = "filter", "runs"
+    _subject, _runs = "filter", "runs"
 
     def __init__(self, status: Status, time: float, partial: Any = None) -> None:
         super().__init__(status, time)
         self.status, self.time, self.partial = status, time, partial
 
     def __str__(self) -> str:
-        return f"The {self.subject} failed at t = {self.time:.12g}: {self.explain(self.status)}"
+        return f"The {self._subject} failed at t = {self.time:.12g}: {self._explain(self.status)}"
 
     @staticmethod
-    def explain(status: Status) -> str:
+    def _explain(status: Status) -> str:
         return status.explanation
 
 
 class FilterWarning(RuntimeWarning):
-    """Some runs of a batch failed."""
+    """A result needs care: some runs of a batch failed, say, or a figure is only approximate."""
 
 
 def status_if(failed: Bool[Array, " lanes"], status: Status) -> Int[Array, " lanes"]:
@@ -122,10 +123,18 @@ def first_failure(*statuses: Any) -> Int[Array, " lanes"]:
     return result
 
 
+def listed(counts: Mapping[str, int]) -> str:
+    """Counts of failed runs by the name of their status, as text."""
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
+
+
 def report_failures(
-    status: Any, times: Any, partial: Any, error: type[FilterError] = FilterError
+    status: Any, times: Any, partial: Any, error: type[FilterError] = FilterError, *, depth: int = 2
 ) -> None:
-    """Raise for a failed single run, or warn with a count for a batch."""
+    """Raise for a failed single run, or warn with a count for a batch.
+
+    `depth` of the library's own functions lie between this one and the user's line.
+    """
     status, times = np.asarray(status), np.asarray(times)
     if status.ndim == 0:
         raise error(Status(int(status)), float(times), partial)
@@ -133,10 +142,9 @@ def report_failures(
     counts = collections.Counter(Status(code).name for code in status[failed].tolist())
     first = failed[0]
     warnings.warn(
-        f"{len(failed)} of {len(status)} {error.runs} failed "
-        f"({', '.join(f'{count} {name}' for name, count in counts.items())}), and their results "
-        f"are NaN from then on. The first is run {first}, at t = {times[first]:.12g}: "
-        f"{error.explain(Status(int(status[first])))}",
+        f"{len(failed):,} of {len(status):,} {error._runs} failed ({listed(counts)}), and their "
+        f"results are NaN from then on. The first is run {first}, at t = {times[first]:.12g}: "
+        f"{error._explain(Status(int(status[first])))}",
         FilterWarning,
-        stacklevel=4,
+        stacklevel=depth + 2,
     )

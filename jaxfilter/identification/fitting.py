@@ -17,7 +17,7 @@ from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
-from jaxfilter.identification.progress import Progress
+from jaxfilter.identification.progress import SearchProgress
 from jaxfilter.identification.records import Data, named_records, observation_count
 from jaxfilter.identification.result import Fit, Fits
 from jaxfilter.identification.search.batch import Batch, Point, Search
@@ -170,7 +170,9 @@ def _solve(
     batch = Batch(searches, owners.tolist())
     quantity = "log posterior" if priors else "log-likelihood"
     try:
-        with Progress("Fitting", progress, quantity if len(data_sets) == 1 else None) as report:
+        with SearchProgress(
+            "Fitting", progress, quantity if len(data_sets) == 1 else None
+        ) as report:
             batch.run(objective, report)
     except KeyboardInterrupt:
         unseen = Point(points[0], np.inf, np.zeros_like(points[0]))

@@ -1,22 +1,31 @@
 """What impulse control returns."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.status import FilterWarning, Status
+from jaxfilter.engine.recursion import Belief
+from jaxfilter.engine.status import Status, report_failures
 from jaxfilter.impulse import failures
+from jaxfilter.impulse.firing import PULSING
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.times import Times
 
-_PER_PULSE = ("instants", "intensities", "variance_before", "variance_after", "readings", "means")
-_SHARED = ("control", "span", "weights")
+_PER_PULSE = (
+    "_times",
+    "intensities",
+    "variance_before",
+    "variance_after",
+    "readings",
+    "mean_after",
+)
+_SHARED = ("control", "weights")
 
 
 class Schedule(eqx.Module):
@@ -32,33 +41,33 @@ class Schedule(eqx.Module):
         variance_before: The watched variance as each pulse begins, shape (K,).
         variance_after: The same as it ends; NaN if the run ends first.
         readings: What the sensor gave, averaged over any width, shape (K, m).
-        means: The estimate after each pulse, shape (K, n).
+        mean_after: The state's mean after each pulse, shape (K, n).
         estimate: The `Estimate` at the times `ts`.
         variance: The watched variance at those times, shape (T,).
-        states: The simulated states at those times, shape (T, n), or None.
+        states: The simulated values of the model's states then, shape (T, n), or None.
+        control: The `ImpulseControl` that was run.
+        weights: The matrix W for which the watched variance is the trace of W P.
     """
 
-    instants: Times
+    _times: Times
     intensities: Float[Array, "*runs K"]
     count: Int[Array, "*runs"]
     effort: Float[Array, "*runs"]
     variance_before: Float[Array, "*runs K"]
     variance_after: Float[Array, "*runs K"]
     readings: Float[Array, "*runs K m"]
-    means: Float[Array, "*runs K n"]
+    mean_after: Float[Array, "*runs K n"]
     estimate: Estimate
     variance: Float[Array, "*runs T"]
     states: Float[Array, "*runs T n"] | None
     control: Any
-    span: Times
     weights: Float[Array, "n n"]
-    floor: Float[Array, "*runs n n"]
-    refused: tuple[Times, Float[Array, "*runs"]]
+    _floor: Float[Array, "*runs n n"]
 
     @property
     def times(self) -> Float[Array | np.ndarray, "*runs K"]:
         """When each pulse begins."""
-        return self.instants.values
+        return self._times.values
 
     @property
     def status(self) -> Int[Array, "*runs"]:
@@ -103,12 +112,12 @@ class Schedule(eqx.Module):
         if is_mapped:
             return _trimmed(picked(self))
         names = [f.name for f in dataclasses.fields(self) if f.name not in (*_SHARED, "estimate")]
-        estimate: Any = picked(dataclasses.replace(self.estimate, times=None))
+        estimate: Any = picked(dataclasses.replace(self.estimate, _times=None))
         own = {name: picked(getattr(self, name)) for name in names}
-        own["estimate"] = dataclasses.replace(estimate, times=self.estimate.times)
+        own["estimate"] = dataclasses.replace(estimate, _times=Times.of(self.estimate.ts))
         return _trimmed(dataclasses.replace(self, **own))
 
-    def report(self) -> str:
+    def summary(self) -> str:
         """What was spent and, if a run failed, when, why and what to try."""
         count, status = np.asarray(self.count), np.asarray(self.status)
         if count.ndim:
@@ -119,7 +128,7 @@ class Schedule(eqx.Module):
             if (failed := np.flatnonzero(status)).size:
                 text += f" {len(failed)} of {count.size} runs failed."
                 if count.ndim == 1:
-                    text += f" The first is run {failed[0]}. {self.select(failed[0]).report()}"
+                    text += f" The first is run {failed[0]}. {self.select(failed[0]).summary()}"
             return text
         spent = f"{count} pulse{'s' * int(count != 1)}, for an effort of {float(self.effort):.6g}"
         if status == Status.OK:
@@ -134,21 +143,60 @@ class Schedule(eqx.Module):
         return plot_schedule(self.select(0) if self.count.ndim else self)
 
     def __str__(self) -> str:
-        return repr(self) if is_traced(self) else self.report()
+        return repr(self) if is_traced(self) else self.summary()
 
     def _cause(self) -> str:
         status, control = Status(int(self.status)), self.control
         target, names = float(control.target), self.estimate.state_names
         if status == Status.TARGET_UNREACHABLE:
-            return failures.unreachable(self.floor, self.weights, target, names)
+            return failures.unreachable(self._floor, self.weights, target, names)
         if status == Status.TRAIN_STALLED:
             level = np.asarray(self.variance_after)[int(self.count) - 1]
-            if np.sum(np.asarray(self.floor) * np.asarray(self.weights)) >= target:
-                return failures.unreachable(self.floor, self.weights, target, names)
+            if np.sum(np.asarray(self._floor) * np.asarray(self.weights)) >= target:
+                return failures.unreachable(self._floor, self.weights, target, names)
             return f"{status.explanation} It levelled off at {level:.4g}, against {target:g}."
         if status == Status.TOO_MANY_FIRINGS:
             return f"{status.explanation} The limit is max_firings = {control.max_firings}."
-        return status.explanation
+        return failures.ImpulseError.explain(status)
+
+
+def schedule_of(
+    control: Any,
+    estimate: Estimate,
+    end: Belief,
+    start: Times,
+    weights: Array,
+    columns: tuple[int, ...],
+) -> Schedule:
+    """From the controller's last belief. `columns` are the model's states among the plant's."""
+    m, order = len(estimate.channel_names), jnp.arange(control.max_firings)
+    order = order.reshape((1,) * end["count"].ndim + (-1, 1))
+    finished = end["count"] - (end["phase"] == PULSING)
+    starts = jnp.where(order < end["count"][..., None, None], end["starts"], jnp.nan)
+    ends = jnp.where(order < finished[..., None, None], end["ends"], jnp.nan)
+    truth = estimate.diagnostics.get("truth")
+    return Schedule(
+        _times=later_than(start, starts[..., 0]),
+        intensities=starts[..., 1],
+        count=end["count"],
+        effort=(end["starts"][..., 1] ** 2).sum(axis=-1),
+        variance_before=starts[..., 2],
+        variance_after=ends[..., 0],
+        readings=ends[..., 1 : 1 + m],
+        mean_after=ends[..., 1 + m :],
+        estimate=eqx.tree_at(lambda e: e.diagnostics, estimate, {}),
+        variance=estimate.diagnostics["variance"],
+        states=None if truth is None else truth[..., np.array(columns)],
+        control=control,
+        weights=weights,
+        _floor=end["floor"],
+    )
+
+
+def later_than(start: Times, elapsed: Array) -> Times:
+    if start.low is None:
+        return Times(start.high + elapsed, None)
+    return Times(jnp.broadcast_to(start.high, elapsed.shape), start.low + elapsed)
 
 
 def checked(schedule: Schedule, throw: bool) -> Schedule:
@@ -158,11 +206,8 @@ def checked(schedule: Schedule, throw: bool) -> Schedule:
     schedule, status = _trimmed(schedule), np.asarray(schedule.status)
     if throw and status.any():
         known = jax.lax.stop_gradient(schedule)
-        message = Status(int(status.max())).explanation if is_traced(known) else known.report()
-        if status.ndim == 0:
-            when = np.nan if is_traced(known) else float(known.failure_time)
-            raise failures.ImpulseError(Status(int(status)), when, schedule, message)
-        warnings.warn(message, FilterWarning, stacklevel=3)
+        when = np.full(status.shape, np.nan) if is_traced(known) else known.failure_time
+        report_failures(status, when, known, failures.ImpulseError)
     return schedule
 
 

@@ -15,6 +15,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
+from jaxfilter.symbolic.equations import Equations, read_model
 
 _MOST_RUNS = 2**31 - 1
 
@@ -56,6 +57,11 @@ def check_model(model: Any, name: str = "model") -> None:
         )
     check_finite(prior.mean, "The prior's mean")
     check_covariance(prior.cov, "The prior's covariance")
+
+
+def equations_of(model: Model, record: Any) -> Equations:
+    inputs = model.default_inputs if record.inputs is None else record.inputs.us
+    return read_model(model, 0 if inputs is None else inputs.shape[-1])[0]
 
 
 def empty_record(

@@ -1,10 +1,9 @@
 """One block of a study: simulate it, filter it with each method, and score the results."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,11 +12,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, UInt32
 
-from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
 from jaxfilter.studies import tally
+from jaxfilter.studies.design import Design
 from jaxfilter.studies.scores import Filtered, score
 from jaxfilter.studies.simulation import simulate_runs
 
@@ -27,45 +26,17 @@ _ACCELERATOR_BYTES, _ACCELERATOR_RUNS = 1e9, 65_536
 _VECTOR_WIDTH = 8
 
 
-class Entrant(NamedTuple):
-    """A filter in a study."""
-
-    name: str
-    method: AbstractFilter
-    model: Model
-    columns: tuple[int, ...]
-    """The true states that it estimates."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Design:
-    """All that decides a study's statistics."""
-
-    truth: Model
-    entrants: tuple[Entrant, ...]
-    record: Any
-    seed: UInt32[Array, "2"]
-    runs: int
-    integrator: Integrator
-    state_names: tuple[str, ...]
-    angles: tuple[int, ...]
-    channels: int
-    level: float
-    divergence: float
-
-    def block_size(self, runs: int) -> int:
-        """The size of equal blocks for `runs`, from the memory that their histories take."""
-        n, on_cpu = len(self.state_names), jax.default_backend() == "cpu"
-        nodes = len(self.record.times) + len(self.record.knots)
-        each = nodes * (n * n + 6 * n + 2 * self.channels + 4) * float_dtype().itemsize
-        budget, most = (
-            (_CPU_BYTES, _CPU_RUNS) if on_cpu else (_ACCELERATOR_BYTES, _ACCELERATOR_RUNS)
-        )
-        devices = jax.local_device_count()
-        own = max(min(int(budget // each), most), 1)
-        unit = devices * (_VECTOR_WIDTH if own >= _VECTOR_WIDTH else 1)
-        size = math.ceil(runs / math.ceil(runs / (own * devices)))
-        return size if size < unit else math.ceil(size / unit) * unit
+def block_size_for(design: Design, runs: int) -> int:
+    """The size of equal blocks for `runs`, from the memory that their histories take."""
+    n, on_cpu = len(design.state_names), jax.default_backend() == "cpu"
+    nodes = len(design.record.times) + len(design.record.knots)
+    each = nodes * (n * n + 6 * n + 2 * design.channels + 4) * float_dtype().itemsize
+    budget, most = (_CPU_BYTES, _CPU_RUNS) if on_cpu else (_ACCELERATOR_BYTES, _ACCELERATOR_RUNS)
+    devices = jax.local_device_count()
+    own = max(min(int(budget // each), most), 1)
+    unit = devices * (_VECTOR_WIDTH if own >= _VECTOR_WIDTH else 1)
+    size = math.ceil(runs / math.ceil(runs / (own * devices)))
+    return size if size < unit else math.ceil(size / unit) * unit
 
 
 def record_of_runs(record: Any, numbers: np.ndarray) -> Any:
@@ -140,7 +111,6 @@ class Blocks:
             except (TypeError, ValueError) as error:
                 error.add_note(f"This came from preparing {label} for the study.")
                 raise
-            self.announce("running")
         compiled = time.perf_counter()
         result = jax.block_until_ready(self._compiled[signature](*args))
         spent = {"compile": compiled - began, "run": time.perf_counter() - compiled}

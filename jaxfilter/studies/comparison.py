@@ -17,13 +17,13 @@ from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.studies import arguments, failures, hosts, table, tally
-from jaxfilter.studies.blocks import Blocks, Design
+from jaxfilter.studies.blocks import Blocks, block_size_for
 from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
 from jaxfilter.studies.checkpoint import Checkpoint
-from jaxfilter.studies.design import entrants_of
+from jaxfilter.studies.design import Design, entrants_of
 from jaxfilter.studies.identity import identity_of
 from jaxfilter.studies.performance import difference_of, failures_of, performance_of
-from jaxfilter.studies.progress import progress_bar
+from jaxfilter.studies.progress import StudyProgress
 from jaxfilter.studies.study import Study
 
 
@@ -116,14 +116,10 @@ def monte_carlo(
         limit = CramerRaoBound(limit.ts, limit.cov[:, columns][:, :, columns], scored.state_names)
     totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)
     study = _study(design, hosts.pooled(totals), limit)
-    if throw and (notes := table.left_out(study)):
+    if throw and (notes := table.left_out(study, runs, study.simulation_failures)):
         counts = [study.simulation_failures, *(found.failures for found in study.values())]
         cause = Status[next(name for count in counts for name in count)]
-        why = (
-            failures.SimulationError.explain(cause)
-            if study.simulation_failures
-            else cause.explanation
-        )
+        why = failures.explanation(cause) if study.simulation_failures else cause.explanation
         warnings.warn(f"{' '.join(notes)} {cause.name}: {why}", FilterWarning, stacklevel=2)
     return study
 
@@ -148,15 +144,15 @@ def _work(
     share, done = hosts.own_runs(design.runs), int(totals.get("sum/study/runs", 0))
     if done == len(share):
         return totals
-    size = design.block_size(len(share)) if size is None else min(size, len(share))
+    size = block_size_for(design, len(share)) if size is None else min(size, len(share))
     try:
-        with progress_bar(len(share), done, progress) as show:
-            blocks = Blocks(design, size, show)
+        with StudyProgress(len(share), progress) as show:
+            blocks = Blocks(design, size, show.announce)
             for first in share[done::size]:
                 totals = tally.merged(totals, blocks.run(first, share.stop))
                 if saver is not None and saver.is_due:
                     saver.save(totals)
-                show(done=int(totals["sum/study/runs"]))
+                show(int(totals["sum/study/runs"]))
     finally:
         if saver is not None:
             saver.save(totals)

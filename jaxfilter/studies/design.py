@@ -1,13 +1,43 @@
-"""Checking what a study is asked to compare."""
+"""What a study is asked to compare, checked."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxtyping import Array, UInt32
+
+from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.spec.model import Model
 from jaxfilter.studies import arguments
-from jaxfilter.studies.blocks import Entrant
-from jaxfilter.symbolic.equations import Equations, read_model
+from jaxfilter.symbolic.equations import Equations
+
+
+class Entrant(NamedTuple):
+    """A filter in a study."""
+
+    name: str
+    method: AbstractFilter
+    model: Model
+    columns: tuple[int, ...]
+    """The true states that it estimates."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
+    """All that decides a study's statistics."""
+
+    truth: Model
+    entrants: tuple[Entrant, ...]
+    record: Any
+    seed: UInt32[Array, "2"]
+    runs: int
+    integrator: Integrator
+    state_names: tuple[str, ...]
+    angles: tuple[int, ...]
+    channels: int
+    level: float
+    divergence: float
 
 
 def entrants_of(
@@ -21,7 +51,7 @@ def entrants_of(
         )
     if not methods:
         raise ValueError("A study needs at least one filter, got none.")
-    real, scored = _equations(truth, record), _equations(model, record)
+    real, scored = arguments.equations_of(truth, record), arguments.equations_of(model, record)
     entrants = []
     for name, entry in methods.items():
         method, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, model)
@@ -34,7 +64,7 @@ def entrants_of(
                 f"{method!r}.{hint}"
             )
         arguments.check_model(own, f"model of {name!r}")
-        believed = scored if own is model else _equations(own, record)
+        believed = scored if own is model else arguments.equations_of(own, record)
         if believed.n != scored.n or _reordered(believed.state_names, scored.state_names):
             raise ValueError(
                 f"The model of {name!r} must have the study's states, {scored.state_names}, in "
@@ -47,11 +77,6 @@ def entrants_of(
             )
         entrants.append(Entrant(name, method, own, _columns(model, scored, real)))
     return tuple(entrants), scored
-
-
-def _equations(model: Model, record: Any) -> Equations:
-    inputs = model.default_inputs if record.inputs is None else record.inputs.us
-    return read_model(model, 0 if inputs is None else inputs.shape[-1])[0]
 
 
 def _reordered(names: tuple[str, ...], others: tuple[str, ...]) -> bool:

@@ -17,15 +17,13 @@ _EXPLANATIONS = {
 }
 
 
+def explanation(status: Status) -> str:
+    """The cause of a simulation's failure, and what to try."""
+    return _EXPLANATIONS.get(status, status.explanation)
+
+
 class SimulationError(FilterError):
     """A single simulated run failed outside `jit`."""
 
-    subject, runs = "simulation", "simulated runs"
-
-    @staticmethod
-    def explain(status: Status) -> str:
-        return _EXPLANATIONS.get(status, status.explanation)
-
-
-def listed(counts: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    _subject, _runs = "simulation", "simulated runs"
+    _explain = staticmethod(explanation)

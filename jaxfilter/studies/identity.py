@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, Parameters
-from jaxfilter.studies.blocks import Design
+from jaxfilter.studies.design import Design
 
 
 def identity_of(design: Design) -> dict[str, str]:

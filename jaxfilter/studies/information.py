@@ -53,8 +53,7 @@ def expectations(
     integrator: Integrator,
 ) -> Expectations:
     """With the interval before each edge cut into `cuts`; that before the first has no length."""
-    inputs = model.default_inputs if record.inputs is None else record.inputs.us
-    equations = read_model(model, 0 if inputs is None else inputs.shape[-1])[0]
+    equations = arguments.equations_of(model, record)
     for name in ("diffusion", "noise_cov"):
         if graph.max_degree(equations.functions()[name]) > 0:
             raise ValueError(
@@ -73,7 +72,7 @@ def expectations(
         if (status := np.asarray(truth.status)).any():
             raise ValueError(
                 "The Cramér-Rao bound averages over all paths, but some could not be simulated: "
-                f"{failures.SimulationError.explain(Status(status[status != 0][0]))}"
+                f"{failures.explanation(Status(status[status != 0][0]))}"
             )
         found = _averages(model, fine, truth.states)
         found = jax.tree.map(lambda array: np.asarray(array, np.float64) / blocks, found)

@@ -1,49 +1,30 @@
-"""A study's progress, on standard error."""
+"""How a study is going."""
 
-import contextlib
-import sys
+import datetime
 import time
-from collections.abc import Callable, Iterator
 
-import rich.console
-import rich.markup
-import rich.progress
+from jaxfilter.spec.progress import Progress
 
-_SECONDS_BETWEEN_LINES, _CELLS = 10.0, 20
+_CELLS = 20
 
 
-@contextlib.contextmanager
-def progress_bar(runs: int, done: int, wanted: bool | None) -> Iterator[Callable[..., None]]:
-    """Gives `show(activity=, done=)`. A terminal gets a live bar; a log, a line now and then."""
-    console = rich.console.Console(stderr=True, force_jupyter=False)
-    if wanted is False or not console.is_terminal:
-        yield _lines(runs, wanted)
-        return
-    columns = (*rich.progress.Progress.get_default_columns(), rich.progress.MofNCompleteColumn())
-    with rich.progress.Progress(
-        *columns, console=console, transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("running", total=runs, completed=done)
+class StudyProgress(Progress):
+    """Call it after each block, with the number of runs that are done."""
 
-        def show(activity: str | None = None, done: int | None = None) -> None:
-            bar.update(task, description=activity and rich.markup.escape(activity), completed=done)
+    def __init__(self, runs: int, show: bool | None) -> None:
+        super().__init__("Comparing", show)
+        self._runs, self._first = runs, None
 
-        yield show
-
-
-def _lines(runs: int, wanted: bool | None) -> Callable[..., None]:
-    # Unless it was asked for, the clock starts after the first block, which holds the compiling.
-    last = -float("inf") if wanted else None
-
-    def show(activity: str | None = None, done: int | None = None) -> None:
-        nonlocal last
-        if wanted is False or done is None:
-            return
+    def __call__(self, done: int) -> None:
+        # The pace is taken from the end of the first block, which holds the compiling.
         now = time.monotonic()
-        last = now if last is None else last
-        if now - last >= _SECONDS_BETWEEN_LINES or (wanted and done == runs):
-            bar = ("#" * (_CELLS * done // runs)).ljust(_CELLS, "-")
-            print(f"[{bar}] {done:,}/{runs:,} runs", file=sys.stderr, flush=True)
-            last = now
-
-    return show
+        since, before = self._first = self._first or (now, done)
+        bar = ("#" * (_CELLS * done // self._runs)).ljust(_CELLS, "-")
+        text = f"[{bar}] {done:,}/{self._runs:,} runs"
+        if done == self._runs:
+            self.announce(text)
+        elif done == before:
+            self.report(lambda: text)
+        else:
+            left = round((now - since) * (self._runs - done) / (done - before))
+            self.report(lambda: f"{text}, {datetime.timedelta(seconds=left)} left")

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.outcome import AbstractOutcome
 from jaxfilter.engine.runs import map_runs, shared
 from jaxfilter.engine.sde import SDE, Path, streams
 from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
@@ -28,19 +29,23 @@ from jaxfilter.symbolic.equations import Equations, read_model
 from jaxfilter.symbolic.evaluate import Evaluator
 
 
-class Simulation(eqx.Module):
+class Simulation(AbstractOutcome):
     """Simulated runs. A failed run is NaN from its failure on.
 
     Attributes:
         states: The true states at `ts`, shape (T, n), or (runs, T, n) for a batch.
         data: The measurements, with the inputs and `t0`, ready for any filter.
         status: A `Status` for each run, as an integer.
+        ok: Whether the run succeeded.
+        failure_time: When it failed; NaN if it did not.
+        state_names: The model's.
+        channel_names: The model's.
     """
 
     states: Float[Array, "*runs T n"]
     data: Samples | Signal
     status: Int[Array, "*runs"]
-    failure: Times
+    _failure: Times
     state_names: tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -48,16 +53,6 @@ class Simulation(eqx.Module):
     def ts(self) -> Float[Array | np.ndarray, " T"]:
         """The times."""
         return self.data.ts
-
-    @property
-    def ok(self) -> Bool[Array, "*runs"]:
-        """Whether the run succeeded."""
-        return self.status == Status.OK
-
-    @property
-    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
-        """When the run failed; NaN if it did not."""
-        return self.failure.values
 
 
 def simulate(
@@ -97,7 +92,7 @@ def simulate(
     integrator = arguments.integrator_of(integrator)
     result = simulate_runs(model, record, seed, numbers, integrator, runs is not None)
     if throw and not is_traced(result.status) and np.asarray(result.status).any():
-        report_failures(result.status, result.failure_time, result, SimulationError)
+        report_failures(result.status, result.failure_time, result, SimulationError, depth=1)
     return result
 
 

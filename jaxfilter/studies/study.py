@@ -58,7 +58,16 @@ class Study(Mapping[str, Performance]):
         return len(self._filters)
 
     def __repr__(self) -> str:
-        return table.describe(self)
+        gaps = {name: self.difference(name, next(iter(self))) for name in self}
+        notes = table.remarks(self, len(self.state_names))
+        parts = [
+            table.title(self.runs, len(self.ts), len(self.state_names)),
+            table.accuracy(self, gaps, self.bound),
+            table.consistency(self, self.level),
+            *table.by_state(self, self.state_names, self.bound),
+            "\n".join(notes + table.left_out(self, self.runs, self.simulation_failures)),
+        ]
+        return "\n\n".join(part for part in parts if part)
 
     def difference(self, name: str, other: str) -> Difference:
         """The RMSE of one filter minus that of another, with the paired standard error."""

@@ -1,46 +1,44 @@
 """A study as text."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxfilter.studies.failures import listed
-from jaxfilter.studies.performance import Consistency
-
-if TYPE_CHECKING:
-    from jaxfilter.studies.study import Study
+from jaxfilter.engine.status import listed
+from jaxfilter.studies.bound import CramerRaoBound
+from jaxfilter.studies.performance import Consistency, Difference, Performance
 
 BOUND = "Cramér-Rao bound"
 _MOST_STATES, _WIDTH = 12, 100
 
-
-def describe(study: "Study") -> str:
-    sizes = [(study.runs, "run"), (len(study.ts), "time"), (len(study.state_names), "state")]
-    runs, times, states = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in sizes)
-    title = f"{runs} of {times} and {states}; ± is one Monte Carlo standard error"
-    parts = [title, _accuracy(study), _consistency(study), *_by_state(study), _notes(study)]
-    return "\n\n".join(part for part in parts if part)
+Filters = Mapping[str, Performance]
 
 
-def _accuracy(study: "Study") -> str:
-    first = next(iter(study))
+def title(runs: int, times: int, states: int) -> str:
+    sizes = [(runs, "run"), (times, "time"), (states, "state")]
+    words = [f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in sizes]
+    return f"{words[0]} of {words[1]} and {words[2]}; ± is one Monte Carlo standard error"
+
+
+def accuracy(filters: Filters, gaps: Mapping[str, Difference], bound: CramerRaoBound | None) -> str:
+    """`gaps` holds each filter's difference from the first."""
+    first = next(iter(filters))
     rows = [["filter", "RMSE", f"minus {first}", "failed", "diverged", "run s", "compile s"]]
-    for name, found in study.items():
-        gap = "" if name == first else _with_error(*study.difference(name, first)[:2], sign="+")
+    for name, found in filters.items():
+        gap = "" if name == first else _with_error(*gaps[name][:2], sign="+")
         counts = [f"{found.failed:,}", f"{found.diverged:,}"]
         seconds = [f"{found.run_time:.3f}", f"{found.compile_time:.1f}"]
         rows.append([name, _with_error(found.rmse, found.rmse_se), gap, *counts, *seconds])
-    if study.bound is not None:
-        rows.append([BOUND, f"{study.bound.rmse:.4g}", *[""] * 5])
-    return _aligned([row[:2] + row[3:] for row in rows] if len(study) == 1 else rows)
+    if bound is not None:
+        rows.append([BOUND, f"{bound.rmse:.4g}", *[""] * 5])
+    return _aligned([row[:2] + row[3:] for row in rows] if len(filters) == 1 else rows)
 
 
-def _consistency(study: "Study") -> str:
-    level = f"{100 * study.level:g}%"
+def consistency(filters: Filters, probability: float) -> str:
+    level = f"{100 * probability:g}%"
     rows = [["filter", "NEES", f"{level} band", "NIS", f"{level} band", f"{level} coverage"]]
-    for name, found in study.items():
+    for name, found in filters.items():
         coverage = _with_error(100 * found.coverage, 100 * found.coverage_se)
         rows.append([name, *_judged(found.nees), *_judged(found.nis), coverage])
     return _aligned(rows)
@@ -55,15 +53,15 @@ def _judged(found: Consistency) -> list[str]:
     return [_with_error(found.mean, found.se) + mark, f"{low:.{places}f} to {high:.{places}f}"]
 
 
-def _by_state(study: "Study") -> list[str]:
+def by_state(filters: Filters, names: Sequence[str], bound: CramerRaoBound | None) -> list[str]:
     """RMSE and bias side by side if they fit, or else one above the other."""
-    shown = study.state_names[:_MOST_STATES]
-    rmse = {name: found.rmse_by_state for name, found in study.items()}
-    extra = [] if study.bound is None else [("bound", study.bound.rmse_by_state)]
-    bias = [(name, found.bias) for name, found in study.items()]
+    shown = names[:_MOST_STATES]
+    rmse = {name: found.rmse_by_state for name, found in filters.items()}
+    extra = [] if bound is None else [("bound", bound.rmse_by_state)]
+    bias = [(name, found.bias) for name, found in filters.items()]
 
-    def block(title: str, columns: Sequence[tuple[str, np.ndarray]], form: str) -> list[str]:
-        rows = [[title, *(name for name, _ in columns)]]
+    def block(heading: str, columns: Sequence[tuple[str, np.ndarray]], form: str) -> list[str]:
+        rows = [[heading, *(name for name, _ in columns)]]
         rows += [[s, *(_number(v[i], form) for _, v in columns)] for i, s in enumerate(shown)]
         return _aligned(rows).split("\n")
 
@@ -73,28 +71,28 @@ def _by_state(study: "Study") -> list[str]:
     return ["\n".join(left), "\n".join(right)]
 
 
-def _notes(study: "Study") -> str:
+def remarks(filters: Filters, states: int) -> list[str]:
     notes = []
-    if (hidden := len(study.state_names) - _MOST_STATES) > 0:
+    if (hidden := states - _MOST_STATES) > 0:
         notes.append(f"The other {hidden} states are in rmse_by_state and bias.")
-    judged = [part for found in study.values() for part in (found.nees, found.nis)]
+    judged = [part for found in filters.values() for part in (found.nees, found.nis)]
     if any(not part.in_band and not math.isnan(part.mean + part.band[0]) for part in judged):
         notes.append("* Outside the band: above it a filter is too confident, below too cautious.")
-    return "\n".join(notes + left_out(study))
+    return notes
 
 
-def left_out(study: "Study") -> list[str]:
+def left_out(filters: Filters, runs: int, unsimulated: Mapping[str, int]) -> list[str]:
     """A sentence for each set of runs that the statistics do not cover."""
     notes = []
-    if counts := study.simulation_failures:
+    if unsimulated:
         notes.append(
-            f"{sum(counts.values()):,} of {study.runs:,} runs could not be simulated "
-            f"({listed(counts)}); no filter is scored on them."
+            f"{sum(unsimulated.values()):,} of {runs:,} runs could not be simulated "
+            f"({listed(unsimulated)}); no filter is scored on them."
         )
     notes += [
         f"{name} failed on {found.failed:,} of {found.failed + found.runs:,} runs "
         f"({listed(found.failures)}), which its statistics leave out."
-        for name, found in study.items()
+        for name, found in filters.items()
         if found.failed
     ]
     return notes

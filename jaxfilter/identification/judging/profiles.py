@@ -12,7 +12,7 @@ from jaxfilter.identification.judging.uncertainty import Uncertainty, normal_qua
 from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix
-from jaxfilter.identification.progress import Progress
+from jaxfilter.identification.progress import SearchProgress
 from jaxfilter.identification.search.batch import Batch, Point, Search, visit
 from jaxfilter.identification.search.curvature import Curvature, measure, precision
 from jaxfilter.identification.search.descent import lbfgs
@@ -95,7 +95,7 @@ def profile(
         for index in chosen
         for sign in (-1, 1)
     ]
-    with Progress("Profiling", progress) as report:
+    with SearchProgress("Profiling", progress) as report:
         sides = Batch(searches, [data_set] * len(searches)).run(objective, report)
     found = Profiles()
     for index, below, above in zip(chosen, sides[::2], sides[1::2], strict=True):

@@ -15,13 +15,13 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.planning.information import Information, Plan
 from jaxfilter.identification.planning.sensitivity import Setting, nominal_information
-from jaxfilter.identification.progress import Progress
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
 from jaxfilter.identification.tables import Printable, number, table
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.progress import Progress
 from jaxfilter.spec.samples import Samples
 
 if TYPE_CHECKING:

@@ -120,7 +120,9 @@ def restore(method: Any, model: Model, path: str | os.PathLike) -> FilterState:
     identity, arrays = saved_state.read(path)
     inputs = None
     if "inputs.ts" in arrays:
-        inputs = Inputs(arrays["inputs.ts"], arrays["inputs.us"], arrays["inputs.hold"].tolist())
+        inputs = Inputs(
+            arrays["inputs.ts"], arrays["inputs.us"], hold=arrays["inputs.hold"].tolist()
+        )
     fresh = start(method, model, arrays["time"], inputs)
     for key, expected in _identity(method, fresh.latest).items():
         if identity.get(key) != expected:
@@ -185,7 +187,7 @@ def _advance(
         default = 0 if model.default_inputs is None else len(model.default_inputs)
         equations, _ = read_model(model, default if inputs is None else inputs.us.shape[-1])
         y = jnp.full(equations.m, jnp.nan)
-    data = Samples(until[None], y[None], inputs, since)
+    data = Samples(until[None], y[None], inputs=inputs, t0=since)
     problem = driver.prepare(method, model, data)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)

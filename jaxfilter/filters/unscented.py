@@ -35,9 +35,9 @@ class UKF(AbstractGaussianFilter):
             states on, so that no weight is negative.
     """
 
-    alpha: float = eqx.field(static=True, default=1.0)
-    beta: float = eqx.field(static=True, default=0.0)
-    kappa: float | None = eqx.field(static=True, default=None)
+    alpha: float = eqx.field(static=True, default=1.0, kw_only=True)
+    beta: float = eqx.field(static=True, default=0.0, kw_only=True)
+    kappa: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def rule(self, equations: Equations) -> AbstractRule:
         n = equations.n

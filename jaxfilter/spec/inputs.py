@@ -31,7 +31,7 @@ class Inputs(eqx.Module):
     us: Float[Array, "*runs K inputs"]
     hold: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, ts: Any, us: Any, hold: str | Sequence[str] = "zero") -> None:
+    def __init__(self, ts: Any, us: Any, *, hold: str | Sequence[str] = "zero") -> None:
         self.times = Times.grid(ts, "The inputs' ts")
         self.us = as_table(us, len(self.times), "us", "input")
         check_finite(self.us, "The inputs' us")

@@ -28,7 +28,7 @@ class Samples(AbstractRecord):
     start: Times
     knots: Times
 
-    def __init__(self, ts: Any, ys: Any, inputs: Inputs | None = None, t0: Any = None) -> None:
+    def __init__(self, ts: Any, ys: Any, *, inputs: Inputs | None = None, t0: Any = None) -> None:
         self.times = Times.grid(ts)
         self.ys = as_table(ys, len(self.times), "ys", "channel")
         check_finite(self.ys, "ys", nan_is_missing=True)

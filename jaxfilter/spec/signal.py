@@ -43,9 +43,9 @@ class Signal(AbstractRecord):
         self,
         ts: Any,
         ys: Any,
+        *,
         inputs: Inputs | None = None,
         t0: Any = None,
-        *,
         samples: Samples | None = None,
         _function: Callable | None = None,
         _held: bool = False,
@@ -64,9 +64,9 @@ class Signal(AbstractRecord):
     def from_increments(
         ts: Any,
         dys: Any,
+        *,
         inputs: Inputs | None = None,
         t0: Any = None,
-        *,
         samples: Samples | None = None,
     ) -> "Signal":
         """A signal from its increments; NaN marks a gap.
@@ -90,15 +90,15 @@ class Signal(AbstractRecord):
                 )
             widths = jnp.where(widths > 0, widths, 1)
             rates = increments / widths.reshape((1,) * (increments.ndim - 2) + (-1, 1))
-        return Signal(times, rates, inputs, t0, samples=samples, _held=True)
+        return Signal(times, rates, inputs=inputs, t0=t0, samples=samples, _held=True)
 
     @staticmethod
     def from_function(
         y_of_t: Callable[[Float[Array, ""]], Any],
         ts: Any,
+        *,
         inputs: Inputs | None = None,
         t0: Any = None,
-        *,
         samples: Samples | None = None,
     ) -> "Signal":
         """A smooth signal whose rate is the JAX function `y_of_t`, reported at `ts`.
@@ -113,7 +113,7 @@ class Signal(AbstractRecord):
         if ys.ndim != 2:
             raise ValueError(f"y_of_t must return shape (channels,), got {ys.shape[1:]}.")
         function = as_pytree_function(y_of_t)
-        return Signal(times, ys, inputs, t0, samples=samples, _function=function)
+        return Signal(times, ys, inputs=inputs, t0=t0, samples=samples, _function=function)
 
     def _check_samples(self, samples: Samples) -> None:
         if not isinstance(samples, Samples):

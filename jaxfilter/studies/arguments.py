@@ -73,9 +73,9 @@ def empty_record(
     if signal and len(times) < 2:
         raise ValueError("A signal needs at least two times, got one.")
     if signal:
-        record = Signal.from_increments(times, blank[1:], inputs, t0)
+        record = Signal.from_increments(times, blank[1:], inputs=inputs, t0=t0)
     else:
-        record = Samples(times, blank, inputs, t0)
+        record = Samples(times, blank, inputs=inputs, t0=t0)
     if inputs is not None and inputs.us.shape[:-2] not in ((), (runs,)):
         raise ValueError(
             f"The inputs are given for {len(inputs.us)} runs, so runs must be {len(inputs.us)}, "

@@ -22,7 +22,9 @@ def test_clock_times(method):
 
         def from_time(start):
             inputs = jf.Inputs(start + np.array([-1, 1.5, 2.25]), [1, -2, 3])
-            data = jf.Samples(start + np.arange(5), np.sin(np.arange(5)), inputs, start - 1)
+            data = jf.Samples(
+                start + np.arange(5), np.sin(np.arange(5)), inputs=inputs, t0=start - 1
+            )
             return method.filter(model, data)
 
         late, early = from_time(1.7e9), from_time(0.0)

@@ -21,7 +21,7 @@ TANK = jf.Model(
 def test_jumps_at_and_between_samples(method):
     us = np.array([[1, 0], [5, 0], [1000, 0], [-2, 0], [7, 0], [1e9, 0]])
     inputs = jf.Inputs([0, 1, 1.5, 1.501, 3, 3.0001], us)
-    estimate = method.filter(TANK, jf.Samples([1, 2, 3], np.zeros(3), inputs, t0=0))
+    estimate = method.filter(TANK, jf.Samples([1, 2, 3], np.zeros(3), inputs=inputs, t0=0))
     level = np.array([1, 4.5 - 2 * 0.499, 4.5 - 2 * 1.499])
     np.testing.assert_allclose(estimate.mean[:, 0], level, rtol=1e-10)
     np.testing.assert_allclose(estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0])
@@ -33,7 +33,7 @@ def test_mixed_holds_for_each_run_and_their_gradient(method):
 
     def levels(us):
         inputs = jf.Inputs([0, 0.5, 2], us, hold=("zero", "linear"))
-        return method.filter(TANK, jf.Samples([0, 2], np.zeros(2), inputs)).mean[..., -1, 0]
+        return method.filter(TANK, jf.Samples([0, 2], np.zeros(2), inputs=inputs)).mean[..., -1, 0]
 
     np.testing.assert_allclose(levels(np.stack([us, 2 * us])), [7.5, 15])
     np.testing.assert_allclose(jax.grad(levels)(us), [[0.5, 0.25], [1.5, 1], [0, 0.75]], atol=1e-12)
@@ -42,7 +42,7 @@ def test_mixed_holds_for_each_run_and_their_gradient(method):
 def test_the_kalman_filter_on_a_model_that_varies_in_time():
     model = TANK.replace(drift=lambda t, x, u, p: -t * u[0] * x, prior=jf.Gaussian(1.0, 1.0))
     inputs = jf.Inputs([0, 1], [0, 1], hold="linear")
-    estimate = jf.KalmanFilter().filter(model, jf.Samples([1], [np.nan], inputs, t0=0))
+    estimate = jf.KalmanFilter().filter(model, jf.Samples([1], [np.nan], inputs=inputs, t0=0))
     np.testing.assert_allclose(estimate.mean, np.exp(-1 / 3), rtol=1e-6)
 
 
@@ -61,7 +61,7 @@ def test_armadillo(method, data_dir):
     )
     ts, us = table["Time"] / 86400, np.stack([table["T_ext"], table["P_hea"]], axis=1)
     for hold, expected, tol in (("linear", 331.057562, 1e-4), ("zero", 115.29, 5e-3)):
-        data = jf.Samples(ts, table["T_int"], jf.Inputs(ts, us, hold))
+        data = jf.Samples(ts, table["T_int"], inputs=jf.Inputs(ts, us, hold=hold))
         assert method.log_likelihood(model, data) == pytest.approx(expected, abs=tol)
 
 

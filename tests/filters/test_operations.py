@@ -79,7 +79,7 @@ DRIVEN = jf.systems.van_der_pol().replace(
 @each({"EKF": jf.EKF(), "square-root UKF": jf.UKF(square_root=True)})
 def test_on_line_equals_the_batch_across_a_restart(method, tmp_path, compilations):
     us, ys = np.cos(TS)[:, None], np.where(YS > 0.5, np.nan, YS)
-    whole = method.filter(DRIVEN, jf.Samples(TS, ys, jf.Inputs(TS, us)))
+    whole = method.filter(DRIVEN, jf.Samples(TS, ys, inputs=jf.Inputs(TS, us)))
     state = method.start(DRIVEN, t0=0, inputs=us[0])
     for k, (t, u, y) in enumerate(zip(TS, us, ys, strict=True)):
         if k == 2:

@@ -36,7 +36,9 @@ def test_it_is_the_kalman_covariance_on_a_linear_model(case):
     inputs = jf.Inputs([0.0, 1.1], [1.0, 3.0])
     found = jf.cramer_rao_bound(model, TS, key=KEY, runs=2, inputs=inputs, t0=0.0).cov
     method = jf.EKF(integrator=jf.Integrator(rtol=1e-9))
-    exact = np.asarray(method.filter(model, jf.Samples(TS, np.zeros((4, 2)), inputs, 0.0)).cov)
+    exact = np.asarray(
+        method.filter(model, jf.Samples(TS, np.zeros((4, 2)), inputs=inputs, t0=0.0)).cov
+    )
     scale = np.sqrt(np.diagonal(exact, axis1=1, axis2=2))
     error = np.abs(found - exact) / (scale[:, None] * scale[..., None])
     assert error.max() < (0.02 if case == "varying" else 1e-6)

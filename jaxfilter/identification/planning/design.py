@@ -129,7 +129,7 @@ def design_inputs(
 
     def with_values(share: np.ndarray) -> Inputs:
         us = np.clip(low + width * share.reshape(low.shape), low, high)
-        return Inputs(inputs.times, us, inputs.hold)
+        return Inputs(inputs.times, us, hold=inputs.hold)
 
     def evaluate(share: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = _loss(with_values(share).us, plan.setting, record, goal, *rest)

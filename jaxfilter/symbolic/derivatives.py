@@ -27,6 +27,11 @@ def _greater(a: Entry, b: Entry) -> Entry:
     return apply("where", apply("eq", a, b), 0.5, _step(apply("gt", a, b)))
 
 
+def _log_unless_zero(a: Entry) -> Entry:
+    """As in JAX, a power of zero does not change with its exponent."""
+    return apply("log", apply("where", apply("eq", a, 0.0), 1.0, a))
+
+
 # For each operation, the partial derivatives of its result y in each of its arguments.
 _SLOPES: dict[str, Callable[..., Sequence[Entry]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
@@ -34,7 +39,7 @@ _SLOPES: dict[str, Callable[..., Sequence[Entry]]] = {
     "mul": lambda y, a, b: (b, a),
     "div": lambda y, a, b: (inverse := apply("div", 1.0, b), -(y * inverse)),
     "neg": lambda y, a: (-1.0,),
-    "pow": lambda y, a, b: (b * apply("pow", a, b - 1.0), y * apply("log", a)),
+    "pow": lambda y, a, b: (b * apply("pow", a, b - 1.0), y * _log_unless_zero(a)),
     "exp": lambda y, a: (y,),
     "expm1": lambda y, a: (y + 1.0,),
     "log": lambda y, a: (1.0 / a,),
@@ -138,15 +143,14 @@ def _call_jacobian(node: Node, n: int) -> Entries:
         floats = {
             index: slope
             for index, slope in zip(moving, slopes, strict=True)
-            if jnp.issubdtype(primals[index].dtype, jnp.floating)
+            if jnp.issubdtype(primals[index].dtype, jnp.inexact)
         }
         if not floats:
             return jnp.zeros((*node.shape, n))
 
         def function(moved: dict[int, Any]) -> Any:
             result = node.data(*(moved.get(i, value) for i, value in enumerate(primals)))
-            is_float = jnp.issubdtype(result.dtype, jnp.floating)
-            return result if is_float else jnp.zeros(node.shape)
+            return result if jnp.issubdtype(result.dtype, jnp.inexact) else jnp.zeros(node.shape)
 
         def along(direction: dict[int, Any]) -> Any:
             point = {index: primals[index] for index in floats}

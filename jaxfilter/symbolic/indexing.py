@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
+from jax import lax
 
 from jaxfilter.symbolic.graph import Entries
 from jaxfilter.symbolic.values import Value, as_entries, bind, is_constant, is_float
@@ -31,7 +32,8 @@ def _select(equation: Any, args: list[Value]) -> Entries | None:
         return None
     if name == "dynamic_slice" and set(params["slice_sizes"]) == {1}:
         return as_entries(args[0])[tuple(slice(k, k + 1) for k in np.array(args[1:]).tolist())]
-    if name == "gather" and params["slice_sizes"] == (1,) and args[1].shape[-1] == 1:
+    is_lookup = name == "gather" and params["slice_sizes"] == (1,) and args[1].shape[-1] == 1
+    if is_lookup and not _may_overrun(equation):
         return as_entries(args[0])[np.ravel(np.asarray(args[1]))].reshape(
             equation.outvars[0].aval.shape
         )
@@ -66,9 +68,23 @@ def _linear(equation: Any, args: list[Value]) -> Entries | None:
     return result.reshape(shape)
 
 
+def _may_overrun(equation: Any) -> bool:
+    """Whether an index out of range is meant: by its mode, or in JAX's own counting."""
+    name, fill = equation.primitive.name, equation.params.get("fill_value")
+    if name != "gather" and not name.startswith("scatter"):
+        return False
+    if equation.params["mode"] == lax.GatherScatterMode.CLIP:
+        return True
+    if name == "gather":
+        return is_float(equation.invars[0]) and fill is not None and not np.isnan(fill)
+    return np.issubdtype(equation.invars[0].aval.dtype, np.integer)
+
+
 def refuse_index_out_of_range(equation: Any, args: list[Value]) -> None:
     """JAX clamps or drops such an index, which would give a wrong model without a word."""
     name, shape = equation.primitive.name, getattr(args[0], "shape", ()) if args else ()
+    if _may_overrun(equation):
+        return
     if name == "dynamic_slice" and all(map(is_constant, args[1:])):
         starts = dict(enumerate(args[1:]))
     elif name == "gather" and is_constant(args[1]) and math.prod(args[1].shape):

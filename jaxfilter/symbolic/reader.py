@@ -57,7 +57,7 @@ _COMPOSITE: dict[str, Callable[..., Any]] = {
     "add_any": lambda a, b: a + b,
     "square": lambda a: a * a,
     "polynomial": lambda x, *rising: functools.reduce(lambda a, c: a * x + c, rising[::-1]),
-    "rsqrt": lambda a, **_: 1.0 / graph.apply("sqrt", a),
+    "rsqrt": lambda a, **_: graph.apply("div", 1.0, graph.apply("sqrt", a)),
     "integer_pow": lambda a, y: graph.integer_power(a, y),
 }
 _REDUCTIONS = {"reduce_sum": ("add", 0.0), "reduce_prod": ("mul", 1.0)}
@@ -78,6 +78,8 @@ def read(jaxpr: Any, values: Sequence[Value], constants: Sequence[Value]) -> lis
 
 def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
     name = equation.primitive.name
+    if name in ("new_ref", "empty_ref", "addupdate", "swap"):
+        raise TypeError("A model's functions cannot use mutable arrays. Use x.at[i].set(...).")
     if not equation.outvars:
         return []
     if name in _INLINED:
@@ -127,31 +129,39 @@ def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
 
 
 def _spell_out(equation: Any, args: list[Value]) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name in _LINEAR:
         return indexing.spell_out(equation, args)
     if name == "dot_general":
-        return _dot(as_entries(args[0]), as_entries(args[1]), params["dimension_numbers"])
+        if not is_float(equation.outvars[0]):
+            return None
+        # Unlike other operations, a product may take a mask beside numbers.
+        a, b = map(_as_numbers, equation.invars, args)
+        return _dot(a, b, params["dimension_numbers"])
     if name in _REARRANGE:
         return _REARRANGE[name](*map(as_entries, args), **params)
     if name in _REDUCTIONS:
         op, start = _REDUCTIONS[name]
         moved = np.moveaxis(as_entries(args[0]), params["axes"], range(len(params["axes"])))
-        terms = moved.reshape(math.prod(moved.shape[: len(params["axes"])]), -1)
+        terms = moved.reshape(math.prod(moved.shape[: len(params["axes"])]), result.size)
         combine = functools.partial(graph.apply, op)
         totals = (functools.reduce(combine, column, start) for column in terms.T)
-        return graph.entries_of(totals, equation.outvars[0].aval.shape)
+        return graph.entries_of(totals, result.shape)
     if name == "convert_element_type" and is_float(equation.outvars[0]):
-        if is_float(equation.invars[0]):
-            return as_entries(args[0])
-        return _each(lambda flag: graph.apply("where", flag, 1.0, 0.0), args)
-    if name == "select_n" and equation.invars[0].aval.dtype == bool:
+        return _as_numbers(equation.invars[0], args[0])
+    if name == "select_n" and equation.invars[0].aval.dtype == bool and result.dtype != bool:
         return _each(lambda flag, no, yes: graph.apply("where", flag, yes, no), args)
     if name in _COMPOSITE:
         return _each(functools.partial(_COMPOSITE[name], **params), args)
     if name in OPERATIONS:
         return _each(functools.partial(graph.apply, name), args)
     return None
+
+
+def _as_numbers(atom: Any, value: Value) -> Entries:
+    if atom.aval.dtype != bool:
+        return as_entries(value)
+    return _each(lambda flag: graph.apply("where", flag, 1.0, 0.0), [value])
 
 
 def _each(function: Callable[..., Any], args: list[Value]) -> Entries:
@@ -186,7 +196,7 @@ def _fold(equation: Any, args: list[Any]) -> list[Value]:
         axis = params["dimension"]
         counts = np.arange(aval.shape[axis], dtype=aval.dtype)
         return [_broadcast(counts, shape=aval.shape, broadcast_dimensions=(axis,))]
-    if name == "convert_element_type":
+    if name == "convert_element_type" and args[0].dtype.kind != "c":
         return [args[0].astype(aval.dtype)]
     if name in OPERATIONS and (aval.dtype.kind in "fb" or name in ("add", "sub", "mul")):
         with np.errstate(all="ignore"):

@@ -49,6 +49,18 @@ FUNCTIONS = {
     "sort": (lambda x, k: jnp.sort(x) * x[jnp.argmax(x)], INF),
     "own gradient": (lambda x, k: jax.grad(lambda x: jnp.sum(jnp.cos(x) * x[0]))(x), INF),
     "truncation": (lambda x, k: x * (3 * x).astype(int) + jnp.round(x), INF),
+    "complex": (lambda x, k: jnp.real(jnp.exp(1j * x)) + jnp.abs(jnp.fft.fft(x) + k), INF),
+    "matrix times mask": (lambda x, k: jnp.append(np.eye(3)[:1] @ (x > 0), M[1:] @ (x > 1)), INF),
+    "choice of masks": (lambda x, k: jnp.where(jnp.where(x > 0, True, False), x, x > 0), INF),
+    "index modes": (
+        lambda x, k: (
+            jnp.take(x, np.array([-5, 1, 7]), mode="clip")
+            + x.at[np.array([1, 2, 3])].get(mode="fill", fill_value=2.0)
+        ),
+        1,
+    ),
+    "repeat and empty sum": (lambda x, k: jnp.repeat(x, np.array([1, 2, 0])) + x[:0].sum(), 1),
+    "power of zero": (lambda x, k: np.arange(3.0) ** (1 + x**2), INF),
 }
 
 

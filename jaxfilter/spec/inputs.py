@@ -66,7 +66,7 @@ class Inputs(eqx.Module):
             outside |= linear & (before == last)[:, None] & (since > slack)
         return jnp.where(outside, jnp.nan, value + slope * since), slope
 
-    def knots(self, start: Times, times: Times) -> Times:
+    def _knots(self, start: Times, times: Times) -> Times:
         """The input times at which a solver must stop, apart from `times` themselves.
 
         Refuses inputs that do not cover the span from `start` to the last of `times`.
@@ -94,4 +94,4 @@ def input_knots(inputs: Inputs | None, start: Times, times: Times, runs: tuple[i
             f"Expected inputs for the data's {runs[0]} runs, or one set for all, got "
             f"{inputs.us.shape[0]} runs."
         )
-    return inputs.knots(start, times)
+    return inputs._knots(start, times)

@@ -22,7 +22,8 @@ class Model(eqx.Module):
     """The Itô system `dx = drift dt + diffusion dW`, seen through `observe` plus noise.
 
     Each function takes `(t, x, u, p)`: the time, one state of shape (n,), the inputs of shape
-    (inputs,), and the dictionary of parameters. Write them in plain `jax.numpy`.
+    (inputs,), and the dictionary of parameters. Write them in plain `jax.numpy`. They are
+    compiled on first use, so after changing a global variable that they read, build a new model.
 
     Args:
         drift: Returns shape (n,).
@@ -99,7 +100,7 @@ class Model(eqx.Module):
         self.channel_angles = _keys(channel_angles)
         self.state_bounds = _bounds(state_bounds)
 
-    def with_params(self, **values: Any) -> "Model":
+    def with_params(self, /, **values: Any) -> "Model":
         """A copy with new values for some parameters. Filtering it needs no new compilation."""
         params = dict(self.params)
         for name, value in values.items():

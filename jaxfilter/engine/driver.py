@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.engine import smoother
+from jaxfilter.engine.cloud.collapse import COLLAPSE
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.engine.recursion import RUN, AbstractRecursion, Belief, Constants, Outcome, Step, run
 from jaxfilter.engine.runs import map_runs, shared
@@ -33,9 +34,9 @@ class Task:
 
 
 class Method(Protocol):
-    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion: ...
+    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion: ...
 
-    def constants(self, equations: Equations) -> Constants: ...
+    def _constants(self, equations: Equations) -> Constants: ...
 
 
 class Problem(NamedTuple):
@@ -75,9 +76,10 @@ def prepare(
             f"The data are in {data.times.high.dtype} but JAX now works in {float_dtype()}. Call "
             "jaxfilter.configure() first, before building models and data."
         )
-    timeline = build_timeline(data, model.default_inputs, at)
-    segment, is_signal = timeline.nodes.segment, isinstance(data, Signal)
-    task = Task(segment.inputs.shape[-1], segment.input_slope is not None, is_signal, smoothing)
+    inputs, is_signal = data.inputs, isinstance(data, Signal)
+    us = model.default_inputs if inputs is None else inputs.us
+    ramps = inputs is not None and "linear" in inputs.hold
+    task = Task(0 if us is None else us.shape[-1], ramps, is_signal, smoothing)
     equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
     if record.ys.shape[-1] != equations.m:
         raise ValueError(
@@ -87,8 +89,15 @@ def prepare(
     prior = model.initial()
     tables = [record.ys, data.inputs and data.inputs.us]
     tables += [record.samples.ys] if is_signal and record.samples is not None else []
-    recursion, constants = method.recursion(equations, task), values | method.constants(equations)
-    runs = max(len(leaf) for leaf in jax.tree.leaves(timeline.nodes))
+    counts = {len(table) for table in tables if table is not None and table.ndim == 3}
+    if len(counts) > 1:
+        raise ValueError(
+            f"The observations and the inputs must have the same runs, got {sorted(counts)} runs."
+        )
+    timeline = build_timeline(data, model.default_inputs, at, angles=equations.channel_angles)
+    recursion = (getattr(method, "_recursion", None) or method.recursion)(equations, task)
+    constants = values | (getattr(method, "_constants", None) or method.constants)(equations)
+    runs = max(counts, default=1)
     numbers = {RUN: jnp.arange(runs, dtype=jnp.uint32)} if recursion.is_random else {}
     return Problem(
         equations,
@@ -97,7 +106,7 @@ def prepare(
         shared((prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))),
         timeline,
         data.start,
-        batched=any(table is not None and table.ndim == 3 for table in tables),
+        batched=bool(counts),
     )
 
 
@@ -118,7 +127,8 @@ def solve(
         outcome, steps = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
         if then is not None and steps is not None:
             steps = then(steps, equations)
-        return outcome._replace(belief=outcome.belief if keep_belief else {}), steps
+        kept = {k: part for k, part in outcome.belief.items() if keep_belief or k == COLLAPSE}
+        return outcome._replace(belief=kept), steps
 
     args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
     outcome, steps = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)

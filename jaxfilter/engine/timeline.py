@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxfilter.moments import linalg
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
@@ -78,9 +79,16 @@ def with_runs(table: Float[Array, "*runs T k"]) -> Float[Array, "runs T k"]:
 
 
 def build_timeline(
-    data: AbstractRecord, default_inputs: Float[Array, " inputs"] | None, at: Times | None = None
+    data: AbstractRecord,
+    default_inputs: Float[Array, " inputs"] | None,
+    at: Times | None = None,
+    *,
+    angles: tuple[int, ...] = (),
 ) -> Timeline:
-    """Merge a record's times, its inputs' knots and the times `at` which results are wanted."""
+    """Merge a record's times, its inputs' knots and the times `at` which results are wanted.
+
+    A signal's channels in `angles` are interpolated the short way round.
+    """
     signal = data if isinstance(data, Signal) else None
     samples: Any = data if isinstance(data, Samples) else signal and signal.samples
     asked = [times for times in (signal and signal.times, at) if times is not None]
@@ -112,7 +120,7 @@ def build_timeline(
     piece = None
     if signal is not None:
         first = len(data.knots) + (0 if samples is None else len(samples.times))
-        piece = _signal_piece(signal, starts, spread(signal.ys, first))
+        piece = _signal_piece(signal, starts, spread(signal.ys, first), angles)
     span = (times - starts)[None]
     # Traced times cannot be checked beforehand; one that goes backwards fails its run.
     span = jnp.where(span >= 0, span, jnp.nan)
@@ -132,7 +140,9 @@ def _clipped(knots: Times, first: Times, others: Times) -> Times:
     )
 
 
-def _signal_piece(signal: Signal, starts: Times, reported: Array) -> SignalPiece:
+def _signal_piece(
+    signal: Signal, starts: Times, reported: Array, angles: tuple[int, ...]
+) -> SignalPiece:
     ys, count = with_runs(signal.ys), len(signal.times)
     passed = signal.times.count_up_to(starts)
     end = jnp.minimum(passed, count - 1)
@@ -149,7 +159,9 @@ def _signal_piece(signal: Signal, starts: Times, reported: Array) -> SignalPiece
         inside &= passed > 0
         left, right = ys[:, jnp.maximum(end - 1, 0)], ys[:, end]
         known = ~jnp.isnan(left + right)
-        slope = jnp.where(known, right - left, 0) / width[None, :, None]
+        slope = (
+            linalg.wrap_angles(jnp.where(known, right - left, 0).T, angles).T / width[None, :, None]
+        )
         rate = jnp.where(known, left + slope * (starts - begin)[None, :, None], jnp.nan)
     return SignalPiece(
         jnp.where(inside[None, :, None], rate, jnp.nan), slope, width[None], reported

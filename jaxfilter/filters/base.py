@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfilter.engine import driver, smoother
+from jaxfilter.engine.cloud.collapse import COLLAPSE, warn_of_collapse
 from jaxfilter.engine.driver import Task
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.engine.recursion import AbstractRecursion, Constants
@@ -31,14 +32,26 @@ class AbstractFilter(eqx.Module):
     Each method takes one run or a batch, and works under `jit`, `vmap` and differentiation.
     Outside those, a failed run raises `FilterError`, and failures in a batch give a
     `FilterWarning`; `throw=False` leaves them to the result's status and NaN.
+
+    This class and `AbstractGaussianFilter` are for annotations and `isinstance`.
     """
 
-    @abc.abstractmethod
-    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
-        """For authors of filters: the steps for this model, or an error if it cannot be done."""
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("rule", "recursion", "constants"):
+            for a, b in ((name, f"_{name}"), (f"_{name}", name)):
+                if a in vars(cls) and b not in vars(cls):
+                    type.__setattr__(cls, b, vars(cls)[a])
 
     def constants(self, equations: Equations) -> Constants:
-        """For authors of filters: the filter's own arrays, which its steps receive by name."""
+        return {}
+
+    @abc.abstractmethod
+    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+        """The steps for this model, or an error if it cannot be done."""
+
+    def _constants(self, equations: Equations) -> Constants:
+        """The filter's own arrays, which its steps receive by name."""
         return {}
 
     def filter(
@@ -107,7 +120,7 @@ class AbstractFilter(eqx.Module):
             raise ValueError(f"paths must be at least 1, got {paths}.")
         return _checked(_paths(self, model, *_asking(data, at), key, paths), throw)
 
-    def start(self, model: Model, t0: Any = 0.0, inputs: Any = None) -> online.FilterState:
+    def start(self, model: Model, *, t0: Any = 0.0, inputs: Any = None) -> online.FilterState:
         """Begin filtering on line, with the model's prior at time `t0`.
 
         A model with inputs needs their first values, as a vector or as `Inputs`.
@@ -129,6 +142,7 @@ class _Answer(NamedTuple):
     noise_cov: Array
     noiseless: Array
     """The channels of a signal that have no noise."""
+    collapse: Array | None
 
 
 def _check_replacement(inputs: Inputs, data: AbstractRecord) -> None:
@@ -147,7 +161,9 @@ def _asking(data: Any, at: Any, inputs: Inputs | None = None) -> tuple[Any, Time
     """The record with the knots that its inputs have up to the last of `at`."""
     if at is None or not isinstance(data, AbstractRecord):
         return data, None
-    times = Times.grid(at if np.ndim(at) else np.atleast_1d(at), "The requested times")
+    times = Times.grid(
+        at if isinstance(at, list | tuple) or np.ndim(at) else [at], "The requested times"
+    )
     if not is_traced((times, data.start)) and np.asarray(times.values)[0] < float(data.t0):
         raise ValueError(
             f"The requested times must not precede the prior, at {float(data.t0):.15g}, got "
@@ -169,11 +185,14 @@ def _answer(problem: driver.Problem, result: driver.Result, value: Any) -> _Answ
     noise_cov = Evaluator({name: value[0][..., None] for name, value in symbols.items()})(
         problem.equations.noise_cov
     )[..., 0]
-    status, failure = driver.single_or_batch(problem, (result.status, result.failure))
+    status, failure, collapse = driver.single_or_batch(
+        problem, (result.status, result.failure, result.belief.get(COLLAPSE))
+    )
     noiseless = jnp.diagonal(noise_cov) == 0
     piece = nodes.segment.signal
     noiseless &= piece is not None and ~jnp.isnan(piece.rate).all(axis=(0, 1))
-    return _Answer(value, status, failure, (mean, cov), jnp.nan_to_num(noise_cov), noiseless)
+    noise_cov = jnp.nan_to_num(noise_cov)
+    return _Answer(value, status, failure, (mean, cov), noise_cov, noiseless, collapse)
 
 
 def _checked(answer: _Answer, throw: bool) -> Any:
@@ -190,6 +209,7 @@ def _checked(answer: _Answer, throw: bool) -> Any:
             when = np.full(answer.status.shape, np.nan)
             when = when if is_traced(answer.failure) else answer.failure.values
             report_failures(answer.status, when, answer.value)
+        warn_of_collapse(answer.collapse, stacklevel=3)
     return answer.value
 
 

@@ -9,5 +9,5 @@ from jaxfilter.symbolic.equations import Equations
 class CubatureFilter(AbstractGaussianFilter):
     """The third-degree spherical-radial cubature filter, on 2n points of equal weight."""
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return UnscentedRule(alpha=1.0, beta=0.0, kappa=0.0)

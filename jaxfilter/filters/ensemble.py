@@ -35,5 +35,5 @@ class EnsembleFilter(AbstractSamplingFilter):
         if not (isinstance(self.inflation, numbers.Real) and 1 <= self.inflation < math.inf):
             raise ValueError(f"inflation must be a factor of at least 1, got {self.inflation!r}.")
 
-    def steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
+    def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
         return EnsembleRecursion(equations, sde, int(self.members), float(self.inflation))

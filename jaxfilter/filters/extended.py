@@ -9,5 +9,5 @@ from jaxfilter.symbolic.equations import Equations
 class EKF(AbstractGaussianFilter):
     """The extended Kalman filter: every function is linearised at the mean."""
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return FirstOrderRule()

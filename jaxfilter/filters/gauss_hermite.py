@@ -43,5 +43,5 @@ class GaussHermiteFilter(AbstractGaussianFilter):
         if not isinstance(self.order, numbers.Integral) or self.order < 2:
             raise ValueError(f"order must be an integer of at least 2, got {self.order!r}.")
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return GaussHermiteRule(self.order)

@@ -47,17 +47,17 @@ class AbstractGaussianFilter(AbstractFilter):
             raise ValueError(f"gate must be a positive number of deviations, got {self.gate}.")
 
     @abc.abstractmethod
-    def rule(self, equations: Equations) -> AbstractRule:
-        """For authors of filters: how expectations are taken, or an error if they cannot be."""
+    def _rule(self, equations: Equations) -> AbstractRule:
+        """How expectations are taken, or an error if they cannot be."""
 
-    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
         if task.signal and self.square_root:
             raise ValueError(
                 "square_root=True cannot take a Signal: its update has no square-root form here. "
                 "Use the plain form, or pass the signal as Samples with noise_cov divided by the "
                 "sampling interval."
             )
-        rule = self.rule(equations)
+        rule = self._rule(equations)
         return GaussianRecursion(
             equations,
             self._flow(equations, rule, task),

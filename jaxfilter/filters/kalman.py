@@ -16,7 +16,7 @@ class KalmanFilter(AbstractGaussianFilter):
     for models that vary in time, and for a `Signal`, with which this is the Kalman-Bucy filter.
     """
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         require_degrees(
             equations,
             "KalmanFilter needs a linear model",

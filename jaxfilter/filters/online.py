@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.engine import driver
+from jaxfilter.engine.cloud.collapse import COLLAPSE, warn_of_collapse
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.engine.recursion import Belief
 from jaxfilter.engine.status import first_failure, report_failures
 from jaxfilter.filters import saved_state
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
-from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.times import Times
@@ -32,15 +33,15 @@ class FilterState(eqx.Module):
         mean: The state's mean.
         cov: Its covariance.
         log_likelihood: The log density of all the observations so far.
-        status: A `Status`, as an integer.
+        status: A `Status`, as an integer. After a failure the numbers above stay NaN.
         latest: The last step as an `Estimate` of one time, with its innovation.
     """
 
-    method: Any
-    model: Model
-    instant: Times
-    inputs: Inputs | None
-    belief: Belief
+    _method: Any
+    _model: Model
+    _instant: Times
+    _inputs: Inputs | None
+    _belief: Belief
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     log_likelihood: Float[Array, ""]
@@ -50,21 +51,21 @@ class FilterState(eqx.Module):
     @property
     def time(self) -> Float[Array | np.ndarray, ""]:
         """The time that the state has reached."""
-        return self.instant.values
+        return self._instant.values
 
     @property
     def std(self) -> Float[Array, " n"]:
         """The standard deviation of each state."""
         return jnp.sqrt(jnp.maximum(jnp.diagonal(self.cov), 0))
 
-    def predict(self, t: Any, inputs: Any = None, *, throw: bool = True) -> "FilterState":
+    def predict(self, t: Any, *, inputs: Any = None, throw: bool = True) -> "FilterState":
         """Move on to time `t`.
 
         `inputs` is a vector that holds from the present time, or an `Inputs`. Without it, the
         last inputs given go on applying.
         """
         until = _instant(t, "t")
-        if not is_traced((until, self.instant)) and float(until.values) < float(self.time):
+        if not is_traced((until, self._instant)) and float(until.values) < float(self.time):
             raise ValueError(
                 f"The filter is at t = {float(self.time):.15g} and cannot go back to "
                 f"{float(until.values):.15g}."
@@ -72,7 +73,7 @@ class FilterState(eqx.Module):
         missing = np.full(len(self.latest.channel_names), np.nan)
         return self._step(until, missing, inputs, throw)
 
-    def update(self, y: Any, inputs: Any = None, *, throw: bool = True) -> "FilterState":
+    def update(self, y: Any, *, inputs: Any = None, throw: bool = True) -> "FilterState":
         """Take in a sample at the present time.
 
         `y` has a value for each channel, NaN where there is none, or is a dictionary of the
@@ -86,68 +87,79 @@ class FilterState(eqx.Module):
         if y.ndim > 1 or y.size != len(names):
             raise ValueError(f"y must have shape ({len(names)},), for {names}, got {y.shape}.")
         check_finite(y, "y", nan_is_missing=True)
-        return self._step(self.instant, y.reshape(-1), inputs, throw)
+        return self._step(self._instant, y.reshape(-1), inputs, throw)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write this state to a file, whole or not at all. The model is not part of it."""
-        arrays = {f"belief.{name}": value[0] for name, value in self.belief.items()}
-        arrays |= {"time": self.time, "log_likelihood": self.log_likelihood, "status": self.status}
-        if self.inputs is not None:
-            arrays |= {"inputs.ts": self.inputs.ts, "inputs.us": self.inputs.us}
-            arrays["inputs.hold"] = np.array(self.inputs.hold)
-        saved_state.write(path, _identity(self.method, self.latest), arrays)
+        if is_traced(self) or self.mean.ndim != 1:
+            raise ValueError("Only one run's state can be saved, and only outside jit and vmap.")
+        belief = {name: part[0] for name, part in saved_state.stored_part(self._belief).items()}
+        so_far = (self.time, self.log_likelihood, self.status, self._inputs, belief)
+        saved_state.write(path, saved_state.Saved(_identity(self), *so_far))
 
     def _step(self, until: Times, y: Any, inputs: Any, throw: bool) -> "FilterState":
-        inputs = self.inputs if inputs is None else _as_inputs(inputs, self.instant)
+        inputs = self._inputs if inputs is None else _as_inputs(inputs, self._instant)
         if inputs is not None and len(inputs.times) + ("linear" in inputs.hold) > 1:
-            inputs.knots(self.instant, until[None])
-        so_far = (self.belief, self.log_likelihood, self.status)
+            input_knots(inputs, self._instant, until[None], ())
+        so_far = (self._belief, self.log_likelihood, self.status)
         y = as_floats(y, "y")
-        state = _advance(self.method, self.model, self.instant, until, y, inputs, *so_far)
+        state = _advance(self._method, self._model, self._instant, until, y, inputs, *so_far)
         return _checked(state, throw)
 
 
 def start(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:
-    instant = _instant(t0, "t0")
-    inputs = None if inputs is None else _as_inputs(inputs, instant)
-    if inputs is not None:
-        inputs.knots(instant, instant[None])
-    so_far = (None, jnp.zeros(()), jnp.zeros((), jnp.int32))
-    return _checked(_advance(method, model, instant, instant, None, inputs, *so_far), True)
+    return _checked(_begin(method, model, t0, inputs), True)
 
 
 def restore(method: Any, model: Model, path: str | os.PathLike) -> FilterState:
-    identity, arrays = saved_state.read(path)
-    inputs = None
-    if "inputs.ts" in arrays:
-        inputs = Inputs(
-            arrays["inputs.ts"], arrays["inputs.us"], hold=arrays["inputs.hold"].tolist()
-        )
-    fresh = start(method, model, arrays["time"], inputs)
-    for key, expected in _identity(method, fresh.latest).items():
-        if identity.get(key) != expected:
-            raise ValueError(f"{path} was saved with {key} = {identity.get(key)}, not {expected}.")
-    saved = {k.removeprefix("belief."): v for k, v in arrays.items() if k.startswith("belief.")}
-    shapes = {name: value.shape[1:] for name, value in fresh.belief.items()}
-    if (found := {name: value.shape for name, value in saved.items()}) != shapes:
+    saved = saved_state.read(path)
+    fresh = _begin(method, model, saved.time, saved.inputs)
+    for key, expected in _identity(fresh).items():
+        found = saved.identity.get(key)
+        if found != expected and not (key == "centre" and _is_same_point(found, expected)):
+            raise ValueError(f"{path} was saved with {key} = {found}, not {expected}.")
+    like = saved_state.stored_part(fresh._belief)
+    shapes = {name: value.shape[1:] for name, value in like.items()}
+    if (found := {name: value.shape for name, value in saved.belief.items()}) != shapes:
         raise ValueError(
             f"{path} was saved by a filter with other options: it holds {found}, and this one "
             f"needs {shapes}."
         )
-    belief = {name: jnp.asarray(saved[name][None], fresh.belief[name].dtype) for name in shapes}
-    total, status = as_floats(arrays["log_likelihood"], "saved"), jnp.asarray(arrays["status"])
+    belief = {name: jnp.asarray(saved.belief[name][None], like[name].dtype) for name in like}
+    total, status = as_floats(saved.log_likelihood, "saved"), jnp.asarray(saved.status, jnp.int32)
     state = eqx.tree_at(
-        lambda s: (s.belief, s.log_likelihood, s.status), fresh, (belief, total, status)
+        lambda s: (s._belief, s.log_likelihood, s.status),
+        fresh,
+        (fresh._belief | belief, total, status),
     )
-    return state.predict(state.instant)
+    return state.predict(state._instant, throw=False)
 
 
-def _identity(method: Any, estimate: Estimate) -> dict[str, Any]:
+def _begin(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:
+    instant = _instant(t0, "t0")
+    inputs = None if inputs is None else _as_inputs(inputs, instant)
+    input_knots(inputs, instant, instant[None], ())
+    if isinstance(model, Model):
+        # A prior that the model computes can be checked only outside compiled code.
+        model.initial()
+    so_far = (None, jnp.zeros(()), jnp.zeros((), jnp.int32))
+    return _advance(method, model, instant, instant, None, inputs, *so_far)
+
+
+def _identity(state: FilterState) -> dict[str, Any]:
+    states, centre = state.latest.state_names, getattr(state._method, "centre", None)
     return {
-        "filter": type(method).__name__,
-        "states": list(estimate.state_names),
-        "channels": list(estimate.channel_names),
+        "filter": type(state._method).__name__,
+        "states": list(states),
+        "channels": list(state.latest.channel_names),
+        # Carleman's monomials mean something else about another point.
+        "centre": None if centre is None else np.broadcast_to(centre, len(states)).tolist(),
     }
+
+
+def _is_same_point(a: Any, b: Any) -> bool:
+    """In either precision."""
+    return None not in (a, b) and np.array_equal(np.float32(a), np.float32(b))
 
 
 def _instant(t: Any, name: str) -> Times:
@@ -168,6 +180,8 @@ def _as_inputs(inputs: Any, since: Times) -> Inputs:
 def _checked(state: FilterState, throw: bool) -> FilterState:
     if throw and not is_traced(state) and np.asarray(state.status).any():
         report_failures(state.status, np.fmin(state.latest.failure_time, state.time), state)
+    if throw and COLLAPSE in state._belief:
+        warn_of_collapse(state._belief[COLLAPSE][..., 0], stacklevel=4)
     return state
 
 
@@ -187,19 +201,24 @@ def _advance(
         default = 0 if model.default_inputs is None else len(model.default_inputs)
         equations, _ = read_model(model, default if inputs is None else inputs.us.shape[-1])
         y = jnp.full(equations.m, jnp.nan)
+    if belief is not None and COLLAPSE in belief:
+        belief = belief | {COLLAPSE: jnp.full_like(belief[COLLAPSE], jnp.inf)}
     data = Samples(until[None], y[None], inputs=inputs, t0=since)
     problem = driver.prepare(method, model, data)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)
+    status = first_failure(status, latest.status)
+    # What a failed step left behind may look sound, and so may the steps from there.
+    sound = jnp.where(status == 0, 1, jnp.nan).astype(latest.mean.dtype)
     return FilterState(
-        method=method,
-        model=model,
-        instant=until,
-        inputs=inputs,
-        belief=result.belief,
-        mean=latest.mean[0],
-        cov=latest.cov[0],
+        _method=method,
+        _model=model,
+        _instant=until,
+        _inputs=inputs,
+        _belief=result.belief,
+        mean=latest.mean[0] * sound,
+        cov=latest.cov[0] * sound,
         log_likelihood=log_likelihood + latest.log_likelihood,
-        status=first_failure(status, latest.status),
+        status=status,
         latest=latest,
     )

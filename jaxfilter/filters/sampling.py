@@ -45,13 +45,13 @@ class AbstractSamplingFilter(AbstractFilter):
             )
 
     @abc.abstractmethod
-    def steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
-        """For authors of filters: the steps for a record of samples."""
+    def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
+        """The steps for a record of samples."""
 
-    def constants(self, equations: Equations) -> Constants:
+    def _constants(self, equations: Equations) -> Constants:
         return {KEY: jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)}
 
-    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
         name = type(self).__name__
         if task.smoothing:
             raise ValueError(
@@ -65,7 +65,7 @@ class AbstractSamplingFilter(AbstractFilter):
                 "signal's mean over each short interval as Samples, with noise_cov divided by the "
                 "interval, or use a Gaussian filter."
             )
-        return self.steps(equations, SDE(equations, self.integrator))
+        return self._steps(equations, SDE(equations, self.integrator))
 
 
 def check_count(count: Any, name: str) -> None:

@@ -39,7 +39,7 @@ class UKF(AbstractGaussianFilter):
     beta: float = eqx.field(static=True, default=0.0, kw_only=True)
     kappa: float | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         n = equations.n
         kappa = max(3 - n, 0) if self.kappa is None else self.kappa
         if not (self.alpha > 0 and n + kappa > 0):

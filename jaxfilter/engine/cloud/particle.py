@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.engine.cloud.collapse import COLLAPSE, FEWEST_EFFECTIVE
 from jaxfilter.engine.cloud.points import Cloud
 from jaxfilter.engine.cloud.recursion import AbstractCloudRecursion
 from jaxfilter.engine.cloud.update import Sight, independent
@@ -22,7 +23,7 @@ from jaxfilter.symbolic.equations import Equations
 
 
 class ParticleRecursion(AbstractCloudRecursion):
-    """Its belief also has `log_weights`. It resamples as late as it can, just before moving."""
+    """Its belief also has `log_weights` and `collapse`. It resamples just before moving."""
 
     def __init__(self, equations: Equations, sde: SDE, count: int, threshold: float) -> None:
         super().__init__(equations, sde, count)
@@ -36,7 +37,8 @@ class ParticleRecursion(AbstractCloudRecursion):
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> Belief:
         equal = jnp.full((self.count, 1), -math.log(self.count), mean.dtype)
-        return super().start(mean, cov, constants) | {"log_weights": equal}
+        never = jnp.full(1, jnp.inf, mean.dtype)
+        return super().start(mean, cov, constants) | {"log_weights": equal, COLLAPSE: never}
 
     def before_moving(self, belief: Belief, moving: Bool[Array, " lanes"], seed: Seed) -> Belief:
         # With no process noise copies would never part, and would only hide how few points count.
@@ -75,13 +77,17 @@ class ParticleRecursion(AbstractCloudRecursion):
             status_if(hopeless, Status.NO_PARTICLE_FITS),
             status,
         )
+        size = _effective_size(log_weights)
+        collapsed = linalg.any_of(used) & (size < FEWEST_EFFECTIVE)
+        collapse = jnp.minimum(belief[COLLAPSE], jnp.where(collapsed, node.time, jnp.inf))
         observed = None
         if report:
             standardised = self.sensor.move(before, sight).standardised
             observed = self.sensor.observed(before, sight, standardised)._replace(
-                diagnostics={"effective_sample_size": _effective_size(log_weights)}
+                diagnostics={"effective_sample_size": size}
             )
         new = belief | {"points": points, "log_weights": log_weights}
+        new[COLLAPSE] = lax.stop_gradient(collapse)
         return Update(new, status, gained + evidence, observed)
 
     def _independent(self, sight: Sight) -> tuple[Array, Array]:

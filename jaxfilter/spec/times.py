@@ -101,8 +101,10 @@ class Times(eqx.Module):
 def start_time(t0: Any, times: Times) -> Times:
     """Where the prior sits: `t0`, or else the first of `times`."""
     if t0 is None:
-        with jax.ensure_compile_time_eval():
+        if is_traced(times):
             return times[0]
+        # On the host, since JAX would compile the indexing.
+        return Times.of(np.asarray(times.values)[0])
     start = Times.of(t0, "t0")
     if start.high.ndim != 0:
         raise ValueError(f"t0 must be a single time, got shape {start.high.shape}.")

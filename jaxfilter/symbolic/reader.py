@@ -198,6 +198,8 @@ def _fold(equation: Any, args: list[Any]) -> list[Value]:
         return [_broadcast(counts, shape=aval.shape, broadcast_dimensions=(axis,))]
     if name == "convert_element_type" and args[0].dtype.kind != "c":
         return [args[0].astype(aval.dtype)]
+    if name == "select_n" and args[0].dtype == bool and len(args) == 3:
+        return [np.where(args[0], args[2], args[1]).astype(aval.dtype)]
     if name in OPERATIONS and (aval.dtype.kind in "fb" or name in ("add", "sub", "mul")):
         with np.errstate(all="ignore"):
             return [np.asarray(OPERATIONS[name].constant(*args), dtype=aval.dtype)]

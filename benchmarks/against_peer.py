@@ -6,13 +6,13 @@ import jax
 import numpy as np
 import peer
 from jax.sharding import Mesh, PartitionSpec
-from timing import first_call, race, relative_error, require_agreement, seconds
+from timing import first_call, race, race_first_calls, relative_error, require_agreement, seconds
 from workloads import ONE_STEP, RUNS, Workload, ours
 
 import jaxfilter as jf
 
 # Under JAX 0.10 the peer deadlocks when every core runs a block of 256.
-_PEER_BLOCKS = (16, 256) if jax.__version_info__ >= (0, 12) else (16, 64)
+_PEER_BLOCKS = (16, 64, 256) if jax.__version_info__ >= (0, 12) else (16, 64)
 
 
 def theirs(work, method="EKF", steps=1):
@@ -52,10 +52,14 @@ def compare(work, with_curves):
     ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), alone(ys)
     # The peer gets the size of block that suits it best.
     sizes = _PEER_BLOCKS if jax.default_backend() == "cpu" else (RUNS,)
-    trials = {b: duel("batch", ekf, on_every_core(their_ekf, b), params, ys) for b in sizes}
-    block = min(trials, key=lambda size: trials[size][1])
+    mine = compiled(ekf, params, ys)
+    others = [compiled(on_every_core(their_ekf, size), params, ys) for size in sizes]
+    for other in others:
+        require_agreement(mine(), other(), "batch")
+    our_time, *their_times = race(mine, *others, budget=12)
+    block = sizes[int(np.argmin(their_times))]
     rows = {
-        "batch": trials[block],
+        "batch": [our_time, min(their_times)],
         "single": duel("one run", ekf, their_ekf, params, one),
         # The peer adds 1e-9 to each innovation variance, which a gradient feels more.
         "gradient": duel("gradient", *map(jax.grad, (ekf, their_ekf)), params, one, tolerance=1e-5),
@@ -94,7 +98,7 @@ def compare(work, with_curves):
         ],
     }
     for row, wrap in (("first call", lambda f: f), ("first gradient", jax.grad)):
-        rows[row] = [first_call(wrap(f), params, one) for f in (ekf, their_ekf)]
+        rows[row] = race_first_calls([wrap(ekf), wrap(their_ekf)], params, one)
     return {"rows": rows, "curves": curves, "default error": relative_error(default(), exact)}
 
 

@@ -32,6 +32,12 @@ def first_call(function, *args):
     return seconds(lambda: jax.jit(lambda *args: function(*args))(*args))
 
 
+def race_first_calls(functions, *args, rounds=3):
+    """The median first call of each function. They take turns."""
+    times = [[first_call(function, *args) for function in functions] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
+
+
 def relative_error(found, expected):
     """The worst run's error, against the typical size of the result."""
     found, expected = (np.asarray(jax.flatten_util.ravel_pytree(x)[0]) for x in (found, expected))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.engine.integrator import Integrator, Solution, Upkeep
 from jaxfilter.engine.signal_terms import SignalTerms
+from jaxfilter.engine.square_flow import SquareFlow
 from jaxfilter.engine.steps import Lanes, State, is_tiny, joined
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
@@ -25,6 +26,7 @@ _SHARE_OF_MEAN = 0.01
 # How far a variance may grow before the noise gathered so far joins the square root.
 _SWELLING = 100
 _TINY_OPERATIONS = 100
+_STATES_FOR_ROWS = 8
 
 
 class Moments(NamedTuple):
@@ -81,14 +83,20 @@ class MomentFlow:
         ):
             half = algebra.matmul(self.drift.slope, cov)
             self.written_out = (half + half.T + self.noise)[row, column]
-        self.is_tiny = False
+        self.is_tiny, self.for_one_run = False, None
         if self.written_out is not None and not with_root and not with_signal:
             self.is_tiny = is_tiny([*self.drift.value, *self.written_out], _TINY_OPERATIONS)
+            if n >= _STATES_FOR_ROWS and not integrator.is_implicit:
+                self.for_one_run = SquareFlow(self.drift, self.noise, self.tolerance)
 
     def advance(
         self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
     ) -> tuple[Moments, Solution]:
         state, args = _join(start), (constants, segment)
+        if (square := self.for_one_run) is not None and state.shape[-1] == 1:
+            state = square.squared(state)
+            solution = self.integrator.solve(square, state, segment.span, step, args, reverse)
+            return self._split(square.packed(solution.state)), solution
         upkeep = Upkeep(self._refactor, self._variances(start)) if self.refactors else None
         solution = self.integrator.solve(self, state, segment.span, step, args, reverse, upkeep)
         return self._split(solution.state), solution

@@ -32,9 +32,7 @@ class Reading(NamedTuple):
     noise: Float[Array, "m lanes"] | Float[Array, "m m lanes"]
 
     def noise_matrix(self) -> Float[Array, "m m lanes"]:
-        if self.noise.ndim == 3:
-            return self.noise
-        return jnp.where(linalg.identity(len(self.noise), bool), self.noise[:, None], 0)
+        return self.noise if self.noise.ndim == 3 else linalg.diagonal_matrix(self.noise)
 
     def covariance(self, cov: Float[Array, "n n lanes"]) -> Float[Array, "m m lanes"]:
         """The covariance of y, for a state with covariance `cov`."""
@@ -76,8 +74,8 @@ class Sensor:
         noise = rule.mean(equations.noise_cov, n)
         if fit.residual is not None:
             noise = noise + fit.residual
-        is_diagonal = not (graph.nonzero(noise) & ~np.eye(equations.m, dtype=bool)).any()
-        return Sensor(fit.value, fit.slope, np.diagonal(noise) if is_diagonal else noise, angles)
+        noise = np.diagonal(noise) if graph.is_diagonal(noise) else noise
+        return Sensor(fit.value, fit.slope, noise, angles)
 
     def read(self, evaluate: Evaluator) -> Reading:
         slope = SparseRows.of(self.slope, evaluate)

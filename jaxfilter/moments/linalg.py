@@ -69,6 +69,10 @@ def diagonal(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n lanes"]:
     return matrix.reshape(n * n, -1)[:: n + 1]
 
 
+def diagonal_matrix(values: Float[Array, "n lanes"]) -> Float[Array, "n n lanes"]:
+    return jnp.where(identity(len(values), bool), values[:, None], 0)
+
+
 def outer(a: Float[Array, "a lanes"], b: Float[Array, "b lanes"]) -> Float[Array, "a b lanes"]:
     return a[:, None] * b[None]
 

@@ -14,6 +14,7 @@ from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule, Linearisation
 from jaxfilter.moments.sparse import SparseRows
 from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.evaluate import Evaluator
 from jaxfilter.symbolic.graph import Entries
 
@@ -24,6 +25,18 @@ class UnitPoints(NamedTuple):
     points: Float[np.ndarray, "points n"]
     weights: Float[np.ndarray, " points"]
     cov_weights: Float[np.ndarray, " points"]
+
+    def for_function(self, function: Entries) -> "UnitPoints":
+        """These points in only the leading states, up to the last that `function` is curved in.
+
+        The square root of the covariance is triangular, so the other axes leave those states
+        alone. Points that differ only along them add nothing, and are merged.
+        """
+        leading = self.points[:, : 1 + max(graph.curved_variables(function), default=0)]
+        _, first, group = np.unique(leading, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        weights = (np.bincount(group, each)[order] for each in (self.weights, self.cov_weights))
+        return UnitPoints(leading[first[order]], *weights)
 
 
 class AbstractSigmaPointRule(AbstractRule):
@@ -46,7 +59,7 @@ class AbstractSigmaPointRule(AbstractRule):
         value, slope, _ = PolynomialRule().linearise(easy, n, residual=False)
         if not hard:
             return Linearisation(value, slope, None)
-        unit, k = self.unit_points(n), len(hard)
+        unit, k = self.unit_points(n).for_function(function[hard]), len(hard)
         hard_angles = tuple(hard.index(i) for i in angles if i in hard)
 
         def compute(evaluate: Evaluator) -> tuple[Array, ...]:
@@ -65,7 +78,11 @@ class AbstractSigmaPointRule(AbstractRule):
             weighted = misfit * unit.cov_weights[:, None, None].astype(misfit.dtype)
             return *fitted, linalg.matmul(linalg.transpose(weighted), misfit)
 
-        value[hard], slope[hard], spread = graph.deferred(compute, (k,), (k, n), (k, k))
+        curved = unit.points.shape[1]
+        if curved < n:
+            slope[hard, curved:] = jacobian(function[hard], n)[:, curved:]
+        shapes = ((k,), (k, curved), (k, k))
+        value[hard], slope[hard, :curved], spread = graph.deferred(compute, *shapes)
         if not residual:
             return Linearisation(value, slope, None)
         full = np.full((len(function),) * 2, 0.0, dtype=object)
@@ -84,7 +101,7 @@ class AbstractSigmaPointRule(AbstractRule):
 
     def _average(self, function: Entries, n: int) -> Entries:
         varying = list(dict.fromkeys(e for e in function.flat if graph.degree(e) > 0))
-        unit = self.unit_points(n)
+        unit = self.unit_points(n).for_function(function)
 
         def compute(evaluate: Evaluator) -> tuple[Array]:
             values = _spread(evaluate, unit).evaluate(graph.entries_of(varying))
@@ -102,8 +119,8 @@ class _Spread(NamedTuple):
 
 def _spread(evaluate: Evaluator, unit: UnitPoints) -> _Spread:
     """Place the points on the mean and the covariance that `evaluate` holds."""
-    mean = evaluate.symbols[graph.STATE]
-    cov = linalg.unpack(evaluate.symbols[COVARIANCE], len(mean))
+    whole, leading = evaluate.symbols[graph.STATE], unit.points.shape[1]
+    mean, cov = whole[:leading], linalg.unpack(evaluate.symbols[COVARIANCE], leading)
     factors = linalg.factorise(cov)
     # Where the covariance is singular the points still part by a hair, to see the slope there.
     eps = linalg.epsilon(mean)
@@ -111,6 +128,9 @@ def _spread(evaluate: Evaluator, unit: UnitPoints) -> _Spread:
     widths = jnp.maximum(linalg.safe_sqrt(jnp.abs(factors.pivots)), lax.stop_gradient(hair))
     axes = linalg.transpose(factors.lower()) * widths[:, None]
     points = mean[:, None] + _weighted(unit.points, axes).swapaxes(0, 1)
+    if leading < len(whole):
+        rest = jnp.broadcast_to(whole[leading:, None], (len(whole) - leading, *points.shape[1:]))
+        points = jnp.concatenate([points, rest])
     symbols = {name: value[..., None, :] for name, value in evaluate.symbols.items()}
     return _Spread(Evaluator(symbols | {graph.STATE: points}, axes=2), factors, widths)
 

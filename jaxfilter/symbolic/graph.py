@@ -86,12 +86,27 @@ def sources(entries: Entries) -> frozenset[str]:
     return frozenset().union(*(e.sources for e in entries.flat if isinstance(e, Node)))
 
 
+def curved_variables(entries: Entries) -> frozenset[int]:
+    """The states that may enter other than through a sum with state-free coefficients."""
+
+    def is_linear(node: Node) -> bool:
+        as_if_affine = [min(degree(arg), 1) for arg in node.args]
+        return node.op != "item" and combined_degree(node.op, as_if_affine) <= 1
+
+    nodes = walk(entries.flat, lambda node: node.degree <= 1)
+    return frozenset().union(*(node.variables for node in nodes if not is_linear(node)))
+
+
 def is_zero(entry: Entry) -> bool:
     return not isinstance(entry, Node) and entry == 0
 
 
 def nonzero(entries: Entries) -> np.ndarray:
     return np.array([not is_zero(e) for e in entries.flat], dtype=bool).reshape(entries.shape)
+
+
+def is_diagonal(matrix: Entries) -> bool:
+    return not (nonzero(matrix) & ~np.eye(len(matrix), dtype=bool)).any()
 
 
 def combined_degree(op: str, degrees: Sequence[float]) -> float:

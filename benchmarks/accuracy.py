@@ -69,7 +69,7 @@ def applies(method, model):
     """Whether the filter accepts the model; one that cannot handle it says so before it runs."""
     inputs = len(model.input_names or ())
     try:
-        method.recursion(read_model(model, inputs)[0], Task(n_inputs=inputs))
+        method._recursion(read_model(model, inputs)[0], Task(n_inputs=inputs))
     except ValueError:
         return False
     return True

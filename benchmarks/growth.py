@@ -23,7 +23,11 @@ def routes(work):
         "batch": (ekf, params, ys),
         "vmap over runs": (jax.vmap(ekf, (None, 0)), params, ys),
         "vmap over parameters": (jax.vmap(ekf, (0, None)), each, ys[0]),
-        "polynomial filter": (ours(work, jf.PolynomialFilter(2, integrator=ONE_STEP)), params, ys),
+        "polynomial filter": (
+            ours(work, jf.PolynomialFilter(taylor_order=2, integrator=ONE_STEP)),
+            params,
+            ys,
+        ),
     }
     calls = {name: functools.partial(jax.jit(f), *args) for name, (f, *args) in calls.items()}
     require_agreement(calls["vmap over runs"](), calls["batch"](), "vmap")

@@ -66,17 +66,17 @@ class CarlemanFilter(AbstractGaussianFilter):
         if self.centre is not None:
             check_finite(self.centre, "centre")
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return AffineRule()
 
-    def constants(self, equations: Equations) -> Constants:
+    def _constants(self, equations: Equations) -> Constants:
         if self.centre is None:
             return {}
         return {CENTRE: state_point(self.centre, equations.n, "centre")}
 
-    def recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
         basis = lifting.monomials_within(equations.n, self.order, self.max_size)
-        lifted = super().recursion(lifting.lift(equations, basis), task)
+        lifted = super()._recursion(lifting.lift(equations, basis), task)
         moving, relift = self.centre is None, self.relift
         if relift is None:
             is_affine = max(map(graph.max_degree, (equations.drift, equations.diffusion))) <= 1

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from jaxfilter.engine.recursion import Constants
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
-from jaxfilter.filters.polynomial import PolynomialFilter, polynomial_rule
+from jaxfilter.filters.polynomial import check_taylor_order, polynomial_rule
 from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import AbstractRule, Linearisation
 from jaxfilter.spec.checks import as_floats, check_finite
@@ -46,10 +46,10 @@ class MixedFilter(AbstractGaussianFilter):
 
     def __check_init__(self) -> None:
         check_finite(self.point, "point")
-        PolynomialFilter(taylor_order=self.taylor_order)
+        check_taylor_order(self.taylor_order)
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return MixedRule(polynomial_rule(equations, self.taylor_order, "MixedFilter").taylor_order)
 
-    def constants(self, equations: Equations) -> Constants:
+    def _constants(self, equations: Equations) -> Constants:
         return {_POINT: state_point(self.point, equations.n, "point")}

@@ -21,15 +21,18 @@ class PolynomialFilter(AbstractGaussianFilter):
             it, such a model is refused.
     """
 
-    taylor_order: int | None = eqx.field(static=True, default=None)
+    taylor_order: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        order = self.taylor_order
-        if order is not None and not (isinstance(order, numbers.Integral) and order >= 1):
-            raise ValueError(f"taylor_order must be a positive integer, got {order!r}.")
+        check_taylor_order(self.taylor_order)
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         return polynomial_rule(equations, self.taylor_order, type(self).__name__)
+
+
+def check_taylor_order(order: int | None) -> None:
+    if order is not None and not (isinstance(order, numbers.Integral) and order >= 1):
+        raise ValueError(f"taylor_order must be a positive integer, got {order!r}.")
 
 
 def polynomial_rule(equations: Equations, taylor_order: int | None, name: str) -> PolynomialRule:

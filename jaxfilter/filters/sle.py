@@ -34,9 +34,8 @@ class HurwitzReport(eqx.Module):
         """Whether both rates are negative."""
         return (self.mean_rate < 0) & (self.second_moment_rate < 0)
 
-    def __str__(self) -> str:
-        if is_traced(self) or self.mean_rate.ndim:
-            return repr(self)
+    def summary(self) -> str:
+        """The verdict on each matrix, in words."""
         lines = [f"Assumption (As) {'holds' if self.holds else 'does not hold'}."]
         for name, rate in (("A", self.mean_rate), ("A_ex", self.second_moment_rate)):
             verdict = "is Hurwitz" if rate < 0 else "is not Hurwitz"
@@ -44,6 +43,9 @@ class HurwitzReport(eqx.Module):
         if not self.holds:
             lines.append("  The filter still runs, but the paper's theorems do not cover it.")
         return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) or self.mean_rate.ndim else self.summary()
 
 
 class SLE(AbstractGaussianFilter):
@@ -53,7 +55,7 @@ class SLE(AbstractGaussianFilter):
     mean and the covariance are then exact, although the state is not Gaussian.
     """
 
-    def rule(self, equations: Equations) -> AbstractRule:
+    def _rule(self, equations: Equations) -> AbstractRule:
         require_degrees(
             equations,
             "SLE needs a drift, a diffusion and a sensor that are affine in the state, and a "
@@ -73,7 +75,7 @@ class SLE(AbstractGaussianFilter):
         vector `inputs`, and the report then says nothing about other times.
         """
         equations, evaluator_at = read_instant(model, t, inputs)
-        self.rule(equations)
+        self._rule(equations)
         n = equations.n
         evaluate = evaluator_at({graph.STATE: jnp.zeros((n, 1))})
         a = evaluate(jacobian(equations.drift, n))[..., 0]

@@ -1,7 +1,6 @@
 """Impulse control: choosing when to measure, and how precisely, to bound the variance."""
 
 from jaxfilter.impulse.control import ImpulseControl
-from jaxfilter.impulse.failures import ImpulseError
 from jaxfilter.impulse.jump import impulse_intensity, impulse_jump
 from jaxfilter.impulse.periodic import PeriodicComparison
 from jaxfilter.impulse.schedule import Schedule
@@ -9,7 +8,6 @@ from jaxfilter.impulse.stability import Stability, impulse_stability
 
 __all__ = [
     "ImpulseControl",
-    "ImpulseError",
     "PeriodicComparison",
     "Schedule",
     "Stability",

@@ -40,9 +40,8 @@ class ImpulseControl(eqx.Module):
     max_intensity: Float[Array, ""] | None
     spacing: Float[Array, ""]
     width: Float[Array, ""] | None
-    weights: Float[Array, "n n"] | None
+    watch: options.Watch
     filter: AbstractGaussianFilter | None
-    states: tuple[str | int, ...] | None = eqx.field(static=True)
     max_firings: int = eqx.field(static=True)
 
     def __init__(
@@ -69,7 +68,7 @@ class ImpulseControl(eqx.Module):
         )
         self.spacing = options.positive(spacing, "spacing", or_zero=True)
         self.width = None if width is None else options.positive(width, "width")
-        self.states, self.weights = options.watched_of(watch)
+        self.watch = options.watch_of(watch)
         self.max_firings = count_of(max_firings, "max_firings")
         options.check_method(filter, wide=width is not None)
         if filter is not None and filter.integrator.substeps is not None:
@@ -106,15 +105,16 @@ class ImpulseControl(eqx.Module):
             sensor: Close it on `sensor(t, intensity)`, which returns a value for each channel.
                 It is plain Python and is called once for each pulse, in order, so it cannot be
                 used under `jit`, `vmap` or differentiation.
-            truth: The model to simulate, if it is not `model`.
+            truth: The model to simulate, if it is not `model`. It may have further states, which
+                are then matched by name.
             runs: How many systems to simulate, as a batch.
             inputs: The known inputs.
             ts: When to report the estimate; by default at 201 even times.
-            throw: Outside `jit`, raise `ImpulseError` if a single run fails, or warn for a batch.
+            throw: Outside `jit`, raise `FilterError` if a single run fails, or warn for a batch.
         """
         job = running.job_of(model, t0, t1, ts, key, truth, runs, inputs)
         if sensor is None:
-            return checked(running.solve(self, job), throw)
+            return checked(running.solve(self, job)[0], throw)
         if not callable(sensor):
             raise TypeError(f"sensor must be a function of (t, intensity), got {sensor!r}.")
         if key is not None or job.runs is not None:
@@ -135,8 +135,8 @@ class ImpulseControl(eqx.Module):
     ) -> PeriodicComparison:
         """Simulate this control, and equal readings at even times with the same mean effort.
 
-        The periodic readings are as many as the control's pulses on average, and begin at its
-        mean first firing. The arguments are those of `run`.
+        The periodic readings are as many as the control's pulses on average, rounded up, and
+        begin at its mean first firing. The arguments are those of `run`.
         """
         if is_traced((self, model, t0, t1, key, truth, inputs, ts)):
             raise TypeError("compare_periodic cannot run under jit, vmap or grad. Use run there.")

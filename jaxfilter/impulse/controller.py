@@ -106,7 +106,7 @@ class Controller(AbstractRecursion):
         timed_out = active & stops & ~watching & (piece == wait)
         now = self._move(now, constants, here._replace(span=span), hair, pulsing, reverse)
         now |= {
-            "rest": rest - span,
+            "rest": now["rest"] - span,
             "wait": jnp.where(watching, wait, wait - span),
             "going": stops,
             "status": first_failure(now["status"], crossing.status),
@@ -174,12 +174,13 @@ class Controller(AbstractRecursion):
         pulsing: Array,
         reverse: bool,
     ) -> Belief:
-        active, span, status = _pending(now), here.span, now["status"]
+        active, span = _pending(now), here.span
         is_plan = self.plant is None and READINGS not in constants
         rate = jnp.zeros_like(now["reading"]) if is_plan else now["reading"]
         if self.plant is not None:
             part = here._replace(span=jnp.where(active, span, 0))
-            now, status, average = self.plant.advance(now, constants, part, reverse)
+            moved, average = self.plant.advance(now, constants, part, reverse)
+            now = _stopped(moved.belief, moved, span)
             if self.pulses.wide:
                 pulsing &= span > 0
                 share = jnp.where(pulsing, span, 0) / constants[WIDTH]
@@ -199,7 +200,14 @@ class Controller(AbstractRecursion):
         now = chosen(span <= 0, still | {"step": now["step"]}, now | end.belief)
         if end.log_likelihood is not None:
             now["gained"] = now["gained"] + end.log_likelihood
-        return now | {"status": first_failure(status, end.status)}
+        return _stopped(now, end, span)
+
+
+def _stopped(now: Belief, end: Prediction, span: Lanes) -> Belief:
+    """Note a first failure, and give back to `rest` the part of `span` that it cut off."""
+    failed = (now["status"] == Status.OK) & (end.status != Status.OK)
+    cut = lax.stop_gradient(jnp.where(failed, (1 - end.reached) * span, 0))
+    return now | {"status": first_failure(now["status"], end.status), "rest": now["rest"] + cut}
 
 
 def _at_least(span: Lanes, hair: Lanes) -> Lanes:

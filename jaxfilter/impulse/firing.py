@@ -80,10 +80,10 @@ class Trigger:
         choice = pulses.choose(now, constants, here, due & ~periodic, reverse, in_stages=True)
         # Pulses that are spread in time may yet reveal what no single one can.
         hopeful = jnp.isfinite(cap) & (constants[SPACING] + constants[WIDTH] > 0)
-        forced = periodic | (hopeful & ~choice.possible)
+        forced = periodic | (hopeful & (choice.status == Status.TARGET_UNREACHABLE))
         power = jnp.where(due, jnp.where(forced, cap, choice.power), 1)
         status = first_failure(
-            status_if(~choice.possible & ~forced, Status.TARGET_UNREACHABLE),
+            jnp.where(forced, 0, choice.status),
             status_if(now["count"] >= constants[ALLOWED], Status.TOO_MANY_FIRINGS),
         )
         refused = jax.lax.stop_gradient(_rows(time, jnp.sqrt(power)))

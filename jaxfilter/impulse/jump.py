@@ -75,17 +75,17 @@ def impulse_intensity(
 ) -> Float[Array, ""]:
     """The intensity at which one pulse brings the variance to `target`; 0 if none is needed.
 
-    A target out of reach gives infinity, or outside `jit` an `ImpulseError` that names the
+    A target out of reach gives infinity, or outside `jit` a `FilterError` that names the
     direction which the sensor does not see. `watch` is as for `ImpulseControl`, and the other
     arguments are those of `impulse_jump`.
     """
     target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, filter)
-    intensity, floor, weights, names = _intensity(*setting, target, *options.watched_of(watch))
-    if throw and not is_traced((intensity, floor, t)) and not np.isfinite(intensity):
-        if not np.isfinite(floor).all():
-            report_failures(Status.NOT_FINITE, t, intensity)
-        cause = failures.unreachable(floor, weights, float(target), names)
-        raise failures.ImpulseError(Status.TARGET_UNREACHABLE, t, intensity, f"T{cause[1:]}")
+    intensity, status, floor, weights, names = _intensity(*setting, target, options.watch_of(watch))
+    if throw and not is_traced((status, floor, weights, target, t)) and np.asarray(status):
+        status, reason = Status(int(status)), ""
+        if status == Status.TARGET_UNREACHABLE:
+            reason = failures.unreachable(floor, weights, float(target), names)
+        raise failures.IntensityError(status, float(t), intensity, reason)
     return intensity
 
 
@@ -104,7 +104,7 @@ def _prepared(model: Model, t: Array, inputs: Array, width: Any, method: Any) ->
     equations, values = instant_symbols(model, t, inputs)
     method = options.method_for(method, equations)
     pulses = Pulses(method, equations, Task(len(inputs)), wide=width is not None)
-    values |= method.constants(equations) | {WIDTH: jnp.zeros_like(t) if width is None else width}
+    values |= method._constants(equations) | {WIDTH: jnp.zeros_like(t) if width is None else width}
     return equations, pulses, values
 
 
@@ -152,19 +152,23 @@ def _intensity(
     width: Any,
     method: Any,
     target: Any,
-    *watch: Any,
-) -> tuple[Array, Array, Array, tuple[str, ...]]:
+    watch: options.Watch,
+) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
     equations, pulses, values = _prepared(model, t, u, width, method)
-    weights = options.weights_of(watch[0], watch[1], equations)
+    weights = watch.weights(equations)
     values |= {WEIGHTS: weights, TARGET: target, MAX_POWER: jnp.full_like(target, jnp.inf)}
 
-    def kernel(args: Any, reverse: bool) -> tuple[Array, Array]:
+    def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
         (belief, here, everyone), constants = _begun(pulses, args), args[0]
-        needed = (pulses.watched(belief, constants) > constants[TARGET]) | pulses.wide
+        before = pulses.watched(belief, constants)
+        needed = (before > constants[TARGET]) | pulses.wide
         choice = pulses.choose(belief, constants, here, everyone & needed, reverse, in_stages=False)
-        intensity = jnp.where(choice.possible, jnp.sqrt(choice.power), jnp.inf)
-        return jnp.where(needed, intensity, 0), choice.floor
+        broken = ~jnp.isfinite(before) | (needed & ~jnp.isfinite(choice.floor).all(axis=(0, 1)))
+        status = jnp.where(needed, choice.status, 0)
+        intensity = jnp.where(status == Status.OK, jnp.sqrt(choice.power), jnp.inf)
+        intensity = jnp.where(broken, jnp.nan, jnp.where(needed, intensity, 0))
+        return intensity, first_failure(status_if(broken, Status.NOT_FINITE), status), choice.floor
 
     args = shared((values, (before.mean, before.cov)))
-    intensity, floor = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
-    return intensity[0], floor[0], weights, equations.state_names
+    intensity, status, floor = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
+    return intensity[0], status[0], floor[0], weights, equations.state_names

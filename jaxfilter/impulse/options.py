@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -31,13 +32,31 @@ def target_of(target: Any) -> Float[Array, ""]:
     return positive(target, "target", why=" Only an infinite intensity leaves no variance.")
 
 
-def watched_of(watch: Any) -> tuple[tuple[str | int, ...] | None, Float[Array, "n n"] | None]:
+class Watch(eqx.Module):
     """The states that are watched, or else a matrix of weights; neither means all states."""
-    if watch is None:
-        return None, None
+
+    states: tuple[str | int, ...] | None = eqx.field(static=True)
+    matrix: Float[Array, "n n"] | None
+
+    def weights(self, equations: Equations) -> Float[Array, "n n"]:
+        n = equations.n
+        if self.matrix is None:
+            keys = range(n) if self.states is None else self.states
+            chosen = [index_of(key, equations.state_names, "state") for key in keys]
+            return as_floats(np.diag(np.isin(np.arange(n), chosen)).astype(float), "watch")
+        if self.matrix.shape != (n, n):
+            raise ValueError(
+                f"watch must have shape ({n}, {n}) for this model, got {self.matrix.shape}."
+            )
+        return self.matrix
+
+
+def watch_of(watch: Any) -> Watch:
+    if watch is None or isinstance(watch, Watch):
+        return watch or Watch(None, None)
     keys = [watch] if isinstance(watch, str | numbers.Integral) else watch
     if isinstance(keys, Sequence) and keys and all(map(_is_key, keys)):
-        return tuple(key if isinstance(key, str) else int(key) for key in keys), None
+        return Watch(tuple(key if isinstance(key, str) else int(key) for key in keys), None)
     weights = as_floats(watch, "watch")
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
         raise ValueError(
@@ -45,18 +64,7 @@ def watched_of(watch: Any) -> tuple[tuple[str | int, ...] | None, Float[Array, "
             f"weights, got shape {weights.shape}. For a weight on each state pass jnp.diag(...)."
         )
     check_covariance(weights, "watch")
-    return None, weights
-
-
-def weights_of(states: Any, weights: Any, equations: Equations) -> Float[Array, "n n"]:
-    n = equations.n
-    if weights is None:
-        keys = range(n) if states is None else states
-        chosen = [index_of(key, equations.state_names, "state") for key in keys]
-        return as_floats(np.diag(np.isin(np.arange(n), chosen)).astype(float), "watch")
-    if weights.shape != (n, n):
-        raise ValueError(f"watch must have shape ({n}, {n}) for this model, got {weights.shape}.")
-    return weights
+    return Watch(None, weights)
 
 
 def check_method(method: Any, *, wide: bool) -> None:
@@ -84,7 +92,7 @@ def method_for(method: Any, equations: Equations) -> AbstractGaussianFilter:
         return PolynomialFilter() if degree < math.inf else UKF()
     if isinstance(method, KalmanFilter):
         # Its exact steps could leap over a peak in the variance. The EKF has the same equations.
-        method.rule(equations)
+        method._rule(equations)
         return EKF(integrator=method.integrator, square_root=method.square_root)
     return method
 

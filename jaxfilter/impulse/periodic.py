@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfilter.engine.status import FilterWarning, Status
+from jaxfilter.engine.status import Status, report_failures
 from jaxfilter.impulse import firing, pulses, running
 from jaxfilter.impulse.failures import ImpulseError
 from jaxfilter.impulse.schedule import Schedule, checked
 from jaxfilter.spec.checks import as_floats, index_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LABELS = {
     "pulses": "pulses",
@@ -36,7 +38,8 @@ class PeriodicComparison:
         periodic: The `Schedule` of the even readings.
         scores: `scores["impulse"]` and `scores["periodic"]` hold, over the runs that both
             finished, `pulses`, `effort`, `peak_variance` after the start, `mean_variance` over
-            time, the share `time_over` the threshold, and the `rmse` of the watched states.
+            time, the share `time_over` the threshold, and the `rmse`, whose square is
+            what `mean_variance` predicts. They are taken at the pulses and the times `ts`.
         std_errors: Their Monte Carlo standard errors, laid out likewise.
     """
 
@@ -45,7 +48,8 @@ class PeriodicComparison:
     scores: dict[str, dict[str, float]]
     std_errors: dict[str, dict[str, float]]
 
-    def __str__(self) -> str:
+    def summary(self) -> str:
+        """The scores and their standard errors, as a table."""
         lines = [f"{'':34}{'impulse control':>20}{'periodic':>20}"]
         for key, label in _LABELS.items():
             cells = (
@@ -56,11 +60,14 @@ class PeriodicComparison:
             lines.append(f"{failed} of {len(self.impulse.count)} runs failed, and are left out.")
         return "\n".join(lines)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A figure of both variances over the first run."""
         from jaxfilter.plots.impulse import plot_comparison
 
         return plot_comparison(self.impulse.select(0), self.periodic.select(0))
+
+    def __str__(self) -> str:
+        return self.summary()
 
 
 def compare(control: Any, job: running.Job) -> PeriodicComparison:
@@ -70,12 +77,12 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
         changes = {name: as_floats(value, name) for name, value in numbers.items()}
         changes[firing.ALLOWED] = jnp.asarray(count, jnp.int32)
         changes[firing.PERIODIC] = jnp.asarray(periodic)
-        return checked(running.solve(control, job, changes), throw=False)
+        return checked(running.solve(control, job, changes)[0], throw=False)
 
     cap = math.inf if control.max_intensity is None else control.max_intensity**2
     impulse = run(False, 0.0, control.spacing, cap, control.max_firings)
     ok = _finished(impulse, np.asarray(impulse.ok))
-    counts, (t0, t1) = np.asarray(impulse.count)[ok], np.asarray(impulse.span.values)
+    counts, t0, t1 = np.asarray(impulse.count)[ok], float(job.record.t0), float(job.record.ts[-1])
     if not counts.any():
         raise ValueError(
             "The variance never reaches the threshold, so there is no effort to match."
@@ -88,7 +95,7 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
     ok = _finished(periodic, ok & np.asarray(periodic.ok))
     for batch in (impulse, periodic):
         if not np.all(batch.ok):
-            warnings.warn(batch.report(), FilterWarning, stacklevel=3)
+            report_failures(batch.status, batch.failure_time, batch, ImpulseError)
 
     names, scores, errors = impulse.estimate.state_names, {}, {}
     angles = [index_of(key, names, "state") for key in job.model.state_angles]
@@ -109,7 +116,7 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
 def _finished(batch: Schedule, ok: np.ndarray) -> np.ndarray:
     if ok.sum() < 2:
         first = batch.select(int(np.argmin(batch.ok)))
-        raise ImpulseError(Status(int(first.status)), float(first.failure_time), batch, str(batch))
+        raise ImpulseError(Status(int(first.status)), float(first.failure_time), batch)
     return ok
 
 

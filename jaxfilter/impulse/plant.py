@@ -4,17 +4,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.recursion import Belief, Constants
+from jaxfilter.engine.recursion import Belief, Constants, Prediction
 from jaxfilter.engine.sde import SDE, streams
 from jaxfilter.engine.steps import Lanes
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic import graph
-from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.equations import INPUTS, Equations
 from jaxfilter.symbolic.evaluate import Evaluator
 
 PREFIX = "plant."
-"""Marks the plant's own constants: its parameters, its prior's `mean` and `cov`, and `seed`."""
+"""Marks the plant's own constants: its parameters, its prior's `mean` and `cov`, `seed`, and any
+default inputs of its own."""
 
 
 class Plant:
@@ -34,22 +35,25 @@ class Plant:
 
     def advance(
         self, belief: Belief, constants: Constants, here: Segment, reverse: bool
-    ) -> tuple[Belief, Array, Float[Array, "m lanes"]]:
-        """The belief after `here`, a status, and for wide pulses the sensor's mean over it."""
+    ) -> tuple[Prediction, Float[Array, "m lanes"]]:
+        """The belief after `here`, and for wide pulses the sensor's mean over it."""
         own, state, n = _own(constants), belief["truth"], self.equations.n
+        here = here._replace(inputs=own.pop(INPUTS, here.inputs))
         if self.wide:
             state = jnp.pad(state, ((0, self.equations.m), (0, 0)))
         seed = own.pop("seed")
         path = self.sde.start(state)._replace(step=belief["pace"], draws=belief["draws"])
         path = self.sde.advance(path, seed, own, here, reverse)
         new = belief | {"truth": path.state[:n], "pace": path.step, "draws": path.draws}
-        return new, path.status, linalg.safe_divide(path.state[n:], here.span[None])
+        average = linalg.safe_divide(path.state[n:], here.span[None])
+        return Prediction(new, path.status, path.reached), average
 
     def read(
         self, belief: Belief, constants: Constants, here: Segment, blur: Lanes, value: Array | None
     ) -> Float[Array, "m lanes"]:
         """The sensor's `value`, by default its present one, plus noise of `blur` times R."""
         own, equations = _own(constants), self.equations
+        here = here._replace(inputs=own.pop(INPUTS, here.inputs))
         now = here.symbols(jnp.zeros_like(here.start))
         evaluate = Evaluator(own | now | {graph.STATE: belief["truth"]})
         normals = streams.normals(

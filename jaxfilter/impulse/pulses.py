@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.engine.driver import Task
 from jaxfilter.engine.recursion import Belief, Constants, Prediction, Update
+from jaxfilter.engine.status import Status, first_failure, status_if
 from jaxfilter.engine.steps import Lanes
 from jaxfilter.engine.timeline import Node, Segment, SignalPiece
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
@@ -34,7 +35,8 @@ class Choice(NamedTuple):
     power: Lanes
     suffices: Bool[Array, " lanes"]
     """This pulse reaches the target."""
-    possible: Bool[Array, " lanes"]
+    status: Int[Array, " lanes"]
+    """Why no pulse will do."""
     floor: Float[Array, "n n lanes"]
     """The covariance that an infinite intensity would leave."""
 
@@ -50,12 +52,12 @@ class Pulses:
         task = dataclasses.replace(task, signal=wide)
         self.m, self.wide = equations.m, wide
         self.is_nonlinear = graph.max_degree(equations.observe) > 1
-        self.filter: Any = method.recursion(scaled, task)
+        self.filter: Any = method._recursion(scaled, task)
         self.rehearsal = self.filter
         if wide:
             # A signal that always equals its own prediction.
             expected = dataclasses.replace(scaled, signal=self.filter.sensor.value)
-            self.rehearsal = method.recursion(expected, task)
+            self.rehearsal = method._recursion(expected, task)
 
     def watched(self, belief: Belief, constants: Constants) -> Lanes:
         weighted = constants[WEIGHTS] * self.filter.moments(belief, constants)[1]
@@ -116,7 +118,8 @@ class Pulses:
             stage = jnp.maximum(target, floor + _LEFT_BY_STAGE * (before - floor))
             aim = jnp.where(target > _CLEAR_OF_FLOOR * floor, target, stage)
             possible |= before - floor > _LEAST_GAIN * (before - target)
-        active &= possible
+        resolved = self._rounding(belief, constants) < target
+        active &= possible & resolved
         fixed = lax.stop_gradient((belief, constants, here))
         ceiling, base, gap = lax.stop_gradient((cap, floor, aim - floor))
 
@@ -146,7 +149,17 @@ class Pulses:
         )
         power = jnp.where(at_cap, cap, power)
         floor_cov = lax.stop_gradient(self.filter.moments(exact.belief, constants)[1])
-        return Choice(power, possible & ~capped & (aim <= target), possible, floor_cov)
+        status = first_failure(
+            status_if(~resolved, Status.ILL_CONDITIONED),
+            status_if(~possible, Status.TARGET_UNREACHABLE),
+        )
+        return Choice(power, possible & ~capped & (aim <= target), status, floor_cov)
+
+    def _rounding(self, belief: Belief, constants: Constants) -> Lanes:
+        """The watched variance of the mean's own rounding, which no estimate can go below."""
+        mean = self.filter.moments(belief, constants)[0]
+        scale, mean = lax.stop_gradient((linalg.diagonal(constants[WEIGHTS]), mean))
+        return linalg.total((linalg.safe_sqrt(scale) * linalg.epsilon(mean) * mean) ** 2)
 
     def _after_jump(self, belief: Belief, constants: Constants, here: Segment, power: Lanes) -> Any:
         after = self.jump(belief, constants, here, self._filled(0, here), 1 / power)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxfilter.engine import driver
 from jaxfilter.engine.integrator import Integrator
@@ -18,14 +18,15 @@ from jaxfilter.engine.sde import streams
 from jaxfilter.engine.status import Status
 from jaxfilter.impulse import firing, options, plant, pulses
 from jaxfilter.impulse.controller import Controller
-from jaxfilter.impulse.schedule import Schedule
+from jaxfilter.impulse.schedule import Schedule, later_than, schedule_of
 from jaxfilter.spec.checks import as_floats, as_host_floats, check_finite, float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
-from jaxfilter.symbolic.equations import Equations, read_model
+from jaxfilter.studies.design import entrants_of
+from jaxfilter.symbolic.equations import INPUTS, Equations, read_model
+from jaxfilter.symbolic.instant import instant_arguments
 
 _REPORTS = 201
 
@@ -40,10 +41,9 @@ class Job(NamedTuple):
     truth: Model | None
     runs: int | None
 
-    @property
-    def n_inputs(self) -> int:
-        given = self.model.default_inputs if self.record.inputs is None else self.record.inputs.us
-        return 0 if given is None else given.shape[-1]
+    def read(self, model: Model) -> tuple[Equations, Constants]:
+        given = model.default_inputs if self.record.inputs is None else self.record.inputs.us
+        return read_model(model, 0 if given is None else given.shape[-1])
 
 
 def job_of(
@@ -87,15 +87,10 @@ class _Method:
     control: Any
     truth: Equations | None
 
-    def recursion(self, equations: Equations, task: driver.Task) -> Controller:
+    def _recursion(self, equations: Equations, task: driver.Task) -> Controller:
         method, wide = options.method_for(self.control.filter, equations), self.is_wide
         system = None
         if self.truth is not None:
-            if (self.truth.n, self.truth.m) != (equations.n, equations.m):
-                raise ValueError(
-                    f"truth must have the model's {equations.n} states and {equations.m} "
-                    f"channels, got {self.truth.n} and {self.truth.m}."
-                )
             integrator = Integrator(max_steps=method.integrator.max_steps)
             system = plant.Plant(self.truth, integrator, wide=wide)
         steps = pulses.Pulses(method, equations, task, wide=wide)
@@ -106,11 +101,11 @@ class _Method:
     def is_wide(self) -> bool:
         return self.control.width is not None
 
-    def constants(self, equations: Equations) -> Constants:
+    def _constants(self, equations: Equations) -> Constants:
         control, zero = self.control, jnp.zeros((), float_dtype())
         cap = zero + jnp.inf if control.max_intensity is None else control.max_intensity**2
-        return options.method_for(control.filter, equations).constants(equations) | {
-            pulses.WEIGHTS: options.weights_of(control.states, control.weights, equations),
+        return options.method_for(control.filter, equations)._constants(equations) | {
+            pulses.WEIGHTS: control.watch.weights(equations),
             pulses.TARGET: control.target,
             pulses.WIDTH: control.width if self.is_wide else zero,
             pulses.MAX_POWER: cap,
@@ -123,60 +118,42 @@ class _Method:
 
 
 @eqx.filter_jit
-def solve(control: Any, job: Job, changes: Constants | None = None) -> Schedule:
-    """The schedule, padded to `max_firings`. `changes` replace some of the control's constants."""
-    model, record, n_inputs = job.model, job.record, job.n_inputs
-    simulated = model if job.truth is None else job.truth
-    truth, values = read_model(simulated, n_inputs)
-    m = truth.m if job.truth is None else read_model(model, n_inputs)[0].m
-    record = eqx.tree_at(lambda r: r.ys, record, jnp.full((1, m), jnp.nan, float_dtype()))
-    method = _Method(control, None if job.seed is None else truth)
-    problem = driver.prepare(method, model, record, job.ts)
-    constants = problem.constants | shared(changes or {})
+def solve(
+    control: Any, job: Job, changes: Constants | None = None
+) -> tuple[Schedule, Float[Array, "*runs 2"]]:
+    """The schedule, padded to `max_firings`, and the pulse at which a run stopped.
+
+    `changes` replace some of the control's constants. The pulse is a time since the start, and
+    an intensity.
+    """
+    model, (equations, _) = job.model, job.read(job.model)
+    blank = jnp.full((1, equations.m), jnp.nan, float_dtype())
+    record = eqx.tree_at(lambda r: r.ys, job.record, blank)
+    truth, columns, own = None, tuple(range(equations.n)), {}
     if job.seed is not None:
-        prior, numbers = simulated.initial(), jnp.arange(job.runs or 1, dtype=jnp.uint32)
-        own = shared(values | {"mean": prior.mean, "cov": prior.cov})
-        own["seed"] = streams.run_seeds(job.seed[:, None], numbers).T
-        constants |= {plant.PREFIX + name: value for name, value in own.items()}
+        truth, own = _plant_of(job, job.seed)
+    if job.truth is not None:
+        methods = {"impulse control": options.method_for(control.filter, equations)}
+        columns = entrants_of(methods, model, job.truth, record)[0][0].columns
+    problem = driver.prepare(_Method(control, truth), model, record, job.ts)
+    constants = problem.constants | shared(changes or {}) | own
     problem = problem._replace(constants=constants, batched=job.runs is not None)
     result = driver.solve(problem, history=True, keep_belief=True)
     estimate = driver.estimate_of(problem, result, job.ts)
     end = driver.single_or_batch(problem, result.belief)
     weights = constants[pulses.WEIGHTS][0]
-    return _schedule(control, estimate, end, record, weights)
+    return schedule_of(control, estimate, end, record.start, weights, columns), end["refused"]
 
 
-def _schedule(control: Any, estimate: Any, end: dict, record: Samples, weights: Array) -> Schedule:
-    m, order = len(estimate.channel_names), jnp.arange(control.max_firings)
-    order = order.reshape((1,) * end["count"].ndim + (-1, 1))
-    finished = end["count"] - (end["phase"] == firing.PULSING)
-    starts = jnp.where(order < end["count"][..., None, None], end["starts"], jnp.nan)
-    ends = jnp.where(order < finished[..., None, None], end["ends"], jnp.nan)
-    histories = estimate.diagnostics
-    return Schedule(
-        instants=_after(record.start, starts[..., 0]),
-        intensities=starts[..., 1],
-        count=end["count"],
-        effort=(end["starts"][..., 1] ** 2).sum(axis=-1),
-        variance_before=starts[..., 2],
-        variance_after=ends[..., 0],
-        readings=ends[..., 1 : 1 + m],
-        means=ends[..., 1 + m :],
-        estimate=eqx.tree_at(lambda e: e.diagnostics, estimate, {}),
-        variance=histories["variance"],
-        states=histories.get("truth"),
-        control=control,
-        span=Times.join([record.start, record.times]),
-        weights=weights,
-        floor=end["floor"],
-        refused=(_after(record.start, end["refused"][..., 0]), end["refused"][..., 1]),
-    )
-
-
-def _after(start: Times, elapsed: Array) -> Times:
-    if start.low is None:
-        return Times(start.high + elapsed, None)
-    return Times(jnp.broadcast_to(start.high, elapsed.shape), start.low + elapsed)
+def _plant_of(job: Job, seed: Array) -> tuple[Equations, Constants]:
+    simulated = job.model if job.truth is None else job.truth
+    (equations, values), prior = job.read(simulated), simulated.initial()
+    values = values | {"mean": prior.mean, "cov": prior.cov}
+    if job.truth is not None and job.record.inputs is None:
+        values[INPUTS] = instant_arguments(simulated, 0.0, None)[1]
+    numbers = jnp.arange(job.runs or 1, dtype=jnp.uint32)
+    own = shared(values) | {"seed": streams.run_seeds(seed[:, None], numbers).T}
+    return equations, {plant.PREFIX + name: value for name, value in own.items()}
 
 
 def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], Any]) -> Schedule:
@@ -184,12 +161,12 @@ def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], A
 
     Repeating the compiled run keeps the sensor in plain Python, where it may block or raise.
     """
-    names = read_model(job.model, job.n_inputs)[0].channel_names
+    names = job.read(job.model)[0].channel_names
     readings, count = np.zeros((control.max_firings, len(names))), 0
     while True:
         table = as_floats(readings, "The sensor's readings")
         changes = {firing.READINGS: table, firing.ALLOWED: jnp.asarray(count, jnp.int32)}
-        schedule = solve(control, job, changes)
+        schedule, refused = solve(control, job, changes)
         if is_traced(schedule):
             raise TypeError(
                 "A sensor is called from Python as the run goes, so it cannot be used under jit, "
@@ -197,7 +174,8 @@ def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], A
             )
         if int(schedule.status) != Status.TOO_MANY_FIRINGS or count == control.max_firings:
             return schedule
-        time, intensity = float(schedule.refused[0].values), float(schedule.refused[1])
+        time = float(later_than(job.record.start, refused[0]).values)
+        intensity = float(refused[1])
         name = f"The sensor's reading at t = {time:.12g}"
         reading = sensor(time, intensity)
         if reading is None or np.size(reading) != len(names):

@@ -1,21 +1,25 @@
 """What impulse control returns."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfilter.engine.estimate import Estimate
+from jaxfilter.engine.outcome import AbstractOutcome
 from jaxfilter.engine.recursion import Belief
 from jaxfilter.engine.status import Status, report_failures
 from jaxfilter.impulse import failures
 from jaxfilter.impulse.firing import PULSING
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.times import Times
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PER_PULSE = (
     "_times",
@@ -28,7 +32,7 @@ _PER_PULSE = (
 _SHARED = ("control", "weights")
 
 
-class Schedule(eqx.Module):
+class Schedule(AbstractOutcome):
     """The K pulses that impulse control fired, and the estimate that they gave.
 
     A batch has a leading axis of runs, and is filled up with NaN to its longest run. Under `jit`
@@ -75,14 +79,8 @@ class Schedule(eqx.Module):
         return self.estimate.status
 
     @property
-    def ok(self) -> Bool[Array, "*runs"]:
-        """Whether the run reached its end."""
-        return self.estimate.ok
-
-    @property
-    def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
-        """When the run failed; NaN if it did not."""
-        return self.estimate.failure_time
+    def _failure(self) -> Times:
+        return self.estimate._failure
 
     def history(self) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
         """The times and the watched variance of one run, with both sides of every pulse."""
@@ -136,7 +134,7 @@ class Schedule(eqx.Module):
         when = f"t = {float(self.failure_time):.12g}"
         return f"Impulse control stopped at {when}, after {spent}: {self._cause()}"
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A figure of one run, or a batch's first: the variance, the pulses and the states."""
         from jaxfilter.plots.impulse import plot_schedule
 
@@ -148,16 +146,15 @@ class Schedule(eqx.Module):
     def _cause(self) -> str:
         status, control = Status(int(self.status)), self.control
         target, names = float(control.target), self.estimate.state_names
-        if status == Status.TARGET_UNREACHABLE:
+        hidden = np.sum(np.asarray(self._floor) * np.asarray(self.weights)) >= target
+        if status == Status.TARGET_UNREACHABLE or (status == Status.TRAIN_STALLED and hidden):
             return failures.unreachable(self._floor, self.weights, target, names)
         if status == Status.TRAIN_STALLED:
             level = np.asarray(self.variance_after)[int(self.count) - 1]
-            if np.sum(np.asarray(self._floor) * np.asarray(self.weights)) >= target:
-                return failures.unreachable(self._floor, self.weights, target, names)
             return f"{status.explanation} It levelled off at {level:.4g}, against {target:g}."
         if status == Status.TOO_MANY_FIRINGS:
             return f"{status.explanation} The limit is max_firings = {control.max_firings}."
-        return failures.ImpulseError.explain(status)
+        return failures.explanation(status)
 
 
 def schedule_of(

@@ -42,7 +42,7 @@ def impulse_stability(model: Model, state: Any, *, t: Any = 0.0, inputs: Any = N
 
     Args:
         model: The system.
-        state: The estimate after a jump, shape (..., n), such as a schedule's `means`.
+        state: The estimate after a jump, shape (..., n), such as a schedule's `mean_after`.
         t: The time, or one for each state, such as the schedule's `times`.
         inputs: The vector of inputs, or `Inputs` for one run.
     """

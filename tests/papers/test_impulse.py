@@ -83,13 +83,13 @@ def test_a_capped_train_spends_the_same_effort():
 
 
 def test_a_train_that_cannot_keep_up_says_so():
-    with pytest.raises(jf.ImpulseError, match=r"grows back.*levelled off at 0\.\d") as caught:
+    with pytest.raises(jf.FilterError, match=r"grows back.*levelled off at 0\.\d") as caught:
         control(max_intensity=1.0, spacing=0.2).run(SCALAR, 0, 10)
     assert caught.value.status == jf.Status.TRAIN_STALLED
 
 
 def test_too_many_firings_are_reported_and_the_rest_kept():
-    with pytest.raises(jf.ImpulseError, match="max_firings = 60") as caught:
+    with pytest.raises(jf.FilterError, match="max_firings = 60") as caught:
         control().run(SCALAR, 0, 100)
     assert caught.value.time == pytest.approx(61 * float(period(0.3)), rel=1e-5)
     partial = caught.value.partial
@@ -97,7 +97,7 @@ def test_too_many_firings_are_reported_and_the_rest_kept():
 
 
 def test_an_unreachable_target_names_the_direction():
-    with pytest.raises(jf.ImpulseError, match=r"out of reach.*variance of 1, .* speed"):
+    with pytest.raises(jf.FilterError, match=r"out of reach.*variance of 1, .* speed"):
         control(0.9, 0.5, watch=np.eye(2)).run(SPRING, 0, 1, ts=[1.0])
 
 
@@ -111,7 +111,36 @@ def test_a_users_sensor_is_called_once_for_each_pulse():
     run = control().run(SCALAR, 0, 4, sensor=lambda *call: calls.append(call) or 3.0)
     np.testing.assert_array_equal(calls, np.c_[run.times, run.intensities])
     predicted = np.exp(0.3 * period(0.3))
-    assert run.means[0, 0] == pytest.approx(predicted + 0.9 * (3 - predicted), rel=1e-5)
+    assert run.mean_after[0, 0] == pytest.approx(predicted + 0.9 * (3 - predicted), rel=1e-5)
+
+
+def test_another_truth_is_matched_by_name_and_has_its_own_inputs():
+    model = SCALAR.replace(state_names=["x"])
+    truth = jf.Model(
+        drift=lambda t, x, u, p: jnp.array([p["a"] * x[0] ** 2, u[0]]),
+        observe=lambda t, x, u, p: x[1:] + x[:1],
+        noise_cov=0.0,
+        prior=jf.Gaussian([1.0, 5.0], np.zeros((2, 2))),
+        params={"a": 0.0},
+        default_inputs=[2.0],
+        state_names=["bias", "x"],
+    )
+    options = {"key": jax.random.key(0), "ts": [1.0, 4.0]}
+    run = control().run(model, 0, 4, truth=truth, **options)
+    np.testing.assert_allclose(run.states, [[7], [13]])
+    np.testing.assert_allclose(run.readings[:, 0], 6 + 2 * run.times)
+    with pytest.raises(jf.FilterError) as caught:
+        control().run(model, 0, 4, truth=truth.with_params(a=0.5), **options)
+    assert caught.value.time == pytest.approx(2, rel=1e-4)
+
+
+def test_a_target_below_the_rounding_of_the_mean_is_not_blamed_on_the_sensor():
+    huge = jf.Gaussian(1e17, 0.1)
+    with pytest.raises(jf.FilterError, match=r"t = 1\.14.*rounding") as caught:
+        control().run(SCALAR.replace(prior=huge), 0, 10)
+    assert caught.value.status == jf.Status.ILL_CONDITIONED
+    with pytest.raises(jf.FilterError, match="rounding"):
+        jf.impulse_intensity(PAIR, jf.Gaussian([1e17, 0.0], PAIR.prior.cov), 0.3)
 
 
 def test_in_closed_loop_it_keeps_the_bound_that_periodic_sampling_breaks():
@@ -191,6 +220,7 @@ def test_stability_is_judged_by_the_derivative_and_not_by_the_quotient():
         (lambda: control().run(SCALAR, 1, 1), "t1 must be after t0"),
         (lambda: control().run(SCALAR, 0, 1, ts=[2.0]), "between t0 and t1"),
         (lambda: control().run(SCALAR, 0, 1, runs=3), "Give key="),
+        (lambda: control().run(SCALAR, 0, 1, key=jax.random.key(0), truth=PAIR), "same order"),
         (lambda: control().run(SCALAR, 0, 4, sensor=lambda t, k: [1, 2]), "a value for each"),
     ],
 )

@@ -1,6 +1,7 @@
 """Model files, data files and results as frames. Reading imports no JAX."""
 
-from jaxfilter.files.data.dataset import Dataset
+from jaxfilter.files.data.clock import Clock
+from jaxfilter.files.data.dataset import Dataset, Experiment
 from jaxfilter.files.data.frames import to_frame
 from jaxfilter.files.data.reader import read_data
 from jaxfilter.files.errors import FileError, FileWarning
@@ -8,7 +9,9 @@ from jaxfilter.files.model.model_file import ModelFile, load_model, model_templa
 from jaxfilter.files.writing import write_csv
 
 __all__ = [
+    "Clock",
     "Dataset",
+    "Experiment",
     "FileError",
     "FileWarning",
     "ModelFile",

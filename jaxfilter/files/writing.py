@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -43,8 +42,6 @@ def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Ite
     check_output(path, protect)
     try:
         with replacing(path) as draft:
-            if os.path.exists(path):
-                shutil.copymode(path, draft.name)
             yield draft
     except OSError as error:
         raise FileError(f"Cannot write {path}: {error.strerror or error}.") from None
@@ -78,14 +75,17 @@ def safe_frame(frame: "pd.DataFrame") -> "pd.DataFrame":
 def write_csv(
     frame: "pd.DataFrame", path: PathLike, *, protect: Iterable[PathLike | None] = ()
 ) -> None:
-    """Write a frame's columns atomically, as CSV (or TSV, by the suffix) safe for spreadsheets.
+    """Write a frame atomically, as CSV (or TSV, by the suffix) safe for spreadsheets.
 
-    Numbers keep every digit. No path in `protect` is replaced: pass the files that you read.
+    Numbers keep every digit. The index is written unless it is unnamed row numbers. No path in
+    `protect` is replaced: pass the files that you read.
     """
     suffix = Path(path).suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise FileError(f"Cannot write {path}: results are written as text. Name it .csv or .tsv.")
     separator = "\t" if suffix == ".tsv" else ","
+    if frame.index.name is not None or frame.index.dtype.kind not in "iu":
+        frame = frame.reset_index(allow_duplicates=True)
     with atomic_write(path, protect) as file:
         # With this line end, a cell that holds either of its characters is quoted.
         safe_frame(frame).to_csv(file, sep=separator, index=False, lineterminator="\r\n")

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
+from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import Spread, State
-from jaxfilter.files.model.model_file import ModelFile
 from jaxfilter.report.content import Table, number
 
 
-def model_tables(file: ModelFile, params: Mapping[str, float]) -> list[Table]:
+def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     """The equations as they were understood, and the values `params` that were used."""
     states = [
         [name, s.drift.text, _diffusion(s), s.mean.text, _spread(s.spread), _range(s), s.unit]

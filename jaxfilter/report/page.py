@@ -6,7 +6,7 @@ from html import escape
 from importlib import resources
 
 from jaxfilter import __version__
-from jaxfilter.files.model.model_file import ModelFile
+from jaxfilter.files.model.contents import Contents
 from jaxfilter.report.content import Report, Table, text
 from jaxfilter.report.model import model_tables
 
@@ -32,7 +32,7 @@ def render(
     report: Report,
     *,
     rows: Sequence[Table],
-    file: ModelFile,
+    file: Contents,
     params: Mapping[str, float],
     images: Mapping[str, bytes],
     warnings: Sequence[str],

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -108,7 +109,6 @@ REACTION = '[reactions]\nr = {{ equation = "{}", k = 1 }}\n[parameters]'
         ("[observations]", "[outputs]", "line 16.*Did you mean 'observations'"),
         ('"linear"', '"liner"', "line 3, inputs.N.hold.*Did you mean 'linear'"),
         ("format = 1", "", "format: this key is missing"),
-        ("format = 1", "format = 2\nnew = 1", "reads format 1, not 2"),
         ("mean = 0\n", "", "line 7, states.E.mean: this key is missing"),
         ("mean = 0\n", 'mean = "contact"\n', "only on parameters, but this depends on 't'"),
         ("sd = 2", "sd = -2", "zero or more"),
@@ -154,7 +154,7 @@ def test_a_value_of_the_wrong_kind_gives_only_a_clear_error(tmp_path_factory, at
     closing = "}" * (line.count("}") - line.count("{"))
     path.write_text(f"{SIR[:at]}= {value}{closing}\n{rest}")
     try:
-        assert load_model(path).states
+        assert load_model(path).text
     except FileError as error:
         assert "wrong.toml, " in str(error)
 
@@ -205,3 +205,24 @@ def test_reading_imports_no_jax():
     )
     command = [sys.executable, "-c", script, MODELS / "nile.toml"]
     assert subprocess.check_output(command, text=True).strip() == "False"
+
+
+def test_pi_may_be_redefined_and_never_stands_in_for_a_parameter(load):
+    at = (0.5, jnp.array([80.0, 20.0, 1.0]), jnp.array([100.0]))
+    model = load(SIR + "pi = 0").model
+    assert model.drift(*at, model.params)[0] == pytest.approx(-8)
+    with pytest.raises(KeyError, match="gamma"):
+        model.drift(*at, {"beta": 1.0, "pi": 0.0})
+
+
+def test_named_columns_are_never_swapped(load):
+    file = load(SIR.replace("[inputs]", "[inputs]\nv = {}"))
+    frame = pd.DataFrame({"t": [0], "I": 1, "phase": 2, "v": 3, "Head count": 4, "N": 4, "deg": 90})
+    for model, column in ((file, "Head count"), (file.model, "N")):
+        data = read_data(frame, model, inputs={column: "zero", "v": "linear"})
+        assert (data[""].us.tolist(), data[""].holds) == ([[3, 4]], ("linear", "zero"))
+        for swapped in ({"inputs": [column, "v"]}, {"observations": ["phase", "I"]}):
+            with pytest.raises(FileError, match="another order"):
+                read_data(frame, model, **swapped)
+    with pytest.warns(FileWarning, match="'deg'.* degrees"):
+        read_data(frame, file, observations=["I", "deg"])

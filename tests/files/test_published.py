@@ -75,7 +75,7 @@ def test_from_two_files_to_a_frame(data_dir):
     nile = load_model(Path(__file__).parent / "models" / "nile.toml")
     data = read_data(data_dir / "nile.csv", nile)
     estimate = jf.EKF().filter(nile.model.with_params(r=15099, q=1469.1), data.samples)
-    frame = jf.to_frame(estimate, data, observations=True)
+    frame = jf.to_frame(estimate, data, predictions=True)
     assert list(frame)[:4] == ["year", "level", "level_sd", "volume_predicted"]
     assert frame["year"].tolist() == list(range(1871, 1971))
     assert frame["level"].iloc[-1] == pytest.approx(798.370, abs=1e-3)

@@ -291,3 +291,9 @@ def test_public_data_open_unchanged(data_dir, name):
         names, *rows = (line.strip().split(",") for line in file if line[0] not in "#\n")
     (experiment,) = read_data(path, observations=names[1:]).experiments
     np.testing.assert_array_equal(np.c_[experiment.ts, experiment.ys], np.array(rows, dtype=float))
+
+
+def test_a_missing_experiment_column_names_its_own_option():
+    frame = pd.DataFrame({"t": [0], "y": [1], "Lot": ["A"]})
+    with pytest.raises(FileError, match=r"no column 'Batch'.* set experiment = "):
+        read_data(frame, observations=["y"], experiment="Batch")

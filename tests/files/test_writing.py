@@ -30,7 +30,7 @@ def test_frames_have_the_users_names_and_times():
     when = pd.to_datetime(["2024-01-31", "2024-02-01", "2024-03-01"]).tz_localize("Asia/Tokyo")
     frame = pd.DataFrame({"Batch": ["p", "p", "q"], "Date": when, "y": [1, 2, 3]})
     data = read_data(frame, observations=["y"], experiment="batch", time_scale=86400)
-    result = to_frame([estimate([0, 1]), estimate([0, 2.5])], data, observations=True)
+    result = to_frame([estimate([0, 1]), estimate([0, 2.5])], data, predictions=True)
     assert list(result)[:6] == ["Batch", "Date", "a", "a_sd", "b", "b_sd"]
     assert result["Date"].tolist() == [*when, pd.Timestamp("2024-03-03 12:00+09:00")]
     assert result["Batch"].tolist() == list("ppqq")
@@ -88,3 +88,10 @@ def test_an_input_is_never_replaced_under_any_name(tmp_path):
         with pytest.raises(FileError, match=message):
             write_csv(frame, tmp_path / name)
     assert source.read_text() == "old"
+
+
+def test_an_index_that_holds_data_is_written(tmp_path):
+    frame = pd.DataFrame({"t": [0, 5], "y": [1, 2]})
+    for written in (frame, frame.set_index("t"), frame.set_axis([3, 7])):
+        write_csv(written, tmp_path / "out.csv")
+        assert (tmp_path / "out.csv").read_text() == "t,y\n0,1\n5,2\n"

@@ -52,7 +52,8 @@ class Clock:
         Where the column holds dates, a number counts seconds from `origin`.
         """
         if isinstance(times, pd.DatetimeIndex) and self.origin is not None:
-            return np.asarray((self._in_zone(times) - self.origin) / _SECOND) / self.scale
+            elapsed = _in_zone(times, self.origin.tz) - self.origin
+            return np.asarray(elapsed / _SECOND) / self.scale
         values = np.atleast_1d(np.asarray(times))
         if values.dtype.kind in "fiu":
             return values.astype(float) / self.scale
@@ -77,29 +78,6 @@ class Clock:
         values[~is_known] = [float(f"{t:.15g}") for t in ts[~is_known] * self.scale]
         return whole_if_possible(values)
 
-    def instant(self, moment: Any) -> pd.Timestamp:
-        """A date that the user gave, in the zone of the column."""
-        is_iso = isinstance(moment, str) and re.match(r"\s*\d{4}-\d\d", moment)
-        try:
-            if not (is_iso or isinstance(moment, datetime.date)):
-                raise ValueError
-            stamps = pd.DatetimeIndex([pd.Timestamp(moment)])
-        except ValueError:
-            raise FileError(f"Expected a date like 2024-01-31 08:00, not {show(moment)}.") from None
-        return self._in_zone(stamps)[0]  # pyright: ignore[reportReturnType]
-
-    def _in_zone(self, stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        zone = getattr(self.times, "tz", None)
-        if stamps.tz is not None:
-            if zone is None:
-                raise FileError(f"{stamps[0]} has a time zone, but the data have none. Set `zone`.")
-            return stamps.tz_convert(zone)
-        local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        if local.hasnans:
-            stamp = stamps[local.isna()][0]
-            raise FileError(f"{stamp} falls in a clock change. Add its offset, such as +01:00.")
-        return local
-
     def _column_units(self, moment: Any) -> float:
         with suppress(TypeError, ValueError):
             if np.isfinite(number := float(moment)):
@@ -111,7 +89,31 @@ class Clock:
         if self.origin is None:
             problem = f"The column {show(self.column)} holds {self.kind}s"
             raise FileError(f"{problem}, and {show(str(moment))} is not one.")
-        return (self.instant(moment) - self.origin) / _SECOND
+        return (instant(moment, self.origin.tz) - self.origin) / _SECOND
+
+
+def instant(moment: Any, zone: Any) -> pd.Timestamp:
+    """A date that the user gave, in the zone of the column."""
+    is_iso = isinstance(moment, str) and re.match(r"\s*\d{4}-\d\d", moment)
+    try:
+        if not (is_iso or isinstance(moment, datetime.date)):
+            raise ValueError
+        stamps = pd.DatetimeIndex([pd.Timestamp(moment)])
+    except ValueError:
+        raise FileError(f"Expected a date like 2024-01-31 08:00, not {show(moment)}.") from None
+    return _in_zone(stamps, zone)[0]  # pyright: ignore[reportReturnType]
+
+
+def _in_zone(stamps: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+    if stamps.tz is not None:
+        if zone is None:
+            raise FileError(f"{stamps[0]} has a time zone, but the data have none. Set `zone`.")
+        return stamps.tz_convert(zone)
+    local = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if local.hasnans:
+        stamp = stamps[local.isna()][0]
+        raise FileError(f"{stamp} falls in a clock change. Add its offset, such as +01:00.")
+    return local
 
 
 def whole_if_possible(values: Float[np.ndarray, " T"]) -> pd.Index:

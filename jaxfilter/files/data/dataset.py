@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
-    """One series of samples, as NumPy arrays in model time.
+    """One series of a `Dataset`, as NumPy arrays in model time.
 
     Attributes:
         label: Its name in the experiment column, or "" where there is none.
@@ -83,6 +83,8 @@ class Dataset:
         rows = sum(len(experiment.ts) for experiment in self.experiments)
         names = listing(self.channel_names)
         return f"Dataset({rows:,} samples of {names}, {len(self.experiments)} experiment(s))"
+
+    __iter__ = None  # or Python would count through the labels 0, 1, ...; see `experiments`
 
     def __getitem__(self, label: str) -> Experiment:
         by_label = {experiment.label: experiment for experiment in self.experiments}

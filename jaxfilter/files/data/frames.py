@@ -11,7 +11,7 @@ from jaxfilter.files.errors import FileError, show
 
 
 def to_frame(
-    estimate: Any, data: Dataset | Experiment | None = None, *, observations: bool = False
+    estimate: Any, data: Dataset | Experiment | None = None, *, predictions: bool = False
 ) -> pd.DataFrame:
     """An estimate as a frame: the time, then each state's mean and its standard deviation.
 
@@ -20,7 +20,7 @@ def to_frame(
             A batch gets a column `run`.
         data: What `read_data` returned. The time column then has the file's name and times, also
             for new times, and any experiment column comes first. Without it the column is `t`.
-        observations: Add, for each channel `y`, the columns `y_predicted`, `y_predicted_sd`
+        predictions: Add, for each channel `y`, the columns `y_predicted`, `y_predicted_sd`
             (noise included) and `y_innovation`.
     """
     is_list = isinstance(estimate, Sequence) and not hasattr(estimate, "ts")
@@ -38,14 +38,14 @@ def to_frame(
             f"There are {len(estimates)} estimate(s) for {len(experiments)} experiment(s). Pass "
             "one for each, in order, or name the experiment, as in to_frame(estimate, data['A'])."
         )
-    frames = [_frame(*pair, observations) for pair in zip(estimates, experiments, strict=True)]
+    frames = [_frame(*pair, predictions) for pair in zip(estimates, experiments, strict=True)]
     if data is None and is_list:
         for number, frame in enumerate(frames):
             frame.insert(0, "experiment", number)
     return pd.concat(frames, ignore_index=True)
 
 
-def _frame(estimate: Any, experiment: Experiment | None, observations: bool) -> pd.DataFrame:
+def _frame(estimate: Any, experiment: Experiment | None, predictions: bool) -> pd.DataFrame:
     mean = np.asarray(estimate.mean)
     if mean.ndim not in (2, 3):
         raise FileError(f"Expected means of shape (T, n) or (runs, T, n), not {mean.shape}.")
@@ -59,13 +59,18 @@ def _frame(estimate: Any, experiment: Experiment | None, observations: bool) -> 
     clock = experiment.clock if experiment else None
     columns.append((clock.column, clock.to_user(ts)) if clock else ("t", ts))
     columns += _columns(estimate.state_names, {"": mean, "_sd": estimate.std})
-    if observations:
+    if predictions:
         parts = {
             "_predicted": estimate.observation_mean,
             "_predicted_sd": estimate.observation_std,
             "_innovation": estimate.innovation,
         }
         columns += _columns(estimate.channel_names, parts)
+    return frame_of(columns)
+
+
+def frame_of(columns: Sequence[tuple[str, Any]]) -> pd.DataFrame:
+    """A frame of named columns, of which none may hide another."""
     names = pd.Index([name for name, _ in columns])
     if names.has_duplicates:
         name = names[names.duplicated()][0]

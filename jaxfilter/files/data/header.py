@@ -77,9 +77,9 @@ def find_header(candidates: Iterable[Candidate], wanted: Wanted, source: str, lo
     if not absent:
         raise HeaderNotFound(f"{place}: there is no time column beside {listing(cells)}.")
     others = [cell for cell in cells if cell not in required]
-    name_it = setting("time_column", '"..."')
-    if absent[0] not in wanted.time:
-        name_it = 'column = "..." in its entry in the model file'
+    name_it = 'column = "..." in its entry in the model file'
+    if absent[0] in (*wanted.time, wanted.experiment):
+        name_it = setting("time_column" if absent[0] in wanted.time else "experiment", '"..."')
     message = (
         f"{place}: no column {listing(absent)} among {listing(cells, 30)}."
         f"{suggest(absent[0], others)} If the file calls it something else, set {name_it}."

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, show, suggest
-from jaxfilter.files.model.model_file import Input
+from jaxfilter.files.model.contents import Input
 from jaxfilter.files.options import ReadOptions, setting
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxfilter.files import limits
 from jaxfilter.files.data.cells import decimal_mark, read_numbers
 from jaxfilter.files.data.clock import Kind
+from jaxfilter.files.data.columns import input_columns, observed_columns, wanted_columns
 from jaxfilter.files.data.dataset import Dataset, Experiment
 from jaxfilter.files.data.delimited import read_delimited
 from jaxfilter.files.data.header import Wanted
@@ -22,7 +23,8 @@ from jaxfilter.files.data.sheets import read_frame, read_workbook
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.data.times import arrange, holds_numbers, option_time, read_times
 from jaxfilter.files.errors import FileError, FileWarning, show
-from jaxfilter.files.model.model_file import Input, ModelFile
+from jaxfilter.files.model.contents import Input
+from jaxfilter.files.model.model_file import ModelFile, contents_of
 from jaxfilter.files.options import ReadOptions, setting
 from jaxfilter.files.text import read_bytes
 
@@ -52,7 +54,7 @@ def read_data(
         model: Names the columns to read. A model file also brings its `[time]` and `[data]`.
         observations: The observed columns, in the model's order, in place of the model's names.
             Pass `[]` to read only times and inputs.
-        inputs: The input columns likewise, or a mapping from each to its hold.
+        inputs: The input columns likewise, or a mapping from each to its hold, "zero" or "linear".
         **options: These override the model file: `time_column`, `time_scale`, `start`, `first`,
             `last`, `date_format`, `day_first`, `zone`, `repeated_hour`, `sort`, `experiment`,
             `sheet`, `encoding`, `separator`, `decimal`, `header_row`, `skip_rows`, `missing` and
@@ -61,12 +63,17 @@ def read_data(
     Raises:
         FileError: A `ValueError` that gives the row, the column and the option that settles it.
     """
-    settings = (model.options if isinstance(model, ModelFile) else ReadOptions()).updated(**options)
-    channels, entries = _channels(model, observations), _inputs(model, inputs)
-    table = data_rows(_read_table(source, _wanted(channels, entries, settings), settings), settings)
+    if isinstance(model, str | os.PathLike):
+        raise FileError(f"`model` must be a model. Pass load_model({show(str(model))}).")
+    contents = contents_of(model) if isinstance(model, ModelFile) else None
+    settings = (contents.options if contents else ReadOptions()).updated(**options)
+    channels, entries = observed_columns(model, observations), input_columns(model, inputs)
+    wanted = wanted_columns(channels, entries, settings)
+    table = data_rows(_read_table(source, wanted, settings), settings)
     values, times, kind = _read_columns(table, channels, entries, settings)
-    if isinstance(model, ModelFile):
-        _look_for_degrees(table, values, model)
+    if contents and channels:
+        angles = [channels[name] for name, entry in contents.observations.items() if entry.angle]
+        _look_for_degrees(table, {column: values[column] for column in angles})
     experiments = []
     for label, rows in _split(table, settings).items():
         part = {column: series[rows] for column, series in values.items()}
@@ -86,63 +93,6 @@ def _few(messages: list[str], most: int = 20) -> tuple[str, ...]:
     distinct = list(dict.fromkeys(messages))
     rest = [f"There are {len(distinct) - most:,} more warnings."] if len(distinct) > most else []
     return (*distinct[:most], *rest)
-
-
-def _names(argument: str, names: Any) -> list[str]:
-    names = [names] if isinstance(names, str) else list(names)
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise FileError(f"`{argument}` must be distinct column names, but is {show(names)}.")
-    return names
-
-
-def _channels(model: Any, observations: Sequence[str] | None) -> dict[str, str]:
-    """The column of each observation."""
-    if isinstance(model, str | os.PathLike):
-        raise FileError(f"`model` must be a model. Pass load_model({show(str(model))}).")
-    if observations is None and isinstance(model, ModelFile):
-        return {name: entry.column for name, entry in model.observations.items()}
-    if observations is None and not getattr(model, "channel_names", None):
-        raise FileError("Name the columns: pass a model file, or observations=['...', ...].")
-    columns = _names("observations", model.channel_names if observations is None else observations)
-    if columns and isinstance(model, ModelFile):
-        _check_count("observations", columns, model.observations)
-        return dict(zip(model.observations, columns, strict=True))
-    return {column: column for column in columns}
-
-
-def _inputs(model: Any, inputs: Sequence[str] | Mapping[str, str] | None) -> dict[str, Input]:
-    if inputs is None and isinstance(model, ModelFile):
-        return model.inputs
-    if inputs is None:
-        inputs = getattr(model, "input_names", None) or ()
-    columns = _names("inputs", inputs)
-    if isinstance(model, ModelFile):
-        _check_count("inputs", columns, model.inputs)
-        names, holds = list(model.inputs), [entry.hold for entry in model.inputs.values()]
-    else:
-        names, holds = columns, ["zero"] * len(columns)
-    if isinstance(inputs, Mapping):
-        holds = list(inputs.values())
-    for hold in holds:
-        if hold not in ("zero", "linear"):
-            raise FileError(f"An input's hold is 'zero' or 'linear', not {show(hold)}.")
-    return {name: Input(c, hold) for name, c, hold in zip(names, columns, holds, strict=True)}
-
-
-def _check_count(argument: str, columns: list[str], expected: Mapping[str, Any]) -> None:
-    if len(columns) != len(expected):
-        raise FileError(f"`{argument}` has {len(columns)} names, but the model {len(expected)}.")
-
-
-def _wanted(channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions) -> Wanted:
-    time = options.time_column or ()
-    time = (time,) if isinstance(time, str) else tuple(time)
-    required = [*channels.values(), *(i.column for i in inputs.values() if i.default is None)]
-    optional = tuple(i.column for i in inputs.values() if i.default is not None)
-    if options.experiment in (*time, *required, *optional):
-        raise FileError(f"The experiment column {show(options.experiment)} has another use too.")
-    labels = [options.experiment] if options.experiment else []
-    return Wanted(time, (*required, *labels), optional, options.experiment)
 
 
 def _read_table(source: Any, wanted: Wanted, options: ReadOptions) -> Table:
@@ -177,12 +127,10 @@ def _read_columns(
     return values, times, kind
 
 
-def _look_for_degrees(table: Table, values: dict[str, np.ndarray], model: ModelFile) -> None:
-    for entry in model.observations.values():
-        if entry.angle and entry.column in values:
-            large = np.abs(values[entry.column]) > 4 * np.pi
-            if large.any():
-                table.warn(entry.column, large, "looks like degrees, but angles are in radians.")
+def _look_for_degrees(table: Table, angles: dict[str, np.ndarray]) -> None:
+    for column, values in angles.items():
+        if (large := np.abs(values) > 4 * np.pi).any():
+            table.warn(column, large, "looks like degrees, but angles are in radians.")
 
 
 def _split(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxfilter.files.data.cells import is_blank, is_number, read_numbers
-from jaxfilter.files.data.clock import Clock, Kind, duration_seconds, whole_if_possible
+from jaxfilter.files.data.clock import Clock, Kind, duration_seconds, instant, whole_if_possible
 from jaxfilter.files.data.dates import localize, read_dates
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, show
@@ -151,7 +151,7 @@ def arrange(
     window = _window(table, clock, options)
     if kind == "date" and options.start is not None and not _is_offset(options.start):
         option_time(table, clock, "start", options.start)  # names the option if it is no date
-        clock = replace(clock, origin=clock.instant(options.start))
+        clock = replace(clock, origin=instant(options.start, getattr(times, "tz", None)))
     return index, clock, window
 
 

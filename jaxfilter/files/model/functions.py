@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import Spread
 from jaxfilter.files.model.expression import Expression, parse
 from jaxfilter.spec import Gaussian, Model
-
-if TYPE_CHECKING:
-    from jaxfilter.files.model.model_file import ModelFile
 
 _ZERO = parse("0")
 
@@ -21,12 +19,14 @@ _ZERO = parse("0")
 class _Scope:
     """The values of the file's names in one call. Only those asked for are traced."""
 
-    def __init__(self, file: "ModelFile", t: Any, x: Any, u: Any, p: Mapping[str, Any]) -> None:
+    def __init__(self, file: Contents, t: Any, x: Any, u: Any, p: Mapping[str, Any]) -> None:
         self.definitions = file.definitions
         self.params = p
         self.slots = {name: (x, i) for i, name in enumerate(file.states)}
         self.slots |= {name: (u, i) for i, name in enumerate(file.inputs)}
         self.values: dict[str, Any] = {"t": t}
+        if not any("pi" in names for names in (file.params, file.definitions, self.slots)):
+            self.values["pi"] = math.pi
 
     def lookup(self, name: str) -> Any:
         if name not in self.values:
@@ -34,7 +34,7 @@ class _Scope:
                 vector, index = self.slots[name]
                 self.values[name] = vector[index]
             else:
-                self.values[name] = self.params.get(name, math.pi)  # the one name left is pi
+                self.values[name] = self.params[name]
         return self.values[name]
 
     def evaluate(self, expressions: Iterable[Expression]) -> list[Float[Array, ""]]:
@@ -72,7 +72,7 @@ class _Scope:
         return cov
 
 
-def build_model(file: "ModelFile") -> Model:
+def build_model(file: Contents) -> Model:
     states, observations = file.states.values(), file.observations.values()
     noisy = [index for index, state in enumerate(states) if state.diffusion]
     noises = list(dict.fromkeys(name for state in states for name in state.shared_diffusion))

@@ -1,0 +1,124 @@
+"""All that a model file says, checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from jaxfilter import __version__
+from jaxfilter.files import limits
+from jaxfilter.files.errors import show
+from jaxfilter.files.model.document import Node, parse_document
+from jaxfilter.files.model.equations import EquationReader, Observation, State
+from jaxfilter.files.model.expression import Expression
+from jaxfilter.files.options import FILE_KEYS, ReadOptions
+
+# Files of every released format keep their meaning; tests/stored holds one of each.
+FORMAT = 1
+_TABLES = ("time", "data", "inputs", "states", "expressions", "reactions", "observations")
+
+Constraint = Literal["positive", "real"] | tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Input:
+    column: str
+    hold: str = "zero"
+    default: float | None = None
+    unit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The entries of each table are by name, in the file's order."""
+
+    name: str
+    description: str
+    params: dict[str, float]
+    param_units: dict[str, str]
+    fit: dict[str, Constraint]
+    states: dict[str, State]
+    inputs: dict[str, Input]
+    observations: dict[str, Observation]
+    definitions: dict[str, Expression]  # named expressions and reaction rates
+    options: ReadOptions
+    text: str
+    unused: list[str]  # the places of fitted parameters that no equation uses
+
+
+def parse_contents(text: str, label: str) -> Contents:
+    """`label` names the file in messages."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    root = parse_document(text, label)
+    version = root["format"]
+    # Before all else, since a newer format may have keys that would look like mistakes.
+    if version.given and (number := version.number(f"format = {FORMAT}")) != FORMAT:
+        remedy = " The file is of a newer release: upgrade jaxfilter." if number > FORMAT else ""
+        raise version.error(
+            f"jaxfilter {__version__} reads format {FORMAT}, not {show(version.value)}.{remedy}"
+        )
+    root.allow("format", "name", "description", *_TABLES, "parameters")
+    if not version.given:
+        raise version.expected(f"format = {FORMAT} on the first line")
+    equations = EquationReader(root)
+    parameters = root["parameters"].entries(limits.DEFINITIONS)
+    entries = {name: _parameter(node) for name, node in parameters.items()}
+    fit: dict[str, Constraint] = {n: rule for n, (_, rule) in entries.items() if rule is not None}
+    return Contents(
+        name=root["name"].text(Path(label).stem),
+        description=root["description"].text(""),
+        params={name: value for name, (value, _) in entries.items()},
+        param_units={name: _unit(node) for name, node in parameters.items()},
+        fit=fit,
+        states=equations.states(),
+        inputs={name: _input(node) for name, node in root["inputs"].entries(limits.STATES).items()},
+        observations=equations.observations(),
+        definitions=equations.definitions,
+        options=_options(root),
+        text=text,
+        unused=[parameters[name].place() for name in fit if name not in equations.used],
+    )
+
+
+def _parameter(node: Node) -> tuple[float, Constraint | None]:
+    if not isinstance(node.value, dict):
+        return node.number("a finite number (a formula goes under [expressions])"), None
+    node.allow("value", "fit", "unit")
+    value, fit = node["value"].number(), node["fit"]
+    if not fit.given:
+        return value, None
+    if isinstance(fit.value, list):
+        low, high = fit.interval()
+        if not low <= value <= high:
+            raise node["value"].expected(f"a value from {low:g} to {high:g}, as `fit` says")
+        return value, (low, high)
+    if not isinstance(fit.value, str):
+        raise fit.expected('"positive", "real" or [low, high]')
+    if fit.choice(("positive", "real")) == "real":
+        return value, "real"
+    if value <= 0:
+        raise node["value"].expected("a positive value, as `fit` says")
+    return value, "positive"
+
+
+def _unit(node: Node) -> str:
+    return node["unit"].text("") if isinstance(node.value, dict) else ""
+
+
+def _input(node: Node) -> Input:
+    node.allow("hold", "column", "default", "unit")
+    return Input(
+        column=node["column"].text(node.keys[-1]),
+        hold=node["hold"].choice(("zero", "linear")) if node["hold"].given else "zero",
+        default=node["default"].number() if node["default"].given else None,
+        unit=node["unit"].text(""),
+    )
+
+
+def _options(root: Node) -> ReadOptions:
+    options = ReadOptions()
+    for table, keys in FILE_KEYS.items():
+        root[table].allow(*keys)
+        for key, option in keys.items():
+            with root[table][key].blamed():
+                options = options.updated(**{option: root[table][key].value})
+    return options

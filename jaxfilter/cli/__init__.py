@@ -4,7 +4,6 @@ Its help needs only typer. Files are checked next, and JAX is loaded last, so th
 a refusal waits for it.
 """
 
-import importlib
 import io
 import shlex
 import sys
@@ -18,6 +17,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a terminal that lacks "°" is no reason to stop
             stream.reconfigure(errors="backslashreplace")
-    importlib.import_module("jaxfilter.cli.commands")
     typed = shlex.join(["jaxfilter", *(sys.argv[1:] if arguments is None else arguments)])
     app(arguments, prog_name="jaxfilter", obj=typed)

@@ -17,6 +17,7 @@ from jaxfilter.cli.session import STANDARD_OUTPUT, Failure, Session
 from jaxfilter.files.writing import safe_frame, write_bytes, write_csv, write_text
 from jaxfilter.report.content import Report, Table, preview
 
+# Later releases may add keys. Only a new format may remove one or change its meaning.
 JSON_FORMAT = 1
 
 
@@ -66,7 +67,7 @@ def _write_files(session: Session, result: Result) -> None:
     matplotlib.use("Agg")
     from jaxfilter.report import images, page
 
-    names = [*session.file.observations, *map(str, result.frame.columns)]
+    names = [*session.contents.observations, *map(str, result.frame.columns)]
     if output.plot and not report.figures:
         session.warn(f"There is nothing to draw, so {output.plot} was not written.")
     elif output.plot:
@@ -81,7 +82,7 @@ def _write_files(session: Session, result: Result) -> None:
         html = page.render(
             report,
             rows=_rows(result, most=24),
-            file=session.file,
+            file=session.contents,
             params=session.params,
             images=drawn,
             warnings=session.warnings,
@@ -98,8 +99,9 @@ def _print(session: Session, result: Result) -> None:
     is_piped = result.time_column is not None and not has_file and not sys.stdout.isatty()
     if output.json:
         rows = {} if result.time_column is None else {"columns": _columns(result.frame)}
+        version = {"format": JSON_FORMAT}  # comes first, and overrides that of a `to_dict`
         messages = {"warnings": session.warnings, "notes": session.notes}
-        whole = _plain({"format": JSON_FORMAT} | result.summary | messages)
+        whole = _plain(version | result.summary | messages | version)
         print(json.dumps(whole | rows, allow_nan=False))
     elif is_piped or output.table == STANDARD_OUTPUT:
         if not output.quiet:

@@ -13,9 +13,10 @@ from rich.console import Console
 import jaxfilter
 from jaxfilter.cli import cache, terminal, values
 from jaxfilter.cli.options import Output, Reading
-from jaxfilter.cli.wording import for_the_shell, with_notes
+from jaxfilter.cli.wording import for_the_shell, in_model_time, with_notes
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
-from jaxfilter.files.model.model_file import template_names
+from jaxfilter.files.model.contents import Contents
+from jaxfilter.files.model.model_file import contents_of, template_names
 from jaxfilter.files.writing import check_output
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -54,9 +55,15 @@ class Session:
         return path.name if path and path.stem == self.file.name else self.file.name
 
     @property
+    def contents(self) -> Contents:
+        return contents_of(self.file)
+
+    @property
     def model(self) -> Any:
-        changed = {n: value for n, value in self.params.items() if value != self.file.params[n]}
-        return self.file.model.with_params(**changed)
+        written = self.contents.params
+        return self.file.model.with_params(
+            **{name: value for name, value in self.params.items() if value != written[name]}
+        )
 
     @property
     def progress(self) -> bool | None:
@@ -75,9 +82,10 @@ class Session:
         given = values.assignments(changes, self.file.params, "--set", "parameter")
         self.params = self.file.params | given
 
-    def read(self, path: Path, reading: Reading, **more: Any) -> Dataset:
-        options = values.reader_options(reading) | more
-        data = read_data(path, options.pop("model", self.file), **options)
+    def read(
+        self, path: Path, reading: Reading, file: ModelFile | None = None, **more: Any
+    ) -> Dataset:
+        data = read_data(path, file or self.file, **(values.reader_options(reading) | more))
         for note in data.notes:
             self.note(note)
         return data
@@ -122,7 +130,7 @@ class Session:
             terminal.say(kind, message, "dim")
 
     def warn(self, message: object, *origin: Any, **more: Any) -> None:
-        message = for_the_shell(str(message)).replace(", at t = ", ", at model time ")
+        message = for_the_shell(in_model_time(str(message)))
         if "persistent compilation cache" in message:
             # JAX compiles afresh, but would stumble on a damaged entry at every later run too.
             if self._cache and "reading" in message:

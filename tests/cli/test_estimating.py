@@ -97,3 +97,12 @@ def test_a_failure_gives_the_users_time_and_writes_nothing(run):
     failed = run("filter root.toml log.csv -o states.csv", code=1)
     assert "failed at Time = 2024-03-01 10:1" in failed.err
     assert not failed.out and not Path("states.csv").exists()
+
+
+def test_inputs_that_the_data_give_apply_until_a_later_plan_begins(run, tank):
+    times = pd.date_range("2024-03-01 16:00", periods=4, freq="30min")
+    future = pd.DataFrame({"Time": times, "heat": [5, 0, 2, 2]})
+    pd.concat([tank.frame(), future[:2]]).to_csv("long.csv")
+    future[2:].to_csv("plan.csv")
+    found = run("forecast tank.toml long.csv --inputs plan.csv --every 30min")
+    assert_allclose(found.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)

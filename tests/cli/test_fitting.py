@@ -80,3 +80,9 @@ def test_a_value_for_each_experiment(run, tank):
     table = pd.read_csv("fit.csv")
     assert table["parameter"].tolist() == ["k", "T0[A]", "T0[B]"]
     assert table["estimate"].tolist() == pytest.approx(minimize(cost, [0.5, 1, 1]).x, rel=1e-3)
+
+
+def test_a_saved_fit_keeps_the_unit_of_time_that_it_was_made_in(run):
+    fitted = run("fit tank.toml log.csv --time-scale 1800 --save fitted.toml --json").json
+    again = run("filter fitted.toml log.csv --json").json
+    assert again["log_likelihood"] == pytest.approx(fitted["log_likelihood"])

@@ -7,9 +7,7 @@ from pathlib import Path
 import pytest
 
 from jaxfilter.cli.options import FILTERS, Solving
-from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.cli.work.methods import build_filter
-from jaxfilter.engine import Status
 
 MISTAKES = {
     "filter none.toml log.csv": "none.toml: cannot read the file",
@@ -89,12 +87,6 @@ def test_the_option_that_a_message_names_settles_it(run, rows, asked, answer, sh
     Path("odd.csv").write_text(f"Time,heat,probe\n{rows}\n")
     assert asked in run("check tank.toml odd.csv", code=2).err
     assert shown in run(f"check tank.toml odd.csv {answer}").out
-
-
-def test_remedies_are_given_as_options():
-    for status in Status:
-        assert "Integrator" not in for_the_shell(status.explanation)
-    assert "--filter polynomial:taylor_order=3" in for_the_shell("PolynomialFilter(taylor_order=3)")
 
 
 def test_an_interrupt_is_no_traceback(run, monkeypatch):

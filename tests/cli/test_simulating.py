@@ -43,3 +43,12 @@ def test_templates_are_listed_and_written(run):
         run(f"template {name} --output model.toml --force")
         assert Path("model.toml").read_text("utf-8") == run(f"template {name}").out
         assert "drift" in run("check model.toml").out
+
+
+def test_a_table_too_coarse_for_its_inputs_is_flagged(run, tank):
+    rows = tank.frame().iloc[np.arange(31) // 2]
+    rows = rows.assign(Time=pd.date_range("2024-03-01 08:00", periods=31, freq="15min"))
+    rows.to_csv("fine.csv")
+    assert "Warning" not in run("simulate tank.toml fine.csv --every 30min").err
+    rows.assign(heat=np.arange(31) % 2).to_csv("fine.csv")
+    assert "'heat' changes between" in run("simulate tank.toml fine.csv --every 30min").err

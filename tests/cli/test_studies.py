@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxfilter as jf
 from jaxfilter.cli import values
+from jaxfilter.cli.work import demo
 
 SCHEDULE = "schedule tank.toml --input heat=1 --threshold 0.06 --target 0.02 --max-firings 20"
 
@@ -46,19 +47,26 @@ def test_a_schedule_that_is_cut_short_says_when(run):
     assert "at Time = 2024-03-02 00:56" in cut.err and "--max-firings" in cut.err
 
 
+def test_the_demos_calorimeter_reads_the_rate_at_which_monomer_joins_chains():
+    model = demo.reactor().model
+    x = np.r_[0.3, 0.5, 0.7, 0, 0.2, 0.4, 0.9, 0, 0, 0]  # no initiator, and no polymer to wash out
+    at = (0.0, x, model.default_inputs, model.params)
+    assert_allclose(model.observe(*at), [model.drift(*at)[7:].sum(), 0])
+
+
 def test_the_demo_compares_draws_and_differentiates(run, monkeypatch, tank):
     """On a small model in place of the reactor, which takes long to compile."""
     text = Path("tank.toml").read_text("utf-8").replace('unit = "kW"', "default = 1")
     Path("small.toml").write_text(text.replace("k*T", "K1*T").replace("\nk =", "\nK1 ="), "utf-8")
     small = jf.load_model("small.toml")
-    monkeypatch.setattr("jaxfilter.files.model_template", lambda name: small)
+    monkeypatch.setattr(demo, "reactor", lambda: small)
     found = run("demo --runs 64 --json").json
     assert list(found["filters"]) == ["EKF", "UKF", "polynomial"]
     assert Path("jaxfilter-demo.png").read_bytes().startswith(b"\x89PNG")
-    record = run("simulate small.toml --until 35640 --every 360").frame
+    record = run("simulate small.toml --until 17820 --every 180").frame
 
     def exact(k):
-        return tank.exact(np.arange(100) / 10, np.ones(100), record["probe"], k)["log_likelihood"]
+        return tank.exact(np.arange(100) / 20, np.ones(100), record["probe"], k)["log_likelihood"]
 
     assert found["log_likelihood"] == pytest.approx(exact(0.5), rel=1e-5)
     slope = (exact(0.5001) - exact(0.4999)) / 0.0002

@@ -140,7 +140,7 @@ def schedule(
     with running(context, output, model, data) as session:
         session.load(model, changes)
         plan = designs.design(session, data, reading, until=until, every=None, constants=constants)
-        experiment, states = designs.only(plan), session.file.states
+        experiment, states = designs.only(plan), session.contents.states
         watched = [values.known(name, states, "--watch", "state") for name in values.listed(watch)]
         clock = experiment.clock
         end = times.moment(clock, until, "--until") if until else experiment.ts[-1]
@@ -166,6 +166,7 @@ def demo(
 ) -> None:
     """Compare three filters on a ten-state reactor, and differentiate one.
 
+    It has two sensors, one of them nonlinear, and that sets the filters apart.
     The figure goes to jaxfilter-demo.png, unless --plot names another file.
 
     \b
@@ -173,12 +174,8 @@ def demo(
       jaxfilter demo
       jaxfilter demo --runs 10000 --report demo.html
     """
-    from jaxfilter.files import model_template
-
     output = dataclasses.replace(output, plot=output.plot or Path("jaxfilter-demo.png"))
     with running(context, output) as session:
-        session.file = model_template("terpolymer")
-        session.params = dict(session.file.params)
         session.start_jax()
         from jaxfilter.cli.work.demo import demo
 

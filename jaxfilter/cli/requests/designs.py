@@ -12,10 +12,10 @@ from jaxfilter.cli.options import Reading
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.requests.plans import reaching
 from jaxfilter.cli.session import Session
-from jaxfilter.files import ModelFile, load_model
-from jaxfilter.files.data.clock import Clock
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment, ModelFile, load_model
+from jaxfilter.files.data.clock import Clock, instant
 from jaxfilter.files.errors import listing
+from jaxfilter.files.model.model_file import contents_of
 from jaxfilter.files.options import ReadOptions
 
 
@@ -57,13 +57,13 @@ def true_system(
     """The model to simulate and its parameters, if the filters are to be given other ones."""
     if path is None and not changes:
         return None
-    own = session.file
-    file = own if path is None else load_model(path)
+    file = session.file if path is None else load_model(path)
+    own, true = session.contents, contents_of(file)
     # The two exchange inputs and observations by position, on one clock.
     for part, mine, theirs in (
-        ("inputs", list(own.inputs), list(file.inputs)),
-        ("observations", list(own.observations), list(file.observations)),
-        ("time scale", own.options.time_scale, file.options.time_scale),
+        ("inputs", list(own.inputs), list(true.inputs)),
+        ("observations", list(own.observations), list(true.observations)),
+        ("time scale", own.options.time_scale, true.options.time_scale),
     ):
         if mine != theirs:
             raise ValueError(f"--truth must have the model's {part}, {mine}, but has {theirs}.")
@@ -78,7 +78,7 @@ def _from_options(
     every: str | None,
     constants: Sequence[str] | None,
 ) -> Experiment:
-    file = session.file
+    file = session.contents
     if until is None:
         raise ValueError("Say how long to run, as in --until 10, or give a DATA file of times.")
     given = values.assignments(constants, file.inputs, "--input", "input")
@@ -117,8 +117,7 @@ def _clock(options: ReadOptions) -> Clock:
     begin = options.first if options.start is None else options.start
     if begin is None or isinstance(values.literal(str(begin)), int | float):
         return Clock(name, "number", options.time_scale, None, pd.Index([0.0]))
-    no_times = pd.DatetimeIndex([], tz=options.zone)
-    origin = Clock(name, "date", options.time_scale, None, no_times).instant(begin)
+    origin = instant(begin, options.zone)
     return Clock(name, "date", options.time_scale, origin, pd.DatetimeIndex([origin]))
 
 

@@ -7,7 +7,7 @@ from jaxfilter.cli import values
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset
 from jaxfilter.files.errors import show
-from jaxfilter.files.model.model_file import Constraint
+from jaxfilter.files.model.contents import Constraint
 
 
 def free_parameters(

@@ -10,8 +10,7 @@ import numpy as np
 from jaxfilter.cli.options import Reading
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.session import Session
-from jaxfilter.files import Dataset
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Dataset, Experiment, ModelFile
 from jaxfilter.files.errors import show
 
 
@@ -46,12 +45,12 @@ def future_inputs(session: Session, path: Path | None, reading: Reading) -> Data
     """A second file, to which what picks the rows of the first does not apply."""
     if path is None:
         return None
-    if not session.file.inputs:
+    if not session.contents.inputs:
         raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
     rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet"))
-    options = dataclasses.replace(session.file.options, **rows, skip_rows=())
-    file = dataclasses.replace(session.file, options=options)
-    return session.read(path, reading, model=file, observations=[], **rows, skip_rows=None)
+    options = dataclasses.replace(session.contents.options, **rows, skip_rows=())
+    file = ModelFile(dataclasses.replace(session.contents, options=options), None)
+    return session.read(path, reading, file, observations=[], **rows, skip_rows=None)
 
 
 def forecast_plan(
@@ -101,12 +100,12 @@ def forecast_plan(
 
 
 def _with_future(record: Experiment, future: Experiment) -> Experiment:
-    """The record's inputs up to its last sample, and the future file's from then on."""
+    """The record's inputs, until its last sample is past and the future file has begun."""
     if (record.clock.kind == "date") != (future.clock.kind == "date"):
         kinds = f"{future.clock.kind}s, but those of the data are {record.clock.kind}s"
         raise ValueError(f"The times of --inputs are {kinds}.")
     ts, now = record.clock.to_model(future.clock.to_user(future.input_ts)), record.ts[-1]
-    past, later = record.input_ts <= now, ts > now
+    past, later = (record.input_ts <= now) | (record.input_ts < ts[0]), ts > now
     if not later.any() and ts[-1] < now:
         last = times.user_time(record.clock, now)
         raise ValueError(f"--inputs ends before the last observation{_of(record)}, at {last}.")

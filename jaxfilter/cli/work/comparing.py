@@ -14,8 +14,7 @@ from jaxfilter.cli.options import Solving
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.methods import build_filter, build_integrator, default_filter
-from jaxfilter.files import ModelFile
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment, ModelFile
 from jaxfilter.report.content import Formatted, Report, Table, number
 from jaxfilter.studies import Consistency, Study
 

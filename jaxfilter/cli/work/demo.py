@@ -1,20 +1,46 @@
 """`demo`: three filters on the terpolymerisation reactor, and a gradient through one of them."""
 
+from typing import Any
+
 import jax
 import numpy as np
+import tomlkit
 from jaxtyping import Array
 
 from jaxfilter import studies
 from jaxfilter.cli.delivery import deliver
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.comparing import study_result
+from jaxfilter.files import ModelFile, model_template
+from jaxfilter.files.model.contents import parse_contents
 from jaxfilter.filters import EKF, UKF, PolynomialFilter
 from jaxfilter.report.content import Table, number
 from jaxfilter.spec import Samples
 
+_HEAT = "(K11*muP + K21*muQ + K31*muR)*Cm1 + (K12*muP + K22*muQ)*Cm2 + K13*muP*Cm3"
+
+
+def reactor() -> ModelFile:
+    """The template with only two sensors: the heat of reaction, and the total polymer.
+
+    With all ten states measured the filters tie. The heat is a sum of products of states, whose
+    spread the EKF ignores and the UKF's points, which lie on axes, catch only in part.
+    """
+    document: Any = tomlkit.parse(model_template("terpolymer").text)
+    document["observations"] = {
+        "heat": {"value": _HEAT, "sd": "r"},
+        "polymer": {"value": "lambda100 + lambda010 + lambda001", "sd": "r"},
+    }
+    document["parameters"]["r"] = 0.005
+    for state in document["states"].values():
+        state["sd"] = 0.2
+    return ModelFile(parse_contents(tomlkit.dumps(document), "terpolymer"), None)
+
 
 def demo(session: Session, runs: int, seed: int) -> None:
-    model, ts, key = session.model, 0.1 * np.arange(100), jax.random.key(seed)
+    session.file = reactor()
+    session.params = session.file.params
+    model, ts, key = session.model, 0.05 * np.arange(100), jax.random.key(seed)
     methods = {"EKF": EKF(), "UKF": UKF(), "polynomial": PolynomialFilter()}
     session.tell("Comparing", f"{', '.join(methods)} on {runs:,} simulated runs of the reactor")
     study = studies.monte_carlo(model, methods, ts, runs=runs, key=key, progress=session.progress)
@@ -34,6 +60,7 @@ def demo(session: Session, runs: int, seed: int) -> None:
     result = study_result(study, "Three filters on the terpolymerisation reactor", seed)
     result.summary.update(log_likelihood=float(value), gradient=gradient)
     result.report.facts["times"] = f"{len(ts)}, from 0 to {ts[-1]:g}"
+    result.report.facts["sensors"] = ", ".join(session.contents.observations)
     result.report.tables.append(
         Table(
             f"Gradient of the first run's log-likelihood, {float(value):.2f}",

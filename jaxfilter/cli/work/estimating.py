@@ -15,8 +15,7 @@ from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import estimates_of, joined
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.files import Dataset, to_frame
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Dataset, Experiment, to_frame
 from jaxfilter.identification import check_residuals
 from jaxfilter.report.content import Report, Table
 
@@ -54,7 +53,7 @@ def estimate(
         _last_states(session, experiments, estimates) + findings.residual_table(session, checks),
         _figures(session, operation, experiments, estimates.__getitem__),
     )
-    frame = to_frame(estimates, data, observations=predictions)
+    frame = to_frame(estimates, data, predictions=predictions)
     summary = {"filter": type(method).__name__, "log_likelihood": total}
     summary["residuals"] = checks.to_dict()
     deliver(session, Result(report, frame, summary, experiments[0].clock.column))
@@ -82,7 +81,7 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         _last_states(session, experiments, estimates),
         _figures(session, "forecast", experiments, with_history),
     )
-    frame = to_frame(estimates, data, observations=True)
+    frame = to_frame(estimates, data, predictions=True)
     unseen = [f"{channel}_innovation" for channel in data.channel_names]
     summary = {"filter": type(method).__name__}
     deliver(
@@ -101,7 +100,7 @@ def _last_states(
         return [Table("Experiments", ["experiment", "samples", "times", "log-likelihood"], rows)]
     clock, (found,) = experiments[0].clock, estimates
     mean, std = np.asarray(found.mean)[-1], np.asarray(found.std)[-1]
-    states = enumerate(session.file.states.items())
+    states = enumerate(session.contents.states.items())
     rows = [[name, mean[i], std[i], state.unit] for i, (name, state) in states]
     title = f"States at {clock.column} = {user_time(clock, np.asarray(found.ts)[-1])}"
     return [Table(title, ["state", "mean", "sd", "unit"], rows).without_empty_columns()]
@@ -131,7 +130,7 @@ def _figures(
     def draw(k: int) -> Any:
         from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
 
-        labels = findings.axis_labels(session.file)
+        labels = findings.axis_labels(session.contents)
         return plot_estimate(estimate_of(k), experiments[k], labels=labels)
 
     return findings.figures_by_experiment(session, experiments, _CAPTIONS[operation], draw)

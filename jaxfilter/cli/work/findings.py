@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
-from jaxfilter.files import Dataset, ModelFile
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Dataset, Experiment
 from jaxfilter.files.errors import listing
+from jaxfilter.files.model.contents import Contents
 from jaxfilter.report.content import Formatted, Table, number
 
 MOST_FIGURES = 12
@@ -38,7 +38,7 @@ def column_table(data: Dataset) -> Table:
     return Table("Data", ["column", "values", "least", "median", "greatest"], rows)
 
 
-def axis_labels(file: ModelFile) -> dict[str, str]:
+def axis_labels(file: Contents) -> dict[str, str]:
     entries = file.observations | file.states
     return {name: f"{name} ({entry.unit})" for name, entry in entries.items() if entry.unit}
 

@@ -14,7 +14,8 @@ from jaxfilter.cli.session import Failure, Session
 from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import chosen, explained
 from jaxfilter.files import Dataset
-from jaxfilter.files.model.model_file import Constraint
+from jaxfilter.files.model.contents import Constraint
+from jaxfilter.files.model.model_file import with_time_scale
 from jaxfilter.identification import Fit, Profiles
 from jaxfilter.report.content import Formatted, Report, Table, number
 
@@ -77,7 +78,9 @@ def _save(session: Session, found: Fit, data: Dataset, path: Path) -> None:
     source = data.path.name if data.path else "data"
     outcome = "converged" if found.converged else "DID NOT CONVERGE"
     remark = f"fitted to {source}, {outcome}, log-likelihood {found.log_likelihood:.4f}"
-    session.file.save(path, session.params, protect=session.inputs, remark=remark)
+    # The values mean nothing without the unit of time, which --time-scale may have changed.
+    file = with_time_scale(session.file, data.experiments[0].clock.scale)
+    file.save(path, session.params, protect=session.inputs, remark=remark)
 
 
 def _facts(found: Fit) -> dict[str, str]:
@@ -87,9 +90,9 @@ def _facts(found: Fit) -> dict[str, str]:
         "AIC": f"{found.aic:.2f}",
         "BIC": f"{found.bic:.2f}",
     }
-    if len(found.start_values) > 1:
-        agreeing = np.sum(found.start_values > found.start_values.max() - 0.01)
-        facts["starts"] = f"{agreeing} of {len(found.start_values)} reached this value"
+    if len(found.start_maxima) > 1:
+        agreeing = np.sum(found.start_maxima > found.start_maxima.max() - 0.01)
+        facts["starts"] = f"{agreeing} of {len(found.start_maxima)} reached this value"
     return facts
 
 
@@ -120,7 +123,7 @@ def _estimates(session: Session, found: Fit, frame: pd.DataFrame) -> Table:
     for label, value, error, *ends in frame.itertuples(index=False, name=None):
         # Enough digits to tell the ends of a narrow interval apart.
         digits = int(np.clip(np.log10(abs(value) / error) + 3, 5, 15)) if error > 0 and value else 5
-        unit = session.file.param_units[label.partition("[")[0]]
+        unit = session.contents.param_units[label.partition("[")[0]]
         cells = [number(value, digits), number(error, 3), *(number(end, digits) for end in ends)]
         rows.append([label, *cells, unit, remarks.get(label, "")])
     intervals = ["95% from", "to", "profile from", "to"][: frame.shape[1] - 3]
@@ -152,7 +155,7 @@ def _figures(session: Session, data: Dataset, found: Fit, profiles: Profiles | N
     def states(k: int) -> Any:
         from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
 
-        labels = findings.axis_labels(session.file)
+        labels = findings.axis_labels(session.contents)
         return plot_estimate(found.estimates[k], experiments[k], labels=labels)
 
     def residuals(k: int) -> Any:

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, get_args
@@ -16,12 +15,12 @@ from jaxfilter.cli import values
 from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
 from jaxfilter.cli.requests.times import user_time
 from jaxfilter.cli.session import Failure
-from jaxfilter.cli.wording import with_notes
+from jaxfilter.cli.wording import at_place, in_model_time, with_notes
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.status import FilterError
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment
 from jaxfilter.files.errors import show
-from jaxfilter.identification.objective import chosen_filter
+from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.spec import Inputs, Model
 
 # Set by other options.
@@ -101,9 +100,8 @@ def explained(experiment: Experiment | None) -> Iterator[None]:
 
 
 def in_users_time(message: str, time: float, experiment: Experiment | None) -> str:
-    """The library says "at t = ..." in model time."""
     if experiment is None or not math.isfinite(time):
-        return message
-    place = f"at {experiment.clock.column} = {user_time(experiment.clock, time)}"
+        return in_model_time(message)
+    place = f"{experiment.clock.column} = {user_time(experiment.clock, time)}"
     place += f" in experiment {show(experiment.label)}" if experiment.label else ""
-    return re.sub(r"at t = [-+.e0-9]+", lambda _: place, message, count=1)
+    return at_place(message, place)

@@ -7,7 +7,7 @@ from jaxfilter.cli import terminal
 from jaxfilter.cli.session import STANDARD_OUTPUT, Session
 from jaxfilter.cli.work import findings
 from jaxfilter.files import Dataset, model_template
-from jaxfilter.files.model.model_file import template_names
+from jaxfilter.files.model.model_file import contents_of, template_names
 from jaxfilter.files.writing import write_text
 from jaxfilter.report.content import Report, Table, number
 from jaxfilter.report.model import model_tables
@@ -17,7 +17,7 @@ def template(session: Session, name: str | None, path: Path | None, force: bool)
     if name is None and path is not None:
         raise ValueError(f"Name the system to write: {', '.join(template_names())}.")
     if name is None:
-        files = {name: model_template(name) for name in template_names()}
+        files = {name: contents_of(model_template(name)) for name in template_names()}
         rows = [[name, len(file.states), file.description] for name, file in files.items()]
         hint = "jaxfilter template NAME --output FILE writes one."
         table = Table("Templates", ["name", "states", "description"], rows, hint)
@@ -34,7 +34,7 @@ def template(session: Session, name: str | None, path: Path | None, force: bool)
 
 
 def check(session: Session, data: Dataset | None) -> None:
-    file = session.file
+    file = session.contents
     facts = {"to fit": ", ".join(file.fit) or "nothing"}
     tables = model_tables(file, session.params)
     if data is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfilter.cli.work.methods import explained
 from jaxfilter.engine.estimate import Estimate
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment
 from jaxfilter.spec import Inputs, Samples
 from jaxfilter.spec.times import Times
 
@@ -47,7 +47,7 @@ def joined(*estimates: Estimate, rows: slice = slice(None)) -> Estimate:
     first = estimates[0]
     names = [f.name for f in dataclasses.fields(first) if _is_series(getattr(first, f.name))]
     parts = {name: series(name) for name in names}
-    return dataclasses.replace(first, **parts, times=Times.of(series("ts")), diagnostics={})
+    return dataclasses.replace(first, **parts, _times=Times.of(series("ts")), diagnostics={})
 
 
 def _is_series(part: Any) -> bool:

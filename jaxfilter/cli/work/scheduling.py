@@ -12,7 +12,8 @@ from jaxfilter.cli.options import Solving
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.methods import build_filter, in_users_time
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment
+from jaxfilter.files.data.frames import frame_of
 from jaxfilter.impulse import ImpulseControl, Schedule
 from jaxfilter.report.content import Report, number
 
@@ -64,7 +65,7 @@ def schedule(
         "effort": f"{number(effort)} ordinary readings",
     }
     failure = (
-        "" if found.ok else in_users_time(found.report(), float(found.failure_time), experiment)
+        "" if found.ok else in_users_time(found.summary(), float(found.failure_time), experiment)
     )
     report = Report(
         f"Measurement schedule for {session.name}",
@@ -86,6 +87,5 @@ def _frame(found: Schedule, experiment: Experiment) -> pd.DataFrame:
         "variance_before": np.asarray(found.variance_before),
         "variance_after": np.asarray(found.variance_after),
     }
-    frame = pd.DataFrame(columns)
-    frame.insert(0, experiment.clock.column, experiment.clock.to_user(np.asarray(found.times)))
-    return frame
+    clock = experiment.clock
+    return frame_of([(clock.column, clock.to_user(np.asarray(found.times))), *columns.items()])

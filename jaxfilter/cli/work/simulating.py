@@ -14,8 +14,8 @@ from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import build_integrator, explained
-from jaxfilter.files import limits
-from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files import Experiment, limits
+from jaxfilter.files.data.frames import frame_of
 from jaxfilter.files.errors import show
 from jaxfilter.report.content import Report
 from jaxfilter.studies import Simulation
@@ -24,7 +24,7 @@ from jaxfilter.studies import Simulation
 def simulate(
     session: Session, experiments: Sequence[Experiment], solving: Solving, runs: int, seed: int
 ) -> None:
-    file, model, integrator = session.file, session.model, build_integrator(solving)
+    file, model, integrator = session.contents, session.model, build_integrator(solving)
     rows = runs * sum(len(experiment.ts) for experiment in experiments)
     cells = rows * (2 + len(file.inputs) + len(file.observations) + len(file.states))
     if cells > limits.CELLS:
@@ -71,9 +71,25 @@ def simulate(
     )
 
 
+def _warn_of_lost_inputs(session: Session, e: Experiment, written: np.ndarray) -> None:
+    """A table with fewer rows than the inputs' file may not read back as the same inputs."""
+    between = (e.input_ts > e.ts[0]) & (e.input_ts < e.ts[-1]) & ~np.isin(e.input_ts, e.ts)
+    ts = e.input_ts[between]
+    before = np.searchsorted(e.ts, ts) - 1
+    for name, hold, true, kept in zip(
+        session.contents.inputs, e.holds, e.us[between].T, written.T, strict=True
+    ):
+        read_back = np.interp(ts, e.ts, kept) if hold == "linear" else kept[before]
+        if not np.allclose(read_back, true, rtol=0, atol=1e-9 * np.abs(kept).max()):
+            session.warn(
+                f"The input {show(name)} changes between the table's rows. The simulation followed "
+                "it, but a filter or fit that reads the table cannot. Use a smaller --every."
+            )
+
+
 def _frame(session: Session, experiment: Experiment, simulation: Simulation) -> pd.DataFrame:
     """Under the names that the model file looks for, so that it can read the table back."""
-    file, count = session.file, len(experiment.ts)
+    file, count = session.contents, len(experiment.ts)
     runs = np.size(simulation.status)
     run, row = np.divmod(np.arange(runs * count), count)
     columns: list[tuple[str, Any]] = []
@@ -87,13 +103,10 @@ def _frame(session: Session, experiment: Experiment, simulation: Simulation) -> 
     if experiment.inputs is not None:
         us = np.asarray(experiment.inputs.at(experiment.ts)[0])[row]
         columns += zip((entry.column for entry in file.inputs.values()), us.T, strict=True)
+        _warn_of_lost_inputs(session, experiment, us[:count])
     ys, states = (
         np.asarray(part).reshape(len(row), -1).T for part in (simulation.data.ys, simulation.states)
     )
     columns += zip((entry.column for entry in file.observations.values()), ys, strict=True)
     columns += zip((f"{name}_true" for name in file.states), states, strict=True)
-    names = pd.Index([name for name, _ in columns])
-    if names.has_duplicates:
-        name = names[names.duplicated()][0]
-        raise ValueError(f"Two columns would be called {show(name)}. Rename one in the model.")
-    return pd.DataFrame(dict(columns))
+    return frame_of(columns)

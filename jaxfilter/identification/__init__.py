@@ -2,8 +2,7 @@
 
 from jaxfilter.identification.augmentation import parameters_as_states
 from jaxfilter.identification.fitting import fit, fit_each
-from jaxfilter.identification.judging.combinations import Unidentified
-from jaxfilter.identification.judging.profiles import Profile, Profiles
+from jaxfilter.identification.judging.profiles import Profiles
 from jaxfilter.identification.judging.residuals import ResidualChecks, check_residuals
 from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.parameters.constraints import Bounded, Positive, Real
@@ -19,11 +18,9 @@ __all__ = [
     "Fits",
     "Information",
     "Positive",
-    "Profile",
     "Profiles",
     "Real",
     "ResidualChecks",
-    "Unidentified",
     "check_residuals",
     "design_inputs",
     "fisher_information",

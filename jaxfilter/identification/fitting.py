@@ -1,41 +1,20 @@
 """Maximum likelihood, or maximum a posteriori, through a filter."""
 
-import functools
-import numbers
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import optax
 
-from jaxfilter.engine.status import FilterError
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.judging.verdict import FitWarning
-from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.judging.verdict import FitWarning, gross_misfit
 from jaxfilter.identification.parameters.constraints import Free
-from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
-from jaxfilter.identification.progress import SearchProgress
-from jaxfilter.identification.records import Data, named_records, observation_count
+from jaxfilter.identification.records import Data, named_records
 from jaxfilter.identification.result import Fit, Fits
-from jaxfilter.identification.search.batch import Batch, Point, Search
-from jaxfilter.identification.search.optimum import (
-    FAILED,
-    INTERRUPTED,
-    Optimum,
-    find_optimum,
-    scattered,
-)
-from jaxfilter.identification.search.rough import find_rough_optimum
+from jaxfilter.identification.solving import Settings, Starts, solve
 from jaxfilter.spec.model import Model
-
-Starts = int | Sequence[Mapping[str, Any]]
-
-# The Hessian costs two gradients for each free value.
-_GROSS_NIS = 3
-_MOST_WITH_ERRORS = 200
 
 
 def fit(
@@ -74,17 +53,18 @@ def fit(
         optimizer: An optax optimiser, in place of L-BFGS. It works on logarithms of positive
             values, logits of bounded ones, and real ones relative to their starts.
         max_steps: The most steps from each start.
-        std_errors: Whether to measure the Hessian; by default, for up to 200 free values.
+        std_errors: Whether to give error bars; by default, for up to 200 free values. Without them
+            the Hessian confirms the optimum of only up to 30.
         progress: Whether to report on standard error; by default, once a fit proves long.
         warn: Whether to issue the result's `warnings` as `FitWarning`s too.
     """
     records = named_records(data)
     own = _for_each(experiment_params, list(records))
     layout = Layout(model, free, list(records), per_experiment, own)
-    settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    (result,) = _solve(layout, [records], *settings, explain_failure=True)
+    settings = Settings(filter, priors, starts, optimizer, max_steps, std_errors, progress)
+    (result,) = solve(layout, [records], settings, explain_failure=True)
     if result.converged:
-        result.warnings += _gross_misfit(result)
+        result.warnings += gross_misfit(result.estimates, result.filter)
     for message in result.warnings if warn else ():
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -107,11 +87,12 @@ def fit_each(
     """Fit every record on its own, all in one batch. A fit that fails harms no other.
 
     `data` is a record with an axis of runs, or a list or dictionary of records of any lengths.
-    The other arguments are those of `fit`.
+    The other arguments are those of `fit`. Unlike `fit`, it does not look at the residuals.
+    Select by `converged`: the other fits hold the best values so far, at worst the start.
     """
     data_sets = [{name: record} for name, record in named_records(data).items()]
-    settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    results = Fits(_solve(Layout(model, free), data_sets, *settings, explain_failure=False))
+    settings = Settings(filter, priors, starts, optimizer, max_steps, std_errors, progress)
+    results = Fits(solve(Layout(model, free), data_sets, settings, explain_failure=False))
     doubtful = [index for index, result in enumerate(results) if result.warnings]
     if warn and doubtful:
         warnings.warn(
@@ -121,100 +102,6 @@ def fit_each(
             stacklevel=2,
         )
     return results
-
-
-def _solve(
-    layout: Layout,
-    data_sets: list[dict[str, Any]],
-    method: AbstractFilter | None,
-    priors: Priors | None,
-    starts: Starts,
-    optimizer: Any,
-    max_steps: int,
-    std_errors: bool | None,
-    progress: bool | None,
-    *,
-    explain_failure: bool,
-) -> list[Fit]:
-    _check_settings(optimizer, max_steps)
-    if not any(observation_count(r) for records in data_sets for r in records.values()):
-        raise ValueError("There is nothing to fit: every observation is missing (NaN).")
-    points = _starting_points(layout, starts)
-    owners = np.repeat(np.arange(len(data_sets)), len(points))
-    records = [list(records.values()) for records in data_sets]
-    objective = Objective(layout, records, method, priors, len(owners))
-    with_curvature = len(layout.start) <= _MOST_WITH_ERRORS if std_errors is None else std_errors
-
-    def evaluate(data_set: int, z: Vector) -> Point:
-        values, gradients = objective(z[None], np.array([data_set]))
-        return Point(z, float(values[0]), gradients[0])
-
-    if objective.is_rough and optimizer is not None:
-        raise ValueError(
-            "This filter's likelihood is rough and has its own search: omit optimizer."
-        )
-
-    def search(data_set: int, point: Vector) -> Search[Optimum]:
-        if objective.is_rough:
-            return find_rough_optimum(point, layout.coordinates, max_steps)
-        return find_optimum(
-            point,
-            layout.coordinates,
-            max_steps=max_steps,
-            with_curvature=with_curvature,
-            optimizer=optimizer,
-            evaluate=functools.partial(evaluate, data_set),
-        )
-
-    searches = [search(data_set, point) for data_set in range(len(data_sets)) for point in points]
-    batch = Batch(searches, owners.tolist())
-    quantity = "log posterior" if priors else "log-likelihood"
-    try:
-        with SearchProgress(
-            "Fitting", progress, quantity if len(data_sets) == 1 else None
-        ) as report:
-            batch.run(objective, report)
-    except KeyboardInterrupt:
-        unseen = Point(points[0], np.inf, np.zeros_like(points[0]))
-        for index, best in enumerate(batch.best):
-            batch.results[index] = batch.results[index] or Optimum(best or unseen, INTERRUPTED)
-    if explain_failure and all(optimum.reason == FAILED for optimum in batch.results):
-        _explain_failure(objective, points[0], list(data_sets[0]))
-    return [
-        Fit(objective, index, tuple(named), batch.results[index * len(points) :][: len(points)])
-        for index, named in enumerate(data_sets)
-    ]
-
-
-def _gross_misfit(result: Fit) -> list[str]:
-    """A false optimum looks like a true one from nearby; only its residuals give it away."""
-    checks = result.residuals()
-    sizes = np.where(np.asarray(checks.nis_p) < 1e-6, checks.nis, 0)
-    if not sizes.max() > _GROSS_NIS:
-        return []
-    return [
-        f"The errors in predicting {checks.channels[sizes.argmax()]} are {sizes.max() ** 0.5:.2g} "
-        "times as large as the model expects, so do not trust the estimates or their error bars. "
-        "This may be a false optimum, or the model or a fixed noise level may be wrong. Try other "
-        "starts."
-    ]
-
-
-def _check_settings(optimizer: Any, max_steps: int) -> None:
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), got {optimizer!r}.")
-    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
-        raise ValueError(f"max_steps must be a positive integer, got {max_steps!r}.")
-
-
-def _starting_points(layout: Layout, starts: Any) -> list[Vector]:
-    if isinstance(starts, list | tuple) and starts:
-        return [layout.start_from(params) for params in starts]
-    if not isinstance(starts, int | np.integer) or starts < 1:
-        raise ValueError(
-            f"starts must be a positive count or a list of dictionaries of values, got {starts!r}."
-        )
-    return [layout.start, *scattered(layout.start, int(starts) - 1, layout.coordinates, seed=1)]
 
 
 def _for_each(given: Any, experiments: list[str]) -> list[Mapping[str, Any]] | None:
@@ -229,20 +116,3 @@ def _for_each(given: Any, experiments: list[str]) -> list[Mapping[str, Any]] | N
             f"{len(experiments)} experiments, in order or by name, got {given!r}."
         )
     return list(given)
-
-
-def _explain_failure(objective: Objective, start: Vector, experiments: list[str]) -> None:
-    values = objective.layout.coordinates.values(start)
-    for index, name in enumerate(experiments):
-        try:
-            objective.estimate(values, 0, index)
-        except FilterError as error:
-            place = f" in experiment {name}" if len(experiments) > 1 else ""
-            error.add_note(f"The fit cannot begin{place}: {FAILED}.")
-            raise
-    if not np.isfinite(objective.log_prior(values)):
-        raise ValueError("The priors must give the starting values a density above zero.")
-    raise ValueError(
-        "The log-likelihood's gradient is not finite at the starting values. Look for a square "
-        "root, power or norm of something that is exactly zero."
-    )

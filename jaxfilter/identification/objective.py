@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.filters.extended import EKF
-from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
 from jaxfilter.identification.parameters.coordinates import Vector
@@ -23,30 +22,9 @@ from jaxfilter.identification.parameters.priors import (
     log_prior_and_gradient,
 )
 from jaxfilter.identification.records import Stack, stacks
+from jaxfilter.identification.search.batch import Point
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.symbolic.equations import read_model
-
-
-def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFilter:
-    """The given filter, or else the Kalman filter where it applies, or else the EKF."""
-    if isinstance(given, AbstractFilter):
-        return given
-    if given is not None:
-        raise TypeError(f"filter must be a filter such as jaxfilter.UKF(), got {given!r}.")
-    values = model.default_inputs if inputs is None else inputs.us
-    count = 0 if values is None else values.shape[-1]
-
-    def is_linear(model: Model) -> bool:
-        equations, _ = read_model(model, count)
-        try:
-            KalmanFilter().rule(equations)
-        except ValueError:
-            return False
-        return True
-
-    return KalmanFilter() if eqx.filter_eval_shape(is_linear, model) else EKF()
 
 
 def is_rough(method: AbstractFilter) -> bool:
@@ -95,6 +73,10 @@ class Objective:
             gradient *= layout.coordinates.slope(z)
         fine = np.isfinite(total) & np.isfinite(gradient).all(axis=1)
         return np.where(fine, -total, np.inf), np.where(fine[:, None], -gradient, 0)
+
+    def at(self, data_set: int, z: Vector) -> Point:
+        values, gradients = self(z[None], np.array([data_set]))
+        return Point(z, float(values[0]), gradients[0])
 
     def log_prior(self, values: Vector) -> float:
         return log_prior_and_gradient(self.priors, self.layout, values)[0] if self.priors else 0.0

@@ -33,7 +33,11 @@ def named_records(data: Data) -> dict[str, Any]:
                 f"{type(record).__name__}."
             )
         runs = _runs(record)
-        found |= {f"{name}" + f".{k}" * (len(runs) > 1): run for k, run in enumerate(runs)}
+        for k, run in enumerate(runs):
+            label = f"{name}.{k}" if len(runs) > 1 else str(name)
+            if label in found:
+                raise ValueError(f"Two records in data are both named {label!r}. Rename one.")
+            found[label] = run
     return found
 
 

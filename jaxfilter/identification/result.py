@@ -17,14 +17,12 @@ from jaxfilter.identification.judging.verdict import best_of, judge
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
-from jaxfilter.identification.tables import Printable, number, plain, table
+from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT = 1
 
 
 class Fit(Printable):
@@ -45,8 +43,10 @@ class Fit(Printable):
         steps: How many steps it took.
         warnings: Every reason found to doubt the result, as sentences.
         at_bound: The limit on which an estimate sits, by label.
-        unidentified: The groups of parameters that the data leave undetermined.
-        start_values: The log-likelihood plus log prior at which each start ended.
+        unidentified: The groups that the data leave undetermined. Each has `parameters`, their
+            labels; `combinations`, the functions of them that are determined, such as "k1·k2";
+            and `exact`, whether those hold far from the estimate too. It prints as a sentence.
+        start_maxima: The log-likelihood plus log prior at which each start ended.
         experiments: The experiments' names.
         filter: The filter that gave the likelihood.
     """
@@ -57,10 +57,12 @@ class Fit(Printable):
         data_set: int,
         experiments: tuple[str, ...],
         optima: Sequence[Optimum],
+        with_errors: bool,
     ) -> None:
         best, layout = best_of(optima), objective.layout
         self._objective, self._data_set, self._optimum = objective, data_set, best
-        self._uncertainty, self.warnings = judge(objective, data_set, best, optima)
+        self._uncertainty, doubts = judge(objective, data_set, best, optima, with_errors)
+        self.warnings = tuple(doubts)
         self._values = layout.coordinates.values(best.point.z)
         self.params: dict[str, Any] = layout.tree(self._values)
         self.std_errors: dict[str, Any] = layout.tree(self._uncertainty.std_errors, fixed=0)
@@ -73,7 +75,7 @@ class Fit(Printable):
         self.stop_reason, self.steps = best.reason, best.steps
         self.at_bound = dict(self._uncertainty.at_bound)
         self.unidentified = self._uncertainty.unidentified
-        self.start_values = np.array([-optimum.point.value for optimum in optima])
+        self.start_maxima = np.array([-optimum.point.value for optimum in optima])
         self.experiments, self.filter = experiments, objective.filter
 
     @property
@@ -148,18 +150,20 @@ class Fit(Printable):
         estimate = self.estimates[index_of(experiment, self.experiments, "experiment")]
         return plot_fit(estimate, check_residuals(estimate), channels)
 
-    def summary(self, level: float = 0.95) -> str:
+    def summary(self, *, level: float = 0.95) -> str:
         """The estimates as a table, with the verdict. It is also what `print` shows."""
         method = "Maximum a posteriori" if self._objective.priors else "Maximum likelihood"
         source = f"{self.n_observations} observations"
         if len(self.experiments) > 1:
             source += f" in {len(self.experiments)} experiments"
         verdict = f"Converged in {self.steps} steps" if self.converged else "DID NOT CONVERGE"
-        if len(self.start_values) > 1:
-            agreeing = np.sum(self.start_values > self.start_values.max() - 0.01)
-            verdict += f"; {agreeing} of {len(self.start_values)} starts reached this value"
+        if len(self.start_maxima) > 1:
+            agreeing = np.sum(self.start_maxima > self.start_maxima.max() - 0.01)
+            verdict += f"; {agreeing} of {len(self.start_maxima)} starts reached this value"
         if self.converged and self._optimum.curvature is None:
-            verdict += ". The Hessian was not measured; std_errors=True asks for it"
+            verdict += ". No Hessian has confirmed the optimum; std_errors=True asks for it"
+        elif self.converged and self._uncertainty.spread is None:
+            verdict += ". No error bars were asked for"
         parts = [
             f"{method} with {type(self.filter).__name__}, from {source}\n{verdict}.",
             parameter_table(self._objective.layout, self._uncertainty, "estimate", level),
@@ -168,14 +172,14 @@ class Fit(Printable):
         ]
         return "\n\n".join(parts)
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """The result as plain data for `json.dumps`. What is not finite is None."""
+    def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        """The result as plain data for `json.dumps`, in `format` 1. What is not finite is None."""
         names = (
             *("params", "std_errors", "log_likelihood", "converged", "stop_reason", "warnings"),
             *("at_bound", "aic", "bic", "log_prior", "n_observations", "steps", "experiments"),
             "labels",
         )
-        measured = self._optimum.curvature is not None
+        measured = self._uncertainty.spread is not None
         return plain(
             {"format": FORMAT}
             | {name: getattr(self, name) for name in names}
@@ -196,7 +200,7 @@ class Fits(Printable, Sequence[Fit]):
         params: The estimates by name.
         std_errors: Their standard errors; NaN where a fit gives none.
         log_likelihood: Shape (fits,).
-        converged: Shape (fits,).
+        converged: Shape (fits,). Where it is False, `params` are only the best so far.
     """
 
     def __init__(self, fits: Sequence[Fit]) -> None:

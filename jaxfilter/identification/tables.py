@@ -5,9 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxfilter.identification.parameters.layout import flatten
+
+# Of every `to_dict`. Within a format keys may be added, but none removed or given another meaning.
+FORMAT = 1
 
 
 class Printable:
@@ -35,7 +39,7 @@ def number(value: float, digits: int = 6) -> str:
 
 def plain(value: Any) -> Any:
     """Dictionaries, lists, strings and finite numbers, as JSON has them. The rest is None."""
-    if isinstance(value, eqx.Module):
+    if not (isinstance(value, Mapping | list | tuple | None) or jax.tree_util.all_leaves([value])):
         value = flatten(value)
     if isinstance(value, np.generic) or eqx.is_array(value):
         value = np.asarray(value).tolist()

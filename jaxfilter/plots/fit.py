@@ -24,8 +24,12 @@ def plot_fit(
 ) -> Figure:
     """For each channel: data and one-step predictions, residuals, and their autocorrelation."""
     names = estimate.channel_names
-    channels = [channels] if isinstance(channels, str | int) else channels
-    chosen = [index_of(key, names, "channel") for key in channels or names]
+    keys = (
+        [channels] if isinstance(channels, str | int) else names if channels is None else channels
+    )
+    chosen = [index_of(key, names, "channel") for key in keys]
+    if not chosen:
+        raise ValueError("channels must name at least one channel.")
     height = (2.4 if len(chosen) < 4 else 1.6) * len(chosen) + 0.8
     figure, axes = panels(len(chosen), 3, width_ratios=[3, 2, 1.4], figsize=(12, height))
     ts, first = np.asarray(estimate.ts), checks.skipped[0]
@@ -61,7 +65,9 @@ def _autocorrelation(panel: Any, checks: ResidualChecks, channel: int) -> None:
     limit = _DEVIATIONS / math.sqrt(checks.count[channel])
     panel.axhspan(-limit, limit, **_BAND)
     panel.bar(1 + np.arange(len(values)), values, width=0.5, color="black")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    # A few lags keep narrow bars.
+    panel.set_xlim(0.3, max(len(values), 5) + 0.7)
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.set_title(f"Ljung-Box p = {checks.ljung_box_p[channel]:.2g}", fontsize="medium")
 
 

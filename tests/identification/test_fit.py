@@ -1,6 +1,8 @@
 """Fits of the lag. They share one module so that they share its compiled likelihood."""
 
+import dataclasses
 import functools
+import inspect
 import json
 import re
 
@@ -38,7 +40,7 @@ def test_estimates_and_errors_match_the_dense_likelihood(fit):
     params, top = maximum(DENSITY, START)
     cov = np.linalg.inv(-hessian(DENSITY, params))
     errors = np.sqrt(np.diagonal(cov))
-    assert fit.converged and fit.warnings == []
+    assert fit.converged and fit.warnings == ()
     assert fit.params == pytest.approx(params, rel=1e-4)
     assert fit.log_likelihood == pytest.approx(top, abs=1e-7)
     assert [*fit.std_errors.values()] == pytest.approx(errors, rel=1e-3)
@@ -69,13 +71,55 @@ def test_rough_starts_reach_the_optimum(fit, exponents):
     assert found.converged and found.params == pytest.approx(fit.params, rel=1e-3)
 
 
+def test_fit_each_has_the_defaults_of_fit():
+    one, each = (inspect.signature(function).parameters for function in (jf.fit, jf.fit_each))
+    assert set(one) - set(each) == {"per_experiment", "experiment_params"}
+    assert all(each[name] == one[name] for name in each)
+
+
+def test_one_lag_gets_a_narrow_bar():
+    data = jf.Samples(
+        DATA.ts, np.where(np.arange(120) < 9, DATA.ys[:, 0], np.nan), inputs=DATA.inputs
+    )
+    panel = quiet_fit({"r": jf.Positive()}, data).plot().axes[2]
+    assert panel.containers[0][0].get_width() < np.ptp(panel.get_xlim()) / 8
+    plt.close("all")
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_a_fit_without_error_bars_reaches_the_same_optimum(scale):
+    start = {"b": 0.0, "x0": scale, "q": scale, "r": scale}
+    arguments = (FREE | {"q": "positive"}, record(0, scale=scale), start)
+    found = quiet_fit(*arguments, std_errors=False)
+    assert found.converged and np.isnan([*found.std_errors.values()]).all()
+    assert found.params == pytest.approx(quiet_fit(*arguments).params, rel=1e-4)
+
+
+@pytest.mark.parametrize("confirmed", [0, 30])
+def test_an_optimiser_that_overshoots_has_not_converged(monkeypatch, confirmed):
+    monkeypatch.setattr("jaxfilter.identification.solving._ALWAYS_CONFIRMED", confirmed)
+    found = quiet_fit(start={"k": 1.0}, optimizer=optax.sgd(0.05), std_errors=False)
+    assert not found.converged and "learning rate" in found.warnings[0]
+    assert quiet_fit(start={"k": 1.0}, optimizer=optax.adam(0.05), std_errors=False).converged
+
+
+def test_residuals_of_a_failed_or_a_different_run_are_refused(fit):
+    (estimate,) = fit.estimates
+    with pytest.raises(ValueError, match="failed in 1 run"):
+        jf.check_residuals(dataclasses.replace(estimate, status=np.array(1)))
+    with pytest.raises(ValueError, match="same channels"):
+        jf.check_residuals([estimate, dataclasses.replace(estimate, channel_names=("other",))])
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
-def test_a_real_start_of_zero_finds_any_scale(scale):
+def test_a_real_start_of_zero_finds_any_scale(fit, scale):
     data = record(0, scale=scale)
     start = {"b": 0.0, "x0": scale, "q": scale, "r": scale}
     found = quiet_fit(FREE | {"q": "positive"}, data, start)
     assert found.converged and not found.warnings
     assert abs(found.params["b"] - scale) < 3 * found.std_errors["b"] < scale / 2
+    ours, usual = found.profile("b")["b"], fit.profile("b")["b"]
+    assert (ours.low / scale, ours.high / scale) == pytest.approx((usual.low, usual.high), rel=0.01)
 
 
 @pytest.mark.parametrize("limits", [(0, 3), (0, np.inf), "positive", (-np.inf, 2)])
@@ -152,7 +196,7 @@ def test_a_batch_of_fits_is_each_alone_and_covers_the_truth():
 
 def test_several_starts(fit):
     found = quiet_fit(starts=10)
-    assert found.start_values == pytest.approx(np.full(10, fit.log_likelihood))
+    assert found.start_maxima == pytest.approx(np.full(10, fit.log_likelihood))
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
@@ -189,7 +233,7 @@ def test_a_profile_along_a_ridge_is_open():
 @pytest.mark.parametrize("constraint", [jf.Positive(), jf.Real(), jf.Bounded(0, 2)])
 def test_a_parameter_without_effect(constraint):
     found = quiet_fit(FREE | {"idle": constraint})
-    assert found.unidentified == (jf.Unidentified(("idle",)),)
+    assert [group.parameters for group in found.unidentified] == [("idle",)]
     assert np.isnan(found.std_errors["idle"])
 
 
@@ -199,6 +243,14 @@ def test_an_estimate_on_a_bound():
     assert np.isnan(found.std_errors["k"])
     profile = found.profile("k")["k"]
     assert 0 < profile.low < profile.high == 0.3
+
+
+@pytest.mark.parametrize("start", [0.1, 1e-13])
+def test_a_profile_leaves_a_bound_from_any_depth(start):
+    found = quiet_fit({"leak": jf.Positive()}, start={"k": 0.7, "leak": start})
+    profile = found.profile()["leak"]
+    assert found.at_bound == {"leak": 0} and profile.low == 0
+    assert DENSITY(k=0.7) - DENSITY(k=0.7, leak=profile.high) == pytest.approx(1.9207, abs=2e-3)
 
 
 def test_a_nearby_bound_only_cuts_the_interval(fit):
@@ -262,6 +314,7 @@ def test_residuals_expose_a_wrong_model():
         ({"data": np.zeros(3)}, TypeError, "data must be"),
         ({"data": []}, ValueError, "at least one record"),
         ({"data": jf.Samples([0, 1], [np.nan] * 2)}, ValueError, "nothing to fit"),
+        ({"data": {1: DATA, "1": DATA}}, ValueError, "both named '1'"),
         ({"filter": jf.EKF}, TypeError, "filter must be"),
         ({"starts": 0}, ValueError, "starts must be"),
         ({"optimizer": "adam"}, TypeError, "optimizer must be"),

@@ -2,6 +2,7 @@
 
 import itertools
 
+import diffrax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -48,7 +49,8 @@ def test_information_matches_the_dense_formula(every):
 
 def test_without_excitation_only_the_noise_informs():
     found = information(0 * LEVELS)
-    assert found.unidentified == (jf.Unidentified(("b",)),) and np.isnan(found.std_errors["b"])
+    assert [group.parameters for group in found.unidentified] == [("b",)]
+    assert np.isnan(found.std_errors["b"])
     assert found.matrix[0, 0] == pytest.approx(dense_information(0 * LEVELS)[0, 0], rel=0.06)
 
 
@@ -80,6 +82,19 @@ def test_correlated_channels_with_one_missing():
     turned = inverse @ [[0, 1], [1, 0]]
     exact = 500 * np.array([[1, 2] @ inverse @ [1, 2], np.trace(turned @ turned) / 2])
     assert np.diagonal(found.matrix) == pytest.approx(exact, rel=0.05)
+
+
+def test_a_stiff_plan_is_simulated_implicitly():
+    model = jf.Model(
+        drift=lambda t, x, u, p: 1e7 * (p["a"] - x),
+        observe=lambda t, x, u, p: x,
+        noise_cov=0.25,
+        prior=jf.Gaussian(0, 0),
+        params={"a": 1.0},
+    )
+    method = jf.KalmanFilter(integrator=jf.Integrator(solver=diffrax.Kvaerno5()))
+    found = jf.fisher_information(model, np.arange(5.0), {"a": jf.Real()}, filter=method)
+    assert found.std_errors["a"] == pytest.approx(0.5 / np.sqrt(4))
 
 
 def test_a_design_rivals_the_best_of_all_two_level_profiles():

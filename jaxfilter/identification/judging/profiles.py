@@ -11,19 +11,20 @@ from jaxtyping import Float
 from jaxfilter.identification.judging.uncertainty import Uncertainty, normal_quantile
 from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix
+from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
 from jaxfilter.identification.progress import SearchProgress
 from jaxfilter.identification.search.batch import Batch, Point, Search, visit
 from jaxfilter.identification.search.curvature import Curvature, measure, precision
 from jaxfilter.identification.search.descent import lbfgs
-from jaxfilter.identification.search.optimum import Optimum
+from jaxfilter.identification.search.optimum import WALK, Optimum
 from jaxfilter.identification.tables import Printable, number, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# How far, in a logarithm, a profile must stay low and level before its end counts as open.
-_OPEN_DISTANCE = 8.0
+# How far a profile must stay low and level before its end counts as open: in a logarithm, and in
+# multiples of a real value's size.
+_OPEN_DISTANCE, _OPEN_MULTIPLE = 8.0, 1e4
 # Below this height a profile's slope is only what the other parameters' fit left over.
 _LEVEL = 0.1
 _MOST_POINTS = 60
@@ -31,17 +32,7 @@ _MOST_POINTS = 60
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Profile:
-    """The likelihood along one parameter, with all the others fitted again at each value.
-
-    Attributes:
-        estimate: The fitted value.
-        low: The interval's lower end. It is the parameter's own limit if the data set none, and
-            NaN if it could not be found.
-        high: The upper end, likewise.
-        values: The values that were tried, in increasing order.
-        drops: How far below its maximum the log-likelihood (with any priors) lies at each.
-        cutoff: The drop at which the interval ends.
-    """
+    """The likelihood along one parameter; `Profiles` describes the fields."""
 
     estimate: float
     low: float
@@ -52,7 +43,19 @@ class Profile:
 
 
 class Profiles(Printable, dict[str, Profile]):
-    """A `Profile` for each label."""
+    """By label, the likelihood along a parameter, with the others fitted again at each value.
+
+    It is a dictionary, and the attributes are those of each entry, as in `profiles["k"].low`.
+
+    Attributes:
+        estimate: The fitted value.
+        low: The interval's lower end. It is the parameter's own limit if the data set none, and
+            NaN if it could not be found.
+        high: The upper end, likewise.
+        values: The values that were tried, in increasing order.
+        drops: How far below its maximum the log-likelihood (with any priors) lies at each.
+        cutoff: The drop at which the interval ends.
+    """
 
     def summary(self) -> str:
         """The intervals as a table."""
@@ -135,12 +138,12 @@ def _side(
     """Walk out until √(2 drop), which is nearly linear, reaches `root`."""
     others, limited = np.arange(len(best.z)) != index, coordinates.limited[index]
     trend = sign * (~others).astype(float)
+    distance, horizon = yield from _range(best, trend, limited, root * deviation)
     basis = np.diag(others).astype(float)
     if curvature is not None:
         basis = curvature.whitening(best, coordinates, others)
         trend -= sign * basis @ (curvature.matrix[index] @ basis)
     inner, near, far, points = best, 0.0, np.inf, []
-    distance = min(root * deviation / 3, 1) if np.isfinite(deviation) else 0.2
     for _ in range(_MOST_POINTS):
         move = (distance - near) * trend
         reach = np.where(others, coordinates.reach(inner.z), np.inf)
@@ -157,7 +160,7 @@ def _side(
             return _Side(float(coordinates.values(z)[index]), points)
         if height < root:
             levelling = height < _LEVEL or slope <= max(sign * inner.gradient[index], 0)
-            if far == np.inf and distance > (_OPEN_DISTANCE if limited else 1e4) and levelling:
+            if far == np.inf and distance > horizon and levelling:
                 return _Side(
                     float((coordinates.high if sign > 0 else coordinates.low)[index]), points
                 )
@@ -172,6 +175,26 @@ def _side(
         if not near < distance < far:
             distance = (near + far) / 2
     return _Side(np.nan, points)
+
+
+def _range(best: Point, axis: Vector, limited: bool, width: float) -> Search[tuple[float, float]]:
+    """The first distance to try, and that beyond which an end may be open. `width` may be NaN."""
+    if not limited:
+        # The start, which is the coordinate's unit, may say nothing of the value's size.
+        size = np.nanmax([1, abs(best.z @ axis), width])
+        return width / 3 if np.isfinite(width) else 0.2 * size, _OPEN_MULTIPLE * size
+    if np.isfinite(width):
+        return min(width / 3, 1), _OPEN_DISTANCE
+    # An estimate on a bound may lie any number of decades short of having an effect.
+    last, level = best, 0
+    for distance in WALK:
+        trial = yield from visit(best.z + distance * axis)
+        if trial.value > best.value + _LEVEL**2 / 2:
+            return level + 0.2, level + _OPEN_DISTANCE
+        if distance >= 4 and abs(trial.gradient @ axis) < abs(last.gradient @ axis):
+            break
+        last, level = trial, distance
+    return 0.2, _OPEN_DISTANCE
 
 
 def _refitted(

@@ -12,7 +12,7 @@ from scipy.special import chdtr, chdtrc
 
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.identification.judging.combinations import listed
-from jaxfilter.identification.tables import Printable, number, plain, table
+from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
 
 PerChannel = Float[np.ndarray, " m"]
 
@@ -95,8 +95,8 @@ class ResidualChecks(Printable):
         return "\n".join([table(rows), "", *lines])
 
     def to_dict(self) -> dict[str, Any]:
-        """The statistics as plain data for `json.dumps`."""
-        return plain(dataclasses.asdict(self) | {"warnings": self.warnings})
+        """The statistics as plain data for `json.dumps`, in `format` 1. NaN is None."""
+        return plain({"format": FORMAT} | dataclasses.asdict(self) | {"warnings": self.warnings})
 
 
 def check_residuals(
@@ -105,16 +105,24 @@ def check_residuals(
     """Test a filter's innovations for bias, size, autocorrelation and normality.
 
     Args:
-        estimates: What `filter` returned. Several, or the runs of a batch, are pooled.
+        estimates: What `filter` returned. Several, or the runs of a batch, are pooled. A
+            failed run is refused.
         lags: For the autocorrelation; by default 10, or a fifth of a short record.
         skip: How many leading times to leave out; by default those that a vague prior dominates.
     """
     estimates = [estimates] if isinstance(estimates, Estimate) else estimates
     if not (isinstance(estimates, Sequence) and estimates and isinstance(estimates[0], Estimate)):
         raise TypeError(f"Expected what a filter returned, got {type(estimates).__name__}.")
+    if len(kinds := {estimate.channel_names for estimate in estimates}) > 1:
+        raise ValueError(f"Only estimates of the same channels can be pooled, got {sorted(kinds)}.")
     for name, value, least in (("lags", lags, 1), ("skip", skip, 0)):
         if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
             raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    if failed := sum(np.count_nonzero(~np.asarray(estimate.ok)) for estimate in estimates):
+        raise ValueError(
+            f"The filter failed in {failed} run(s), and tests of what came before would flatter "
+            "the model. Mend the failure, or filter only the runs that are ok."
+        )
     records, skipped = [], []
     for estimate in estimates:
         shape = (-1, *estimate.innovation.shape[-2:])

@@ -3,21 +3,39 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtr
 
+from jaxfilter.engine.estimate import Estimate
+from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.judging.combinations import Unidentified, listed
+from jaxfilter.identification.judging.residuals import check_residuals
 from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.search.curvature import precision
-from jaxfilter.identification.search.optimum import CONVERGED, OUT_OF_STEPS, STALLED, Optimum
+from jaxfilter.identification.search.optimum import (
+    CONVERGED,
+    IDLE,
+    JUMPS,
+    OUT_OF_STEPS,
+    STALLED,
+    Optimum,
+)
 from jaxfilter.spec.checks import float_dtype
 
 # Half the 95% point of χ² with one degree of freedom, and a distance clearly outside an interval.
 _AS_LIKELY, _FAR_DEVIATIONS = 1.92, 4.0
+# A mean squared residual, and an excess share of values behind a gate, that no right model has.
+_GROSS_NIS, _GROSS_SHARE = 3, 0.2
 _REMEDIES = {
+    IDLE: " Lower its learning rate, or omit optimizer.",
     OUT_OF_STEPS: " Raise max_steps, or fit again from the result's model.",
     STALLED: " Try other starts, tighter limits, or a smaller rtol in the filter's Integrator.",
 }
+_WITH_GATE = (
+    " With a gate the likelihood rises without limit as the noise shrinks and all values are set "
+    "aside: fit without it first, and start from there."
+)
 _FALSE_OPTIMUM = " If the residuals look wrong too, this may be a false optimum: try other starts."
 _IN_FLOAT32 = (
     " But first call jaxfilter.configure() and fit again: float32 cannot tell a strong correlation "
@@ -26,7 +44,7 @@ _IN_FLOAT32 = (
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, ended on a bound, or left parameters undetermined."""
+    """A reason to doubt a fit, such as no convergence, a bound, or an undetermined parameter."""
 
 
 def best_of(optima: Sequence[Optimum]) -> Optimum:
@@ -37,7 +55,7 @@ def best_of(optima: Sequence[Optimum]) -> Optimum:
 
 
 def judge(
-    objective: Objective, data_set: int, best: Optimum, optima: Sequence[Optimum]
+    objective: Objective, data_set: int, best: Optimum, optima: Sequence[Optimum], with_errors: bool
 ) -> tuple[Uncertainty, list[str]]:
     """The uncertainty that may be reported, and the warnings."""
     layout, z = objective.layout, best.point.z
@@ -46,15 +64,23 @@ def judge(
             f"The fit did not converge: {best.reason}. The values are the best so far, and have "
             f"no error bars.{_REMEDIES.get(best.reason, '')}"
         )
+        if best.reason == STALLED and getattr(objective.filter, "gate", None):
+            message += _WITH_GATE
+        if best.reason == JUMPS:
+            blind = [layout.labels[index] for index in np.flatnonzero(best.point.gradient == 0)]
+            message += (
+                f" There is none in {listed(blind)}. Smooth any switch or rounding, as with "
+                "jax.nn.sigmoid, or fix the value."
+            )
         return Uncertainty(z, layout.coordinates), [message]
-    if best.curvature is None:
+    if best.curvature is None or not with_errors:
         return Uncertainty(z, layout.coordinates), []
 
     def is_level(values: Vector) -> bool:
         there = layout.coordinates.of(values)
         if not np.isfinite(there).all():
             return False
-        rise = objective(there[None], np.array([data_set]))[0][0] - best.point.value
+        rise = objective.at(data_set, there).value - best.point.value
         return bool(abs(rise) < 10 * precision().negligible)
 
     found = assess(layout, z, best.curvature, best.open_sides, is_level)
@@ -86,6 +112,29 @@ def judge(
             )
             found.spread[far, :] = found.spread[:, far] = np.nan
     return found, messages
+
+
+def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple[str, ...]:
+    """A false optimum looks like a true one from nearby; only its residuals give it away."""
+    checks = check_residuals(estimates)
+    sizes = np.where(checks.nis_p < 1e-6, checks.nis, 0)
+    # What a gate sets aside leaves no residual.
+    aside = sum(np.sum(estimate.rejected, axis=0) for estimate in estimates)
+    shares = aside / np.maximum(aside + checks.count, 10)
+    if shares.max() > _GROSS_SHARE + 2 * ndtr(-(getattr(method, "gate", None) or np.inf)):
+        worst = checks.channels[shares.argmax()]
+        finding = f"The gate set aside {shares.max():.0%} of the values of {worst}"
+    elif sizes.max() > _GROSS_NIS:
+        finding = (
+            f"The errors in predicting {checks.channels[sizes.argmax()]} are "
+            f"{sizes.max() ** 0.5:.2g} times as large as the model expects"
+        )
+    else:
+        return ()
+    return (
+        f"{finding}, so do not trust the estimates or their error bars. This may be a false "
+        "optimum, or the model or a fixed noise level may be wrong. Try other starts.",
+    )
 
 
 def _other_cause(group: Unidentified) -> str:

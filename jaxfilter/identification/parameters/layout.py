@@ -82,6 +82,9 @@ class Layout:
         ends = np.cumsum([sizes[name] for name in self.names])
         self._slots = {n: slice(e - sizes[n], e) for n, e in zip(self.names, ends, strict=True)}
         models = [model.with_params(**values) for values in own]
+        for values, changed in zip(own, models, strict=True):
+            for name in values:
+                _check_floats_only(name, model.params[name], changed.params[name])
         self.known = np.stack([flatten([m.params[name] for name in self.names]) for m in models])
         self.source = np.full(self.known.shape, -1)
         self.labels: list[str] = []
@@ -130,6 +133,7 @@ class Layout:
         for name in params:
             if name not in self.free:
                 raise unknown_name("free parameter", name, self.free)
+            _check_floats_only(name, self.model.params[name], moved.params[name])
             known[:, self._slots[name]] = flatten(moved.params[name])
         return self._checked_start(self.gathered(known))
 
@@ -185,6 +189,20 @@ def _checked_free(model: Model, free: Free) -> dict[str, Constraint]:
         if name not in model.params:
             raise unknown_name("parameter", name, model.params)
     return {name: as_constraint(name, given) for name, given in free.items()}
+
+
+def _check_floats_only(name: str, old: Any, new: Any) -> None:
+    """Only floats have slots, so any other change would be lost."""
+
+    def rest(value: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.shape if eqx.is_inexact_array(leaf) else leaf, value)
+
+    if not eqx.tree_equal(rest(old), rest(new)):
+        raise ValueError(
+            f"Experiments and starts can differ only in floating-point values, but {name!r} "
+            "differs in an integer array, a Boolean, a function or its structure. Write its "
+            "values as floats."
+        )
 
 
 def float_leaves(value: Any) -> list[Any]:

@@ -48,11 +48,15 @@ class Design(Printable):
     """
 
     def __init__(
-        self, before: tuple[Inputs, Information], after: tuple[Inputs, Information], reason: str
+        self,
+        before: tuple[Inputs, Information],
+        after: tuple[Inputs, Information],
+        reason: str,
+        input_names: tuple[str, ...] | None,
     ) -> None:
         self.initial_inputs, self.initial_information = before
         self.inputs, self.information = after
-        self.stop_reason = reason
+        self.stop_reason, self._input_names = reason, input_names
 
     def summary(self) -> str:
         """The expected standard errors, before and after. It is also what `print` shows."""
@@ -70,7 +74,7 @@ class Design(Printable):
         from jaxfilter.plots.fit import plot_inputs
 
         profiles = {"optimised": self.inputs, "given": self.initial_inputs}
-        return plot_inputs(profiles, self.information._layout.model.input_names)
+        return plot_inputs(profiles, self._input_names)
 
 
 def design_inputs(
@@ -102,7 +106,8 @@ def design_inputs(
         bounds: `(low, high)`: numbers, one for each input, or one for each value. Where the two
             are equal the value is fixed.
         criterion: "D" shrinks the volume of the joint confidence region. "A" shrinks the mean
-            squared relative error, and so attends most to the worst parameters.
+            squared relative error, and so attends most to the worst parameters. The error of a
+            value of zero is taken relative to 1.
         focus: The parameters or labels whose errors count; by default all. The other free ones
             are still taken as unknown.
         max_steps: The most steps of L-BFGS-B.
@@ -124,7 +129,7 @@ def design_inputs(
     record = plan.records(inputs)
     record = eqx.tree_at(lambda data: data.ys, record, record.ys[0])
     # Each step is a small part of its parameter, and of that parameter's deviation.
-    steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(before._scaled)) / 100, 1)
+    steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(plan.scaled(before))) / 100, 1)
     rest = [jnp.asarray(array, float_dtype()) for array in (steps, from_noise + plan.known)]
 
     def with_values(share: np.ndarray) -> Inputs:
@@ -141,9 +146,9 @@ def design_inputs(
         share, reason = _descend(evaluate, np.clip(start, 0, 1).ravel(), max_steps, report)
     best = with_values(share)
     after, _ = plan.information(best)
-    if not goal.log_error(after._scaled) < goal.log_error(before._scaled):
+    if not goal.log_error(plan.scaled(after)) < goal.log_error(plan.scaled(before)):
         best, after, reason = inputs, before, NO_BETTER
-    return Design((inputs, before), (best, after), reason)
+    return Design((inputs, before), (best, after), reason, model.input_names)
 
 
 class _Goal(NamedTuple):

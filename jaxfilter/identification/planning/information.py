@@ -4,16 +4,19 @@ import numbers
 import textwrap
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxfilter.engine.integrator import Integrator
 from jaxfilter.engine.status import FilterError, Status
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.uncertainty import assess
-from jaxfilter.identification.objective import chosen_filter, is_rough
+from jaxfilter.identification.objective import is_rough
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.parameters.coordinates import Matrix
 from jaxfilter.identification.parameters.layout import Layout
@@ -35,27 +38,27 @@ class Information(Printable):
     """The expected Fisher information of an experiment, and the errors that it promises.
 
     Attributes:
-        matrix: The information in the user's units, in the order of `labels`. That of
-            independent experiments adds up.
+        matrix: The information in the user's units, in the order of `labels`, including any
+            `prior_information`. That of independent experiments adds up.
         labels: A name for each free number.
         std_errors: The standard errors to expect, by name; NaN for what is not determined.
         covariance: The covariance to expect.
         correlation: The correlations to expect.
-        unidentified: The groups of parameters that the experiment would leave undetermined.
+        unidentified: The groups that the experiment would leave undetermined, as in `Fit`.
         runs: How many simulated records were averaged.
     """
 
     def __init__(self, layout: Layout, scaled: Matrix, runs: int) -> None:
         slope = layout.coordinates.slope(layout.start)
         found = assess(layout, layout.start, Curvature(scaled, np.zeros_like(scaled)))
-        self._layout, self._scaled, self._uncertainty = layout, scaled, found
+        self._layout, self._uncertainty = layout, found
         self.matrix: Float[np.ndarray, "free free"] = scaled / np.outer(slope, slope)
         self.labels, self.runs = tuple(layout.labels), runs
         self.std_errors: dict[str, Any] = layout.tree(found.std_errors, fixed=0)
         self.covariance, self.correlation = found.covariance, found.correlation
         self.unidentified = found.unidentified
 
-    def summary(self, level: float = 0.95) -> str:
+    def summary(self, *, level: float = 0.95) -> str:
         """The expected errors and intervals as a table. It is also what `print` shows."""
         parts = [
             f"Expected from the Fisher information, over {self.runs} simulated records",
@@ -91,7 +94,8 @@ def fisher_information(
         observed: Which values will be measured: Booleans of shape (channels,) or (T, channels).
         prior_information: What is known already, as a matrix to add: the `matrix` of another
             experiment, or the inverse of a fit's `covariance`.
-        filter: By default `KalmanFilter()` if the model is linear, and else `EKF()`.
+        filter: By default `KalmanFilter()` if the model is linear, and else `EKF()`. If its
+            solver is implicit, the simulation's is too.
         runs: How many records to simulate, rounded up to a multiple of 8. By default as many, up
             to 512, as bring the sampling error of the matrix's diagonal to 2%.
         key: For the simulation; by default a fixed one.
@@ -145,6 +149,9 @@ class Plan:
         """A few simulated records, with NaN for what will not be measured."""
         key, model = jax.random.fold_in(self._key, chunk), self.setting.model
         options = {"runs": _CHUNK, "inputs": inputs, "t0": self._t0, "throw": False}
+        solver = getattr(self.setting.method, "integrator", Integrator()).solver
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            options["integrator"] = Integrator(solver=diffrax.Kvaerno5())
         runs: Any = simulate(model, self._ts, key=key, **options)
         for run in np.flatnonzero(runs.status)[:1]:
             when, why = runs.failure_time[run], Status(int(runs.status[run])).explanation
@@ -168,6 +175,11 @@ class Plan:
                 break
         total = each.mean(axis=0) + self.known
         return Information(self.layout, total, len(each)), np.mean(scatter, axis=0, dtype=float)
+
+    def scaled(self, information: Information) -> Matrix:
+        """The information's matrix in the search coordinates."""
+        slope = self.layout.coordinates.slope(self.layout.start)
+        return information.matrix * np.outer(slope, slope)
 
     def _explain(self, data: Samples, run: int) -> None:
         record = eqx.tree_at(lambda record: record.ys, data, data.ys[run])

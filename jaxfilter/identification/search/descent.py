@@ -128,7 +128,7 @@ def _update(optimizer: Any, *arguments: Any) -> Any:
 
 
 def _update_eagerly(optimizer: Any, evaluate: Callable[[Vector], Point], *arguments: Any) -> Any:
-    """Without jit the optimiser's loops see real numbers, and can call the compiled filter."""
+    """Under `disable_jit` optax's loops run in Python, and so can call the compiled filter."""
 
     def compiled(z: Any) -> tuple[Any, Any]:
         with jax.disable_jit(False):

@@ -16,11 +16,19 @@ STALLED = (
     "no step raised the likelihood, although it still slopes; it may be rough here, or rise "
     "towards values at which the filter fails"
 )
+IDLE = "the optimizer made no more headway, although the likelihood still slopes"
+JUMPS = "the likelihood changes in jumps with a parameter, which gives the search no slope"
 INTERRUPTED = "it was interrupted"
 FAILED = "the filter fails at the start and at all values tried around it"
 
 # A rise in the objective that shows a coordinate to matter.
 _CLEAR_RISE = 2.0
+# The steps of L-BFGS that check an optimiser which has stopped gaining.
+_PROBE = 10
+# The distances, in a logarithm, at which a plateau is searched for its edge.
+WALK = (1, *range(2, 42, 2))
+# The moves, as parts of its size, that are tried on a value without slope; and those that are near.
+_MOVES, _NEAR = np.array([0.01, 0.03, 0.1, 0.3, 1, 3]), 0.3
 
 
 class Optimum(NamedTuple):
@@ -52,7 +60,7 @@ def find_optimum(
     if point.value == np.inf:
         return Optimum(point, FAILED)
     _, _, tolerance, negligible = precision()
-    basis, steps = None, 0
+    basis, steps, stalled = None, 0, STALLED if optimizer is None else IDLE
     while True:
         before, left = point, max_steps - steps
         if optimizer is not None:
@@ -61,10 +69,14 @@ def find_optimum(
             left = min(left, 30 + 5 * len(start)) if with_curvature else left
             descent = yield from lbfgs(point, coordinates, basis, tolerance, left)
         point, steps = descent.point, steps + max(descent.steps, 1)
-        unfinished = OUT_OF_STEPS if steps >= max_steps else STALLED
+        unfinished = OUT_OF_STEPS if steps >= max_steps else stalled
         if not with_curvature:
             if not descent.settled:
                 return Optimum(point, unfinished, steps)
+            if optimizer is not None:
+                probe = yield from lbfgs(point, coordinates, None, tolerance, _PROBE)
+                if probe.point.value < point.value - max(negligible, 0.01):
+                    return Optimum(point, unfinished, steps)
             better, _ = yield from _off_plateau(point, coordinates.limited)
             if better is None:
                 return Optimum(point, CONVERGED, steps)
@@ -79,7 +91,10 @@ def find_optimum(
         if _gain_in_sight(point, basis) < negligible:
             better, open_sides = yield from _look_around(point, curvature, coordinates)
             if better is None:
-                return Optimum(point, CONVERGED, steps, curvature, open_sides)
+                better, jumps = yield from _without_slope(point, curvature, coordinates)
+                if better is None:
+                    reason = JUMPS if jumps else CONVERGED
+                    return Optimum(point, reason, steps, curvature, open_sides)
             point, basis = better, None
         if steps >= max_steps or (rescaled and before.value - point.value < tolerance):
             return Optimum(point, unfinished, steps)
@@ -142,6 +157,26 @@ def _look_around(
     return (yield from _off_plateau(point, level))
 
 
+def _without_slope(
+    point: Point, curvature: Curvature, coordinates: Coordinates
+) -> Search[tuple[Point | None, bool]]:
+    """Try the values that derivatives cannot see: a better point, and whether any lies in a pit."""
+    blind = (point.gradient == 0) & (np.diagonal(curvature.matrix) == 0)
+    sizes = np.where(coordinates.limited, 1, np.maximum(np.abs(point.z), 1))
+    lines, jumps = np.diag(sizes)[blind], False
+    # Factors of a product that are all zero have an effect only together.
+    if (mixed := curvature.matrix[np.ix_(blind, blind)]).any():
+        lines = np.vstack([np.linalg.eigh(mixed)[1][:, 0] @ lines, lines])
+    for line in lines:
+        around = point.z + np.outer([*-_MOVES, *_MOVES], line)
+        found, gradients = yield around
+        if found[row := np.argmin(found)] < point.value - 10 * precision().negligible:
+            return Point(around[row], float(found[row]), gradients[row]), False
+        near = found.reshape(2, -1)[:, _MOVES <= _NEAR]
+        jumps |= bool(((near > point.value + _CLEAR_RISE) & (near < np.inf)).any(axis=1).all())
+    return None, jumps
+
+
 def _off_plateau(point: Point, among: Mask) -> Search[tuple[Point | None, np.ndarray]]:
     """Near a limit the coordinates flatten every slope, so only a long walk shows what is there."""
     size, negligible = len(point.z), precision().negligible
@@ -158,7 +193,7 @@ def _off_plateau(point: Point, among: Mask) -> Search[tuple[Point | None, np.nda
 def _walk(point: Point, direction: Vector) -> Search[tuple[Point, float]]:
     """The best point along a line, and the most that the objective rose."""
     best, last, rise = point, point, 0.0
-    for distance in (1, *range(2, 42, 2)):
+    for distance in WALK:
         trial = yield from visit(point.z + distance * direction)
         if trial.value == np.inf:
             return best, rise if distance > 1 else np.inf

@@ -1,0 +1,32 @@
+"""The filter to use when none is named."""
+
+from typing import Any
+
+import equinox as eqx
+
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.extended import EKF
+from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.model import Model
+from jaxfilter.symbolic.equations import read_model
+
+
+def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFilter:
+    """The given filter, or else the Kalman filter where it applies, or else the EKF."""
+    if isinstance(given, AbstractFilter):
+        return given
+    if given is not None:
+        raise TypeError(f"filter must be a filter such as jaxfilter.UKF(), got {given!r}.")
+    values = model.default_inputs if inputs is None else inputs.us
+    count = 0 if values is None else values.shape[-1]
+
+    def is_linear(model: Model) -> bool:
+        equations, _ = read_model(model, count)
+        try:
+            KalmanFilter()._rule(equations)
+        except ValueError:
+            return False
+        return True
+
+    return KalmanFilter() if eqx.filter_eval_shape(is_linear, model) else EKF()

@@ -1,0 +1,128 @@
+"""From records and settings to fits: every start of every fit, searched as one batch."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import optax
+
+from jaxfilter.engine.status import FilterError
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.parameters.layout import Layout
+from jaxfilter.identification.parameters.priors import Priors
+from jaxfilter.identification.progress import SearchProgress
+from jaxfilter.identification.records import observation_count
+from jaxfilter.identification.result import Fit
+from jaxfilter.identification.search.batch import Batch, Point, Search
+from jaxfilter.identification.search.optimum import (
+    FAILED,
+    INTERRUPTED,
+    Optimum,
+    find_optimum,
+    scattered,
+)
+from jaxfilter.identification.search.rough import find_rough_optimum
+
+Starts = int | Sequence[Mapping[str, Any]]
+
+# The Hessian costs two gradients for each free value. For a few that is no more than the descent,
+# which without it can stop far from the optimum if their scales differ.
+_ALWAYS_CONFIRMED, _MOST_WITH_ERRORS = 30, 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that `fit` and `fit_each` share."""
+
+    filter: AbstractFilter | None
+    priors: Priors | None
+    starts: Starts
+    optimizer: optax.GradientTransformation | None
+    max_steps: int
+    std_errors: bool | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise TypeError(f"optimizer must be like optax.adam(0.05), got {self.optimizer!r}.")
+        if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 1:
+            raise ValueError(f"max_steps must be a positive integer, got {self.max_steps!r}.")
+
+
+def solve(
+    layout: Layout, data_sets: list[dict[str, Any]], settings: Settings, *, explain_failure: bool
+) -> list[Fit]:
+    """A fit for each data set, which holds the records of its experiments by name."""
+    records = [list(named.values()) for named in data_sets]
+    if not any(observation_count(record) for some in records for record in some):
+        raise ValueError("There is nothing to fit: every observation is missing (NaN).")
+    points, size = _starting_points(layout, settings.starts), len(layout.start)
+    owners = [data_set for data_set in range(len(data_sets)) for _ in points]
+    objective = Objective(layout, records, settings.filter, settings.priors, len(owners))
+    if objective.is_rough and settings.optimizer is not None:
+        raise ValueError(
+            "This filter's likelihood is rough and has its own search: omit optimizer."
+        )
+    with_errors = size <= _MOST_WITH_ERRORS if settings.std_errors is None else settings.std_errors
+
+    def search(data_set: int, point: Vector) -> Search[Optimum]:
+        if objective.is_rough:
+            return find_rough_optimum(point, layout.coordinates, settings.max_steps)
+        return find_optimum(
+            point,
+            layout.coordinates,
+            max_steps=settings.max_steps,
+            with_curvature=with_errors or size <= _ALWAYS_CONFIRMED,
+            optimizer=settings.optimizer,
+            evaluate=functools.partial(objective.at, data_set),
+        )
+
+    batch = Batch(list(map(search, owners, points * len(data_sets))), owners)
+    quantity = "log posterior" if settings.priors else "log-likelihood"
+    report = SearchProgress("Fitting", settings.progress, quantity if len(data_sets) == 1 else None)
+    try:
+        with report:
+            batch.run(objective, report)
+    except KeyboardInterrupt:
+        unseen = Point(points[0], np.inf, np.zeros(size))
+        for index, best in enumerate(batch.best):
+            batch.results[index] = batch.results[index] or Optimum(best or unseen, INTERRUPTED)
+    if explain_failure and all(optimum.reason == FAILED for optimum in batch.results):
+        _explain_failure(objective, points[0], list(data_sets[0]))
+    count = len(points)
+    return [
+        Fit(objective, k, tuple(named), batch.results[k * count : (k + 1) * count], with_errors)
+        for k, named in enumerate(data_sets)
+    ]
+
+
+def _starting_points(layout: Layout, starts: Any) -> list[Vector]:
+    if isinstance(starts, list | tuple) and starts:
+        return [layout.start_from(params) for params in starts]
+    if not isinstance(starts, numbers.Integral) or starts < 1:
+        raise ValueError(
+            f"starts must be a positive count or a list of dictionaries of values, got {starts!r}."
+        )
+    return [layout.start, *scattered(layout.start, int(starts) - 1, layout.coordinates, seed=1)]
+
+
+def _explain_failure(objective: Objective, start: Vector, experiments: list[str]) -> None:
+    values = objective.layout.coordinates.values(start)
+    for index, name in enumerate(experiments):
+        try:
+            objective.estimate(values, 0, index)
+        except FilterError as error:
+            place = f" in experiment {name}" if len(experiments) > 1 else ""
+            error.add_note(f"The fit cannot begin{place}: {FAILED}.")
+            raise
+    if not np.isfinite(objective.log_prior(values)):
+        raise ValueError("The priors must give the starting values a density above zero.")
+    raise ValueError(
+        "The log-likelihood's gradient is not finite at the starting values. Look for a square "
+        "root, power or norm of something that is exactly zero."
+    )

@@ -1,5 +1,6 @@
 """Conversion and checking of what users pass in. Traced values are checked for shape only."""
 
+import datetime
 import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
+
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def float_dtype() -> np.dtype:
@@ -23,8 +26,14 @@ def is_traced(tree: Any) -> bool:
 def as_host_floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
     """A concrete value as float64; the masked entries of a masked array become NaN."""
     try:
-        if np.iscomplexobj(value) or np.asarray(value).dtype.kind in "mM":
-            raise TypeError(f"its type is {np.asarray(value).dtype}")
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
+        given = np.asarray(value)
+        # Dates with a time zone come as objects, which pandas would turn into its own ticks.
+        if given.dtype.kind in "mMO" and any(isinstance(item, _DATES) for item in given.flat):
+            raise TypeError("convert dates and durations to numbers in the model's unit of time")
+        if given.dtype.kind == "c":
+            raise TypeError(f"its type is {given.dtype}")
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, dtype=np.float64)

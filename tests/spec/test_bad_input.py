@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfilter as jf
@@ -26,6 +27,10 @@ MISTAKES = [
     (lambda: jf.Samples([0, 1, 2], np.ones((2, 3))), r"shape \(3, channels\).*Transpose"),
     (lambda: jf.Samples([0, 1], ["a", "b"]), "real numbers"),
     (lambda: jf.Samples([0, 1], [1j, 2]), "real numbers"),
+    (lambda: jf.Samples(pd.date_range("2020", periods=2), [1, 2]), "convert dates"),
+    (lambda: jf.Samples(pd.date_range("2020", periods=2, tz="UTC"), [1, 2]), "unit of time"),
+    (lambda: jf.EKF().forecast(MODEL, ([0], [1]), [2]), "forecast needs a record"),
+    (lambda: jf.EKF().sample_paths(MODEL, DATA, key=None, paths=1e3), "paths must be"),
     (lambda: jf.Samples([0, 1], [1, 2], t0=0.5), "t0 must not be after"),
     (lambda: jf.Samples(np.float32(1.7e9) + np.arange(3, dtype="f4"), [1, 2, 3]), "float32"),
     (
@@ -66,6 +71,12 @@ MISTAKES = [
     (lambda: run(state_angles=["X"]), "Did you mean 'x'"),
     (lambda: run(jf.Samples([0, 1], np.ones((2, 2)))), "observes 1 channels.*has 2"),
     (lambda: run(([0, 1], [1, 2])), r"Samples\(ts, ys\)"),
+    (
+        lambda: jf.EKF().forecast(
+            MODEL, jf.Samples([0], np.ones((2, 1, 1))), 1, inputs=jf.Inputs([0], np.ones((3, 1, 1)))
+        ),
+        r"same runs, got \[2, 3\]",
+    ),
     (lambda: jf.EKF().filter(MODEL, DATA, at=[-1]), "must not precede the prior"),
     (lambda: jf.EKF(integrator=diffrax.Tsit5()), r"Integrator\(solver=...\)"),
     (lambda: jf.EKF(iterations=0), "positive integer"),
@@ -78,6 +89,12 @@ MISTAKES = [
 def test_mistake(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+def test_masked_values_are_missing():
+    rows = [np.ma.array([1, -999], mask=[False, True]), np.array([3, 4])]
+    for ys in (rows, np.ma.stack(rows)):
+        np.testing.assert_array_equal(jf.Samples([0, 1], ys).ys, [[1, np.nan], [3, 4]])
 
 
 def test_what_cannot_be_checked_under_jit_fails_the_run():

@@ -1,9 +1,12 @@
 """A model that is built again sees the present values of what its functions read."""
 
 import functools
+import sys
+import types
 
 import jax
 import numpy as np
+import pytest
 
 import jaxfilter as jf
 
@@ -42,3 +45,42 @@ def test_only_a_change_makes_a_new_program():
     probe.gain = scale = 2.0
     for old, function in zip(before, functions, strict=True):
         assert old != jax.tree.structure(build(function).observe)
+
+
+SETTINGS = """
+import equinox as eqx
+import jax.numpy as jnp
+
+gain, shape, layer = 1.0, jnp.tanh, eqx.nn.Lambda(jnp.tanh)
+
+class Plant:
+    gain = 1.0
+
+def rate(x):
+    return Plant.gain * shape(x) + 1
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "gain = 2.0",
+        "Plant.gain = 2.0",
+        "shape = jnp.sin",
+        "layer = eqx.nn.Lambda(jnp.sin)",
+        "def rate(x): return Plant.gain * shape(x) - 1",
+    ],
+)
+def test_a_change_in_another_module_is_seen(change, tmp_path, monkeypatch):
+    settings = types.ModuleType("plant_settings")
+    settings.__file__ = str(tmp_path / "plant_settings.py")
+    monkeypatch.setitem(sys.modules, settings.__name__, settings)
+    exec(SETTINGS, vars(settings))
+
+    def observe(t, x, u, p):
+        return settings.gain * settings.layer(settings.rate(x))
+
+    before = jax.tree.structure(build(observe).observe)
+    assert before == jax.tree.structure(build(observe).observe)
+    exec(change, vars(settings))
+    assert before != jax.tree.structure(build(observe).observe)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxfilter.engine.estimate import Estimate
 from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
 from jaxfilter.spec.checks import index_of
+from jaxfilter.spec.signal import Signal
 
 Series = Float[np.ndarray, " T"]
 
@@ -28,7 +29,8 @@ class _Panel(NamedTuple):
     kind: str
     mean: Series
     std: Series
-    observed: Series | None
+    observed: tuple[Series, Series] | None
+    """The times and the values."""
 
 
 class TimeAxis:
@@ -84,9 +86,9 @@ def plot_estimate(
         raise ValueError(f"run must be from 0 to {runs - 1}, got {run}.")
     contents = _contents(estimate, record, states, run)
     figure, axes = time_panels([(labels or {}).get(c.name, c.name) for c in contents], axis)
-    ts, data_ts = axis(estimate.ts), None if record is None else axis(record.ts)
+    ts = axis(estimate.ts)
     for panel, content in zip(axes, contents, strict=False):
-        _draw(panel, content, ts, data_ts)
+        _draw(panel, content, ts, axis)
     finish(figure, len(contents), f"run {run} of {runs}" if runs > 1 else "")
     return figure
 
@@ -153,7 +155,14 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     if record is not None:
         if (count := record.ys.shape[-1]) != len(channels):
             raise ValueError(f"The estimate has {len(channels)} channels, but the data {count}.")
-        observed = dict(zip(channels, columns(record.ys), strict=True))
+        observed = {
+            name: (record.ts, values)
+            for name, values in zip(channels, columns(record.ys), strict=True)
+        }
+        if isinstance(record, Signal) and record.samples is not None:
+            for name, values in zip(channels, columns(record.samples.ys), strict=True):
+                if not np.isnan(values).all():
+                    observed[name] = (record.samples.ts, values)
     states = [states] if isinstance(states, str | int) else states
     mean, std = columns(estimate.mean), columns(estimate.std)
     chosen = [index_of(key, names, "state") for key in states or names]
@@ -168,7 +177,7 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     ]
 
 
-def _draw(panel: Any, content: _Panel, ts: np.ndarray, data_ts: Any) -> None:
+def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
     half = _DEVIATIONS * content.std
     low, high = content.mean - half, content.mean + half
     label, colour = content.kind, COLOURS[0 if content.kind == "estimate" else 1]
@@ -182,7 +191,8 @@ def _draw(panel: Any, content: _Panel, ts: np.ndarray, data_ts: Any) -> None:
         )
     shown = np.zeros(0)
     if content.observed is not None:
-        dots(panel, data_ts, shown := content.observed, "data")
+        times, shown = content.observed
+        dots(panel, axis(times), shown, "data")
     _leave_out_vague_start(panel, low, high, shown)
 
 

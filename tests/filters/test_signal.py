@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
@@ -134,3 +135,23 @@ def test_refusals():
         jf.Signal([0, 0], np.zeros((2, 2)))
     with pytest.raises(ValueError, match="both the signal and the samples"):
         jf.Signal([0, 1], np.zeros((2, 2)), samples=jf.Samples([0.5], [[1.0, np.nan]]))
+
+
+def test_an_angle_is_interpolated_the_short_way_round():
+    """A wheel that turns steadily, read without error by an encoder and once by a camera."""
+    wheel = jf.Model(
+        drift=lambda t, x, u, p: jnp.ones(1),
+        diffusion=0.3,
+        observe=lambda t, x, u, p: jnp.tile(x, 2),
+        noise_cov=0.01 * np.eye(2),
+        prior=jf.Gaussian(0.0, 0.1),
+        channel_angles=[0, 1],
+    )
+    ts = np.linspace(0, 5, 11)
+    readings = np.stack([np.angle(np.exp(1j * ts)), np.full(11, np.nan)], axis=1)
+    record = jf.Signal(ts, readings, samples=jf.Samples([1.2], [[np.nan, 1.2]]))
+    estimate = jf.EKF().filter(wheel, record)
+    np.testing.assert_allclose(estimate.mean[:, 0], ts, atol=1e-6)
+    camera = (figure := estimate.plot(record)).axes[-1]
+    plt.close(figure)
+    np.testing.assert_array_equal(camera.lines[-1].get_xydata(), [[1.2, 1.2]])

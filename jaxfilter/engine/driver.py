@@ -95,8 +95,8 @@ def prepare(
             f"The observations and the inputs must have the same runs, got {sorted(counts)} runs."
         )
     timeline = build_timeline(data, model.default_inputs, at, angles=equations.channel_angles)
-    recursion = (getattr(method, "_recursion", None) or method.recursion)(equations, task)
-    constants = values | (getattr(method, "_constants", None) or method.constants)(equations)
+    recursion = method._recursion(equations, task)
+    constants = values | method._constants(equations)
     runs = max(counts, default=1)
     numbers = {RUN: jnp.arange(runs, dtype=jnp.uint32)} if recursion.is_random else {}
     return Problem(

@@ -1,6 +1,7 @@
 """The methods that all filters share."""
 
 import abc
+import numbers
 import os
 from typing import Any, NamedTuple
 
@@ -35,16 +36,6 @@ class AbstractFilter(eqx.Module):
 
     This class and `AbstractGaussianFilter` are for annotations and `isinstance`.
     """
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name in ("rule", "recursion", "constants"):
-            for a, b in ((name, f"_{name}"), (f"_{name}", name)):
-                if a in vars(cls) and b not in vars(cls):
-                    type.__setattr__(cls, b, vars(cls)[a])
-
-    def constants(self, equations: Equations) -> Constants:
-        return {}
 
     @abc.abstractmethod
     def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
@@ -95,7 +86,11 @@ class AbstractFilter(eqx.Module):
         if isinstance(inputs, Inputs) and isinstance(data, AbstractRecord):
             _check_replacement(inputs, data)
         data, times = _asking(data, ts, inputs)
-        assert times is not None
+        if times is None:
+            raise TypeError(
+                "forecast needs a record, such as jaxfilter.Samples(ts, ys), and the times ahead, "
+                f"got {type(data).__name__} and {type(ts).__name__}."
+            )
         if not is_traced((times, data.times)):
             first, end = np.asarray(times.values)[0], np.asarray(data.ts)[-1]
             if first < end:
@@ -116,9 +111,9 @@ class AbstractFilter(eqx.Module):
         throw: bool = True,
     ) -> Float[Array, "*runs paths T n"]:
         """Whole trajectories drawn from the smoother's posterior."""
-        if paths < 1:
-            raise ValueError(f"paths must be at least 1, got {paths}.")
-        return _checked(_paths(self, model, *_asking(data, at), key, paths), throw)
+        if not isinstance(paths, numbers.Integral) or paths < 1:
+            raise ValueError(f"paths must be a positive integer, got {paths!r}.")
+        return _checked(_paths(self, model, *_asking(data, at), key, int(paths)), throw)
 
     def start(self, model: Model, *, t0: Any = 0.0, inputs: Any = None) -> online.FilterState:
         """Begin filtering on line, with the model's prior at time `t0`.

@@ -121,7 +121,7 @@ def test_second_order_term_in_the_mean(method):
 @each(
     NONLINEAR
     | PAPERS
-    | {"polynomial": jf.PolynomialFilter(2), "mixed": jf.MixedFilter(taylor_order=2)}
+    | {"polynomial": jf.PolynomialFilter(taylor_order=2), "mixed": jf.MixedFilter(taylor_order=2)}
 )
 def test_leaving_the_domain(method):
     with pytest.raises(jf.FilterError, match=r"at t = 0: .*not finite.*square root") as caught:

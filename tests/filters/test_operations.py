@@ -106,3 +106,10 @@ def test_on_line_mistakes(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
         jf.EKF().restore(DRIVEN, path)
+
+
+def test_a_failed_on_line_filter_stays_failed():
+    state = jf.EKF().start(DRIVEN, t0=0, inputs=[0.0]).predict(0.1, inputs=[1e300], throw=False)
+    state = state.predict(0.2, inputs=[0.0], throw=False).update([0.0, 0.0], throw=False)
+    assert state.status != jf.Status.OK
+    assert np.isnan(np.r_[state.mean, state.std, state.log_likelihood]).all()

@@ -1,6 +1,7 @@
 """The particle and ensemble filters against the Kalman filter, within their sampling error."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -131,6 +132,10 @@ def test_effective_sample_size_matches_its_closed_form():
 def test_collapsed_weights_give_a_warning():
     with pytest.warns(jf.FilterWarning, match="nearly all the weight at t = 0,"):
         run(PARTICLE, R=1e-10 * np.eye(2))
+    with pytest.warns(jf.FilterWarning, match="nearly all the weight at t = 0,"):
+        state = PARTICLE.start(PLAIN).update([1e4, 1e4])
+    with warnings.catch_warnings(action="error"):
+        state.predict(0.1)
 
 
 @both

@@ -1,6 +1,7 @@
 """Telling users when one particle has taken nearly all the weight."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,7 +19,7 @@ FEWEST_EFFECTIVE = 2
 def warn_of_collapse(collapse: Float[Array, "*runs"] | None, *, stacklevel: int) -> None:
     if collapse is None or is_traced(collapse):
         return
-    times = np.atleast_1d(collapse)
+    times: Any = np.atleast_1d(collapse)
     runs = np.flatnonzero(np.isfinite(times))
     if not len(runs):
         return

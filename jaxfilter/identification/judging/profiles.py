@@ -181,7 +181,7 @@ def _range(best: Point, axis: Vector, limited: bool, width: float) -> Search[tup
     """The first distance to try, and that beyond which an end may be open. `width` may be NaN."""
     if not limited:
         # The start, which is the coordinate's unit, may say nothing of the value's size.
-        size = np.nanmax([1, abs(best.z @ axis), width])
+        size = float(np.nanmax([1, abs(float(best.z @ axis)), width]))
         return width / 3 if np.isfinite(width) else 0.2 * size, _OPEN_MULTIPLE * size
     if np.isfinite(width):
         return min(width / 3, 1), _OPEN_DISTANCE

@@ -129,6 +129,23 @@ def test_long_gaps_keep_a_nonlinear_models_stationary_law():
     assert np.mean(np.square(states)) == pytest.approx(exact, rel=0.012)
 
 
+RELAY = scalar(lambda x, p: -jnp.sign(x), lambda x, p: jnp.ones(1))
+
+
+@pytest.mark.parametrize(("x0", "t"), [(0.0, 10.0), (1.5, 3.0)])
+def test_a_drift_that_jumps_keeps_its_law(x0, t):
+    def cdf(y):
+        """That of |x|, a Brownian motion with drift -1 that is reflected at zero."""
+        free = scipy.stats.norm(x0 - t, np.sqrt(t))
+        return free.cdf(y) - np.exp(-2 * y) * free.cdf(-y)
+
+    truth = jf.simulate(RELAY.with_params(x0=x0), [t], t0=0.0, key=KEY, runs=RUNS)
+    ends = np.abs(np.ravel(truth.states))
+    assert scipy.stats.kstest(ends, cdf).statistic < 0.012
+    exact = scipy.integrate.quad(lambda y: 2 * y * (1 - cdf(y)), 0, 30)[0]
+    assert np.mean(ends**2) == pytest.approx(exact, rel=0.035)
+
+
 FORCED = jf.Model(
     drift=lambda t, x, u, p: jnp.array([u[0] - p["k"] * x[0], p["turn"]]),
     diffusion=lambda t, x, u, p: jnp.array([[p["q"] * u[1]], [0.0]]),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.engine.steps import Lanes, State
+from jaxfilter.engine.steps import Lanes, State, is_tiny
 from jaxfilter.engine.timeline import Segment
 from jaxfilter.moments.sparse import SparseRows
 from jaxfilter.symbolic import algebra, graph
@@ -25,7 +25,8 @@ HIGH_ORDER = 4
 """A solver of a lower order gets a constant noise on each piece, as it can follow no other."""
 
 _WHITE, _ANCHOR, _FROZEN = "white", "anchor", "frozen"
-_TINY, _BULKY = 30, ("call", "deferred", "sin", "cos")
+_TINY_OPERATIONS = 30
+_SWITCHES = ("sign", "floor", "ceil", "lt", "le", "gt", "ge")
 
 
 class Piece(NamedTuple):
@@ -68,6 +69,8 @@ class Field:
         self.depth = _depth(graph.nonzero(self.slope), graph.nonzero(self.density))
         self.noise_varies = bool(graph.sources(diffusion) & {TIME, INPUTS})
         self.pace_varies = self.noise_varies or bool(graph.sources(self.slope) & {TIME, INPUTS})
+        switches = (node for node in graph.walk(equations.drift) if node.op in _SWITCHES)
+        self.may_jump = self.w > 0 and any(node.variables for node in switches)
         # Euler's method reads the noise at a step's start, which is Itô's rule already.
         corrected = not self.is_additive and order > 1
         self.roots = _roots(diffusion[:n], equations.drift) if corrected else None
@@ -82,8 +85,7 @@ class Field:
             self.forcing = algebra.matmul(diffusion, white[:, None])[:, 0]
             if self.noise_varies or not self.is_additive:
                 self.rates = self.rates + self.forcing
-        nodes = list(graph.walk(self.rates))
-        self.is_tiny = len(nodes) <= _TINY and not any(node.op in _BULKY for node in nodes)
+        self.is_tiny = is_tiny(self.rates, _TINY_OPERATIONS)
 
     def with_noise(self, piece: Piece, normals: Float[Array, "terms*w lanes"]) -> Piece:
         drawn = normals.reshape(self.terms, self.w, -1) / jnp.sqrt(piece.length)[None, None]

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
+from jaxfilter.engine import step_size
 from jaxfilter.engine.integrator import Integrator, take_step
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.sde import streams
@@ -29,14 +29,14 @@ from jaxfilter.symbolic.fusion import computed_once
 
 _RTOL, _SHARE_OF_STATE = 1e-6, 1e-3
 # The error estimate is random, so aim well below the tolerance.
-_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.7, 0.1, 4.0
+_SAFETY, _MAX_FACTOR = 0.7, 4.0
 _STRETCH = 1.2
 # Pieces grow slowly, because a calm one says little about where the noise leads next.
 _GROWTH = 1.25
+# No error foretells a jump in the drift, and the smooth noise of a long piece would stick to it.
+_GROWTH_WITH_JUMPS, _FEWEST_WITH_JUMPS = 1.05, 16
 # A piece takes this share of the time in which a root could reach zero: five deviations' worth.
 _NEAR_ROOT = 0.04
-# What is exactly zero may leave zero unchecked, in a step this small a part of the segment.
-_FIRST_MOVE, _SMALLEST_STEP = 1e-4, 1e-30
 
 
 class Path(NamedTuple):
@@ -77,8 +77,10 @@ class SDE:
         # The solver cannot see what the polynomial leaves out: the areas between noises that
         # depend on the state, and the higher integrals that a chain of states takes.
         chained = field.w and (field.depth > 1 or field.noise_varies)
-        self.fewest = integrator.substeps or (8 if not field.is_additive else 2 if chained else 1)
+        fewest = 8 if not field.is_additive else 2 if chained else 1
+        self.fewest = integrator.substeps or (_FEWEST_WITH_JUMPS if field.may_jump else fewest)
         self.share_of_noise = math.sqrt(self.rtol) * (3 if field.is_additive else 1)
+        self.growth = _GROWTH_WITH_JUMPS if field.may_jump else _GROWTH
         self.floats_per_run = 2 * len(field.rates) + field.terms * field.w
 
     def start(self, state: State) -> Path:
@@ -154,21 +156,19 @@ class SDE:
         keep, size = good & ~now.trial, part * now.width * span
         crossed, step, stuck = keep & (parts == 1), now.step, active & ~good
         if self.integrator.substeps is None:
-            step = size * self._factor(excess)
+            step = size * step_size.factor(excess, self.order, safety=_SAFETY, most=_MAX_FACTOR)
             # A step that was cut short says nothing against the longer one.
             stands = good & (step > size) & jnp.isfinite(now.step)
             step = jnp.where(stands, jnp.maximum(step, now.step), step)
             if field.w:
                 whole, planned = now.width * span, jnp.where(jnp.isinf(now.step), size, now.step)
-                most = jnp.where(now.passed == 0, _GROWTH * planned, whole / 2)
+                most = jnp.where(now.passed == 0, self.growth * planned, whole / 2)
                 step = jnp.where(crossed | now.trial, jnp.minimum(step, most), step)
             position = now.begin + now.passed * now.width
-            least = 4 * linalg.epsilon(step) * position + _SMALLEST_STEP
-            stuck = active & (step / span <= least)
+            stuck = active & step_size.is_too_small(step / span, position)
         anew = crossed | (active & now.trial)
         further = jnp.where(now.width == 1 - now.begin, 1, now.begin + now.width)
         begin = jnp.where(crossed, further, now.begin)
-        cause = jnp.where(jnp.isfinite(excess), Status.BLOW_UP, Status.NOT_FINITE)
         after = _Control(
             begin=begin,
             width=jnp.where(anew, self._width(begin, span, step), now.width),
@@ -176,15 +176,14 @@ class SDE:
             trial=now.trial & ~good,
             step=jnp.where(active, step, now.step),
             draws=now.draws + anew.astype(jnp.uint32),
-            status=jnp.where(stuck, cause.astype(jnp.int32), now.status),
+            status=jnp.where(stuck, step_size.cause_of_stall(excess), now.status),
         )
         return (new, anchor), keep, after
 
     def _step(
         self, state: State, piece: Piece, passed: Lanes, part: Lanes, share: Lanes, reverse: bool
     ) -> tuple[State, Lanes]:
-        """A step, and the largest ratio of an error to its tolerance; infinite if it failed."""
-        adaptive = self.integrator.substeps is None
+        """A step, and the largest ratio of an error to its tolerance; not finite if it failed."""
         time, old = passed * piece.length, lax.stop_gradient(state)
         spread = self.field.spread(lax.stop_gradient(time), old, lax.stop_gradient(piece))
         relative = _SHARE_OF_STATE * self.rtol + 4 * linalg.epsilon(state)
@@ -199,18 +198,13 @@ class SDE:
             reverse=reverse,
         )
         new = new + self.field.shift(time + size, piece)
-        found, ratio = lax.stop_gradient(new), jnp.zeros_like(old)
-        error = ratio if error is None else lax.stop_gradient(error)
-        if adaptive:
-            allowed += self.rtol * jnp.abs(found - old) + jnp.finfo(old.dtype).tiny / self.rtol
-            excused = (old == 0) & (share <= _FIRST_MOVE)[None]
-            ratio = jnp.where(excused, 0, jnp.abs(error) / allowed)
-        ratio = jnp.where(jnp.isfinite(found) & jnp.isfinite(error), ratio, jnp.inf)
-        return new, computed_once(linalg.fold(lax.max, computed_once(ratio)))
-
-    def _factor(self, excess: Lanes) -> Lanes:
-        rough = jnp.log(excess.astype(jnp.float32)) * np.float32(-1 / self.order)
-        return jnp.clip(_SAFETY * jnp.exp(rough), _MIN_FACTOR, _MAX_FACTOR).astype(excess.dtype)
+        found = lax.stop_gradient(new)
+        error = jnp.zeros_like(old) if error is None else lax.stop_gradient(error)
+        if self.integrator.substeps is not None:
+            # Only a step that is not finite fails.
+            return new, step_size.excess(old, found, 0 * error, jnp.ones_like(old), share)
+        allowed += self.rtol * jnp.abs(found - old) + jnp.finfo(old.dtype).tiny / self.rtol
+        return new, step_size.excess(old, found, error, allowed, share)
 
 
 def _check_solver(integrator: Integrator, field: Field, order: int) -> None:

@@ -34,6 +34,7 @@ class CramerRaoBound:
     Attributes:
         ts: The times.
         cov: The bound on the error's second moment, shape (T, n, n).
+        state_names: The model's.
     """
 
     ts: Float[np.ndarray, " T"] = dataclasses.field(repr=False)
@@ -77,7 +78,7 @@ def cramer_rao_bound(
     It equals the Kalman covariance on a linear model. Where the runs spread over a region in
     which the model is far from linear, it can lie well below what any filter achieves. Neither
     noise may depend on the state, and each state or channel that is nonlinear must have noise.
-    The other arguments are those of `simulate`.
+    The arguments are those of `simulate`.
     """
     arguments.check_model(model)
     runs, seed = arguments.count_of(runs, "runs", least=2), arguments.seed_of(key)

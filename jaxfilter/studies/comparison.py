@@ -21,7 +21,6 @@ from jaxfilter.studies.blocks import Blocks, block_size_for
 from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
 from jaxfilter.studies.checkpoint import Checkpoint
 from jaxfilter.studies.design import Design, entrants_of
-from jaxfilter.studies.identity import identity_of
 from jaxfilter.studies.performance import difference_of, failures_of, performance_of
 from jaxfilter.studies.progress import StudyProgress
 from jaxfilter.studies.study import Study
@@ -71,7 +70,8 @@ def monte_carlo(
         divergence: A run has diverged if, over the last tenth of the times, its root mean
             square error is more than this many of the filter's own standard deviations.
         block_size: How many runs to hold at once; by default chosen for the platform.
-        checkpoint: A file in which to save progress. If it exists, the study goes on from it.
+        checkpoint: A file in which to save progress. If it exists, the study goes on from it;
+            the file of another study is refused.
         checkpoint_every: The seconds between saves.
         progress: Show progress on standard error. By default, on a terminal or for long work.
         throw: Give a `FilterWarning` if runs fail. They are counted either way.
@@ -93,6 +93,7 @@ def monte_carlo(
         truth=truth,
         entrants=entrants,
         record=record,
+        key=key,
         seed=arguments.seed_of(key),
         runs=runs,
         integrator=arguments.integrator_of(integrator),
@@ -102,13 +103,9 @@ def monte_carlo(
         level=float(level),
         divergence=float(divergence),
     )
-    several, saver = jax.process_count() > 1, None
-    identity = identity_of(design) if several or checkpoint is not None else {}
-    if several:
-        hosts.check_agreement(identity)
-    if checkpoint is not None:
-        saver = Checkpoint(checkpoint, identity, checkpoint_every)
-    totals, limit = saver.open() if saver else {}, None
+    hosts.check_agreement(design)
+    saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
+    totals, limit = saver.open(design) if saver else {}, None
     if bound:
         options: Any = {"inputs": inputs, "t0": t0, "signal": signal, "integrator": integrator}
         limit = cramer_rao_bound(truth, ts, key=key, **options)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
@@ -30,6 +30,7 @@ class Design:
     truth: Model
     entrants: tuple[Entrant, ...]
     record: Any
+    key: PRNGKeyArray
     seed: UInt32[Array, "2"]
     runs: int
     integrator: Integrator

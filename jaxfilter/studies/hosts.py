@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxfilter.studies import identity, tally
+from jaxfilter.studies.design import Design
 
 
 def own_runs(runs: int) -> range:
@@ -16,11 +17,15 @@ def own_runs(runs: int) -> range:
     return range(runs * index // count, runs * (index + 1) // count)
 
 
-def check_agreement(own: dict[str, str]) -> None:
+def check_agreement(design: Design) -> None:
     """Refuse, on every process, to pool different studies."""
-    first, *others = (json.loads(text) for text in _gathered(json.dumps(own).encode()))
-    for index, other in enumerate(others, 1):
-        if parts := identity.differences(first, other):
+    if jax.process_count() == 1:
+        return
+    own = identity.identity_of(design) if jax.process_index() == 0 else {}
+    first = tally.from_bytes(_gathered(tally.to_bytes(own))[0])
+    verdicts = _gathered(json.dumps(identity.differences(design, first)).encode())
+    for index, parts in enumerate(map(json.loads, verdicts)):
+        if parts:
             raise ValueError(
                 f"Every process must run the same study, but processes 0 and {index} differ in "
                 f"{parts}."

@@ -1,84 +1,142 @@
-"""Digests by which to tell whether two studies are the same, from one process to another."""
+"""Whether two studies are the same, in another process or after an upgrade.
 
-import hashlib
-import re
+A study is known by what its user stated and by what its models compute, up to rounding; never by
+how JAX or this library holds it. docs/monte-carlo.md lists these entries as part of format 1.
+"""
+
+import json
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.model import Model, Parameters
+from jaxfilter.spec.model import Model
+from jaxfilter.spec.signal import Signal
+from jaxfilter.studies import arguments, settings
 from jaxfilter.studies.design import Design
+from jaxfilter.studies.probes import Probes, probes_of, values_at, weights
+
+Identity = dict[str, np.ndarray]
+"""Arrays by name. That named `facts` is a JSON text."""
+
+# The relative differences that count as rounding, in what is stated and in what is computed.
+_STATED = {"float64": 1e-12, "float32": 1e-6}
+_COMPUTED = {"float64": 1e-9, "float32": 1e-4}
 
 
-def identity_of(design: Design) -> dict[str, str]:
-    """A digest for each part of a study, under the name by which errors call it."""
-    record, default = design.record, design.truth.default_inputs
-    inputs = record.inputs.us if record.inputs is not None else default
-    count = 0 if inputs is None else inputs.shape[-1]
-    models = [design.truth, *(entrant.model for entrant in design.entrants)]
-    distinct = {id(model): model for model in models}
-    digests = {number: _model_digest(model, count) for number, model in distinct.items()}
+def identity_of(design: Design) -> Identity:
+    probes = probes_of(design)
+    points = {f"probes/{name}": part for name, part in probes._asdict().items()}
+    facts = {"facts": np.array(json.dumps(_facts(design)))}
+    return facts | _stated(design) | points | _computed(design, probes)
+
+
+def differences(design: Design, other: Identity) -> str:
+    """The parts in which a study differs from another, as words; empty if there are none."""
+    ours, theirs, stated = _facts(design), json.loads(other["facts"].item()), _stated(design)
+    rtol = max(_STATED[facts["precision"]] for facts in (ours, theirs))
+
+    def equal(*names: str) -> bool:
+        return all(ours[name] == theirs[name] for name in names)
+
+    def close(group: str) -> bool:
+        # A table that only one has shows in the facts, unless it is a parameter without effect.
+        names = [name for name in stated.keys() & other if name.startswith(group)]
+        return all(_close(stated[name], other[name], rtol) for name in names)
+
+    methods = zip(ours["filters"], theirs["filters"], strict=False)
+    same = {
+        "the key": equal("key"),
+        "the number of runs": equal("runs"),
+        "the times": close("times/"),
+        "the inputs": equal("hold") and close("inputs/"),
+        "the models": equal("states", "angles")
+        and all(a == b for a, b in zip(ours["models"], theirs["models"], strict=False))
+        and close("models/"),
+        "the filters": equal("names") and all(settings.agree(*pair, rtol) for pair in methods),
+        "the precision": equal("precision"),
+        "the options": equal("signal", "level", "divergence")
+        and settings.agree(ours["integrator"], theirs["integrator"], rtol),
+    }
+    # Only then are the other's points sure to fit these models.
+    if all(same.values()):
+        probes = Probes(*(other[f"probes/{name}"] for name in Probes._fields))
+        same["the models"] = all(
+            _close(values, other[name], _COMPUTED[ours["precision"]])
+            for name, values in _computed(design, probes).items()
+        )
+    return ", ".join(part for part, agrees in same.items() if not agrees)
+
+
+def _models(design: Design) -> list[Model]:
+    return [design.truth, *(entrant.model for entrant in design.entrants)]
+
+
+def _facts(design: Design) -> dict[str, Any]:
+    record = design.record
+    distinct = {id(model): model for model in _models(design)}
+    equations = {key: arguments.equations_of(model, record) for key, model in distinct.items()}
+    declared = ("state_names", "channel_names", "state_angles", "channel_angles", "state_bounds")
+    return settings.plain(
+        {
+            "key": design.key,
+            "runs": design.runs,
+            "precision": float_dtype().name,
+            "signal": isinstance(record, Signal),
+            "level": design.level,
+            "divergence": design.divergence,
+            "integrator": settings.settings_of(design.integrator),
+            "hold": None if record.inputs is None else record.inputs.hold,
+            "states": design.state_names,
+            "angles": design.angles,
+            "names": [entrant.name for entrant in design.entrants],
+            "filters": [settings.settings_of(entrant.method) for entrant in design.entrants],
+            "models": [
+                {name: getattr(equations[id(model)], name) for name in declared}
+                for model in _models(design)
+            ],
+        }
+    )
+
+
+def _stated(design: Design) -> Identity:
+    """Tables, each of whose columns has one unit."""
+
+    def instants(group: str, ts: Any) -> Identity:
+        ts = np.asarray(ts, np.float64)
+        return {f"{group}/first": ts[:1], f"{group}/since": ts - ts[0]}
+
+    record = design.record
+    found = instants("times", np.append(record.t0, record.ts))
+    if record.inputs is not None:
+        us = np.asarray(record.inputs.us)
+        found |= instants("inputs", record.inputs.ts)
+        found["inputs/us"] = np.tensordot(weights(len(us)), us, 1) if us.ndim == 3 else us
+    for index, model in enumerate(_models(design)):
+        prior = model.initial()
+        rows = {"prior_mean": prior.mean, "prior_cov": prior.cov}
+        for name, value in model.params.items():
+            arrays = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+            # Sorted, as the order of a pytree's leaves is up to its library.
+            rows[f"params/{name}"] = np.sort(np.concatenate([[], *map(np.ravel, arrays)]))
+        found |= {f"models/{index}/{name}": np.ravel(row)[None] for name, row in rows.items()}
+    return {name: np.asarray(table, np.float64) for name, table in found.items()}
+
+
+def _computed(design: Design, probes: Probes) -> Identity:
+    seen = [probes, *(probes._replace(x=probes.x[:, e.columns]) for e in design.entrants)]
     return {
-        "the key": _digest(design.seed),
-        "the number of runs": _digest(design.runs),
-        "the times": _digest((record.times, record.start)),
-        "the inputs": _digest(record.inputs),
-        "the models": _digest([digests[id(model)] for model in models]),
-        "the filters": _digest([entrant[:2] for entrant in design.entrants]),
-        "the precision": _digest(float_dtype().name),
-        "the options": _digest(
-            (type(record).__name__, design.integrator, design.level, design.divergence)
-        ),
+        f"models/{index}/{name}": np.asarray(values, np.float64)
+        for index, pair in enumerate(zip(_models(design), seen, strict=True))
+        for name, values in values_at(*pair).items()
     }
 
 
-def differences(a: dict[str, str], b: dict[str, str]) -> str:
-    return ", ".join(part for part in a if a[part] != b.get(part))
-
-
-def _model_digest(model: Model, n_inputs: int) -> str:
-    """From what the functions compute, since their names say nothing of their bodies."""
-    prior, functions = (
-        model.initial(),
-        (model.drift, model.diffusion, model.observe, model.noise_cov),
-    )
-
-    def everything(t: Any, x: Any, u: Any) -> list[Any]:
-        return [f(t, x, u, Parameters(model.params)) for f in functions if f is not None]
-
-    shapes = ((), prior.mean.shape, (n_inputs,))
-    traced = jax.make_jaxpr(everything)(*(jax.ShapeDtypeStruct(s, float_dtype()) for s in shapes))
-    declared = (model.state_names, model.state_angles, model.channel_angles, model.state_bounds)
-    numbers = (_constants(traced), model.params, prior, model.default_inputs)
-    return _digest((_without_addresses(str(traced)), declared, numbers))
-
-
-def _constants(value: Any) -> list[Any]:
-    """The arrays that a traced function holds at any depth, which its text does not show."""
-    if isinstance(value, tuple | list):
-        return [found for part in value for found in _constants(part)]
-    if not hasattr(value, "eqns"):
-        return []
-    found = [np.asarray(constant) for constant in getattr(value, "consts", ())]
-    for step in value.eqns:
-        found += [np.asarray(v.val) for v in step.invars if isinstance(v, jax.extend.core.Literal)]
-        found += _constants(list(step.params.values()))
-    return found
-
-
-def _without_addresses(text: str) -> str:
-    return re.sub(r"0x[0-9a-f]+", "", text)
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    digest.update(_without_addresses(eqx.tree_pformat(tree, width=10**6)).encode())
-    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array)):
-        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
-    return digest.hexdigest()
+def _close(a: np.ndarray, b: np.ndarray, rtol: float) -> bool:
+    """Relative to each value and to its column's typical one, which forgives cancellation."""
+    if a.shape != b.shape:
+        return False
+    typical = np.median(np.where(np.isfinite(b), np.abs(b), 0), axis=0)
+    return np.allclose(a, b, rtol, rtol * typical + np.finfo(float_dtype()).tiny, equal_nan=True)

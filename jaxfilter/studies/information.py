@@ -126,6 +126,6 @@ def _terms(slope: Float[Array, "k n runs"], noise: Float[Array, "k k 1"]) -> tup
     scatter = jnp.einsum("kir,kjr->ij", white, white, precision="highest")
     rounding = linalg.epsilon(slope) ** 0.5 * jnp.abs(slope).max(axis=-1)
     varies = (jnp.abs(own).max(axis=-1) > rounding).any(axis=1)
+    scatter = scatter / max(slope.shape[-1] - 1, 1)
     terms = Terms((slope[..., :1] + centre)[..., 0], noise[..., 0], scatter)
-    terms = terms._replace(scatter=scatter / max(slope.shape[-1] - 1, 1))
     return terms, varies & (factors.pivots[:, 0] <= 0)

@@ -8,7 +8,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jaxfilter.engine.status import Status
-from jaxfilter.studies.tally import Moments, Tally, mean_and_error
+from jaxfilter.studies.tally import Moments, Tally, mean_and_error, runs_with
 
 
 class Difference(NamedTuple):
@@ -113,7 +113,7 @@ def performance_of(tally: Tally, who: int, level: float) -> Performance:
     def moments(name: str) -> Moments:
         return tally[f"moments/{who}/{name}"]
 
-    runs, failures = total("status")[Status.OK], failures_of(tally, who)
+    runs, failures = runs_with(tally, who, Status.OK), failures_of(tally, who)
     rmse, by_state, over_time = (_root(moments(n)) for n in ("mse", "square", "mse_over_time"))
     bias, coverage = mean_and_error(moments("bias")), mean_and_error(moments("coverage"))
 
@@ -149,7 +149,7 @@ def performance_of(tally: Tally, who: int, level: float) -> Performance:
         coverage_se=float(coverage[1]),
         coverage_by_state=1 - total("missed").sum(axis=0) / total("judged").sum(axis=0),
         coverage_over_time=1 - total("missed").sum(axis=1) / total("judged").sum(axis=1),
-        runs=int(runs),
+        runs=runs,
         failed=sum(failures.values()),
         failures=failures,
         failed_runs=tuple(tally[f"first/{who}/failed"].tolist()),
@@ -161,8 +161,8 @@ def performance_of(tally: Tally, who: int, level: float) -> Performance:
 
 
 def failures_of(tally: Tally, who: Any) -> dict[str, int]:
-    counts = enumerate(tally[f"sum/{who}/status"].tolist())
-    return {Status(code).name: count for code, count in counts if code and count}
+    counts = {status.name: runs_with(tally, who, status) for status in Status if status}
+    return {name: count for name, count in counts.items() if count}
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """Running totals of a study, in float64 on the host. Their size does not depend on the runs.
 
 A tally is a flat dictionary of arrays, so that it is easy to save and to send. The first word
-of a key says how two values of it combine.
+of a key says how two values of it combine. The keys are part of the format of checkpoints.
 """
 
 import io
@@ -50,7 +50,6 @@ def _pooled(a: Moments, b: Moments) -> Moments:
 
 _COMBINE = {
     "sum": np.add,
-    "max": np.maximum,
     "moments": _pooled,
     "first": lambda a, b: np.union1d(a, b)[:_EXAMPLES],
 }
@@ -61,10 +60,14 @@ def merged(a: Tally, b: Tally) -> Tally:
 
 
 def of_failures(who: Any, status: Int[np.ndarray, " runs"], numbers: np.ndarray) -> Tally:
-    return {
-        f"sum/{who}/status": np.bincount(status, minlength=max(Status) + 1),
-        f"first/{who}/failed": numbers[status != 0][:_EXAMPLES],
-    }
+    codes, counts = np.unique(status, return_counts=True)
+    keys = (f"sum/{who}/status/{Status(code).name}" for code in codes.tolist())
+    examples = {f"first/{who}/failed": numbers[status != 0][:_EXAMPLES]}
+    return dict(zip(keys, map(np.asarray, counts), strict=True)) | examples
+
+
+def runs_with(tally: Tally, who: Any, status: Status) -> int:
+    return int(tally.get(f"sum/{who}/status/{status.name}", 0))
 
 
 def of_scores(who: int, scores: Scores, numbers: np.ndarray, divergence: float) -> Tally:

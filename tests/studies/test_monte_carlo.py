@@ -1,7 +1,9 @@
 import json
+import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import equinox as eqx
@@ -201,25 +203,47 @@ def test_the_table_the_figure_and_the_dictionary(capsys):
         study["rigth"]
 
 
+def runs_saved(path):
+    if not path.exists():
+        return 0
+    with np.load(path) as saved:
+        return int(saved.get("sum/study/runs", 0))
+
+
 def test_a_killed_study_resumes_with_the_same_result(study, tmp_path, monkeypatch):
     path, run, firsts = tmp_path / "study.npz", blocks.Blocks.run, []
+    cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}
+    command = [sys.executable, Path(__file__).with_name("doomed.py"), path]
+    with subprocess.Popen(command, env=os.environ | cache) as process:
+        try:
+            while process.poll() is None and runs_saved(path) < 100:
+                time.sleep(0.05)
+        finally:
+            process.kill()
+    done = runs_saved(path)
+    assert 100 <= done <= 700
 
     def watched(self, first, stop):
         firsts.append(first)
-        if first == 700 and not (tmp_path / "left").exists():
-            # All that a kill at this moment would leave.
-            (tmp_path / "left").write_bytes(path.read_bytes())
-            raise KeyboardInterrupt
         return run(self, first, stop)
 
     monkeypatch.setattr(blocks.Blocks, "run", watched)
-    with pytest.raises(KeyboardInterrupt):
-        study_of(block_size=7, checkpoint=path, checkpoint_every=0)
-    path.write_bytes((tmp_path / "left").read_bytes())
-    for expected in ([700], []):
+    for expected in ([done], []):
         firsts.clear()
         np.testing.assert_allclose(statistics(study_of(checkpoint=path)), statistics(study), 1e-8)
-        assert firsts == expected
+        assert firsts[:1] == expected
+
+
+def test_an_interrupt_saves_what_is_done(tmp_path, monkeypatch):
+    def interrupted(self, first, stop, run=blocks.Blocks.run):
+        if first == 14:
+            raise KeyboardInterrupt
+        return run(self, first, stop)
+
+    monkeypatch.setattr(blocks.Blocks, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        study_of(block_size=7, checkpoint=tmp_path / "study.npz")
+    assert runs_saved(tmp_path / "study.npz") == 14
 
 
 @pytest.mark.parametrize(
@@ -228,10 +252,12 @@ def test_a_killed_study_resumes_with_the_same_result(study, tmp_path, monkeypatc
         ({"key": jax.random.key(1)}, "the key"),
         ({"runs": 999}, "the number of runs"),
         ({"t0": 0.0}, "the times"),
-        ({"truth": MODEL.with_params(q=0.5 + 1e-12)}, "the models"),
+        ({"truth": MODEL.with_params(q=0.5 + 1e-10)}, "the models"),
         ({"truth": MODEL.replace(observe=lambda t, x, u, p: 2 * x[:1])}, "the models"),
         ({"methods": METHODS | {"right": jf.EKF(iterations=2)}}, "the filters"),
         ({"methods": METHODS | {"right": jf.CubatureFilter()}}, "the filters"),
+        ({"methods": {"right": jf.EKF()}}, "the filters"),
+        ({"inputs": jf.Inputs([0.0], [1.0])}, "the inputs"),
         ({"level": 0.9}, "the options"),
     ],
 )
@@ -251,7 +277,7 @@ def test_a_checkpoint_overwrites_no_other_file(tmp_path):
         with pytest.raises(ValueError, match="not a study's checkpoint"):
             study_of(checkpoint=path)
         assert path.read_bytes() == content
-    np.savez(path, header=json.dumps({"kind": "jaxfilter study", "format": 2, "study": {}}))
+    np.savez(path, header=json.dumps({"kind": "jaxfilter study", "format": 2}))
     with pytest.raises(ValueError, match="format 2"):
         study_of(checkpoint=path)
     with pytest.raises(FileNotFoundError, match="does not exist"):

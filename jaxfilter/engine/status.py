@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     TARGET_UNREACHABLE = 9
     TRAIN_STALLED = 10
     TOO_MANY_FIRINGS = 11
+    SERIES_DIVERGED = 12
 
     @property
     def explanation(self) -> str:
@@ -77,6 +78,11 @@ _EXPLANATIONS = {
     Status.TRAIN_STALLED: (
         "the target is out of reach: the variance grows back between pulses as fast as they cut "
         "it. Raise `max_intensity` or the target, or shorten `spacing` or `width`."
+    ),
+    Status.SERIES_DIVERGED: (
+        "the state moved too far from the centre for the Carleman series to hold. Leave `centre` "
+        "and `relift` unset, and add rows of NaN between the samples so that it is re-centred "
+        "more often; or use the UKF."
     ),
     Status.TOO_MANY_FIRINGS: (
         "more firings are needed than are allowed. Raise `max_firings` or `max_intensity`, widen "

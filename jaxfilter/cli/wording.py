@@ -36,6 +36,8 @@ PHRASES = {
     "max_intensity": "--max-intensity",
     "`spacing`": "--spacing",
     "`width`": "--width",
+    "Leave `centre` and `relift` unset": "Leave centre and relift out of --filter",
+    "add rows of NaN": "add rows with blank observations",
     "jaxfilter.UKF()": "--filter ukf",
     "jnp.sqrt(jnp.maximum(x, 0))": "sqrt(max(x, 0))",
     "integrator=Integrator(max_steps=...)": "--solver-steps",

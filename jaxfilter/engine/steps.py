@@ -95,6 +95,18 @@ def explicit_step(
     def whole(time: Lanes, point: State, args: Any) -> State:
         return joined(equation.rate(time, point, args), point.shape[-1])
 
+    def next_point(rates: Array, index: Array, mix: Array) -> State:
+        def from_all(rates: Array) -> State:
+            return state + mixed(mix, rates, mixes.any(axis=0))
+
+        if reverse or state.shape[-1] == 1:
+            return from_all(rates)
+        # A block's rates outgrow a CPU's first cache, so each stage reads only those it needs.
+        own = [lambda rates, row=row: state + mixed(row, rates, row) for row in mixes]
+        return lax.platform_dependent(
+            rates, cpu=lambda rates: lax.switch(index, own, rates), default=from_all
+        )
+
     def stage(carry: tuple[State, Array], each: tuple[Array, ...]) -> tuple[Any, None]:
         point, rates = carry
         index, offset, mix = each
@@ -110,7 +122,7 @@ def explicit_step(
                 rates, part, (index, row, 0), allow_negative_indices=False
             )
             row += part.shape[1]
-        return (state + mixed(mix, rates, mixes.any(axis=0)), rates), None
+        return (next_point(rates, index, mix), rates), None
 
     offsets, mixes = offsets.astype(state.dtype), mixes.astype(state.dtype)
     if equation.is_tiny and not reverse:

@@ -2,12 +2,14 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import jax
 
 # Lets XLA compile a whole time loop into one CPU kernel.
 _ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+_WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
 
 
 def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
@@ -28,6 +30,8 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
         else:
             merged = f"{_EXTRA_OPTIONS}{_ONE_KERNEL},"
             os.environ["XLA_FLAGS"] = flags.replace(_EXTRA_OPTIONS, merged)
+    if _WIDE_VECTORS.partition("=")[0] not in flags and _has_wide_vectors():
+        os.environ["XLA_FLAGS"] += f" {_WIDE_VECTORS}"
     already_chosen = (
         "xla_force_host_platform_device_count" in flags
         or jax.config.values["jax_num_cpu_devices"] > 0
@@ -43,6 +47,16 @@ def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
             "before creating any JAX array.",
             stacklevel=2,
         )
+
+
+def _has_wide_vectors() -> bool:
+    # XLA aborts on a flag that it does not know, so this one goes only to versions that have it.
+    if jax.__version_info__ >= (0, 13):
+        return False
+    try:
+        return "avx512f" in Path("/proc/cpuinfo").read_text()
+    except OSError:
+        return False
 
 
 def _usable_cores() -> int:

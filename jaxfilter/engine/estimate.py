@@ -1,5 +1,6 @@
 """What a filter returns."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -77,11 +78,25 @@ class Estimate(AbstractOutcome):
             raise AttributeError("Only a ParticleFilter's estimate has an effective_sample_size.")
         return self.diagnostics["effective_sample_size"]
 
-    def plot(self, data: Any = None) -> "Figure":
-        """One run's states with 95% bands and, given the `data`, the predicted observations."""
+    def plot(
+        self,
+        data: Any = None,
+        *,
+        states: Sequence[int | str] | None = None,
+        run: int = 0,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
+        """One run's states with 95% bands and, given the `data`, the predicted observations.
+
+        Args:
+            data: The record that was filtered, or what `read_data` returned.
+            states: The states to show, by name or index; by default all that fit on a page.
+            run: Which run of a batch to show.
+            labels: Text for the axes in place of a state's or channel's name, such as "T (°C)".
+        """
         from jaxfilter.plots.estimate import plot_estimate
 
-        return plot_estimate(self, data)
+        return plot_estimate(self, data, states=states, run=run, labels=labels)
 
 
 def _standard_deviations(cov: Any) -> Array:

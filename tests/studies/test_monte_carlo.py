@@ -203,6 +203,15 @@ def test_the_table_the_figure_and_the_dictionary(capsys):
         study["rigth"]
 
 
+def test_any_run_can_be_looked_at_again():
+    _, estimate, _ = errors_of(MODEL)
+    figure = estimate.plot(states=["speed"], run=5, labels={"speed": "v (m/s)"})
+    (panel,) = figure.axes
+    assert panel.get_ylabel() == "v (m/s)"
+    np.testing.assert_array_equal(panel.lines[0].get_ydata(), estimate.mean[5, :, 1])
+    plt.close(figure)
+
+
 def runs_saved(path):
     if not path.exists():
         return 0

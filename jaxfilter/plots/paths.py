@@ -1,22 +1,20 @@
 """The figure of simulated runs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfilter.plots.estimate import TimeAxis, dots, extremes, finish, time_panels
 from jaxfilter.plots.style import COLOURS
-
-if TYPE_CHECKING:
-    from jaxfilter.studies import Simulation
+from jaxfilter.studies.simulation import Simulation
 
 _MOST_RUNS = 20
 
 
 def plot_paths(
-    simulation: "Simulation", clock: Any = None, labels: Mapping[str, str] | None = None
+    simulation: Simulation, clock: Any = None, labels: Mapping[str, str] | None = None
 ) -> Figure:
     """The first run's states and measurements, over the states of some other runs."""
     axis = TimeAxis(clock)

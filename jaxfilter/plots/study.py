@@ -16,7 +16,7 @@ _BOUND_STYLE: dict[str, Any] = {"color": "0.35", "linestyle": (0, (1, 1)), "labe
 _MARKERS = "osD^vPX"
 _MOST_LABELS = 12
 # An axis is logarithmic if its values span more than this ratio.
-_WIDE = 20
+_WIDE = 10
 
 
 def plot_study(study: Study, states: Sequence[str | int] = ()) -> Figure:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxfilter.moments import linalg
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.evaluate import over_lanes
-from jaxfilter.symbolic.fusion import computed_once
+from jaxfilter.symbolic.fusion import bundled, computed_once
 
 State = Float[Array, "size lanes"]
 Lanes = Float[Array, " lanes"]
@@ -116,7 +116,7 @@ def explicit_step(
             [jax.checkpoint(whole, prevent_cse=False)(*where)] if reverse else equation.rate(*where)
         )
         row = 0
-        for part in parts:
+        for part in bundled(parts) if state.shape[-1] == 1 else parts:
             part = lax.broadcast_in_dim(part, (1, len(part), state.shape[-1]), (1, 2))
             rates = lax.dynamic_update_slice(
                 rates, part, (index, row, 0), allow_negative_indices=False

@@ -1,17 +1,23 @@
-"""Steering XLA's fusion, which otherwise recomputes a value for every element that uses it."""
+"""Steering XLA's fusion: which values it stores, and which it compiles together."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 # Older versions drop an optimisation barrier before they fuse, but seldom repeat a division.
 _BARRIER_HOLDS = jax.__version_info__ >= (0, 12)
+# Older versions run a sum of padded values at half the speed.
+_BUNDLE = 10 if jax.__version_info__ >= (0, 12) else 1
 
 
 def computed_once(tree: Any) -> Any:
-    """The same arrays, but stored before they are used."""
+    """The same arrays, but stored, where XLA would recompute them for every element they feed."""
     return jax.tree.map(_stored, tree)
 
 
@@ -20,3 +26,21 @@ def _stored(array: jax.Array) -> jax.Array:
         return lax.optimization_barrier(array)
     # Tied to the array, the 1 is not hoisted out of loops, so LLVM sees it and drops the division.
     return array / lax.optimization_barrier((lax.stop_gradient(array), jnp.ones_like(array)))[1]
+
+
+def bundled(parts: Sequence[Float[Array, "rows 1"]]) -> list[Float[Array, "_ 1"]]:
+    """The same rows, with single ones joined a few at a time.
+
+    XLA compiles a sum of padded values as one piece of code, but each part of a concatenation
+    on its own, and the number of pieces sets the time that it takes.
+    """
+    bundles = []
+    for are_single, group in itertools.groupby(parts, lambda part: len(part) == 1):
+        rows, width = list(group), _BUNDLE if are_single else 1
+        for few in (rows[first : first + width] for first in range(0, len(rows), width)):
+            padded = [
+                lax.pad(row, np.zeros((), row.dtype), ((i, len(few) - 1 - i, 0), (0, 0, 0)))
+                for i, row in enumerate(few)
+            ]
+            bundles.append(sum(padded[1:], padded[0]) if len(few) > 1 else few[0])
+    return bundles

@@ -5,8 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter.engine.driver import Task
 from jaxfilter.engine.flow import MomentFlow, Moments
@@ -18,7 +19,7 @@ from jaxfilter.engine.recursion import (
     Prediction,
     Update,
 )
-from jaxfilter.engine.status import first_failure
+from jaxfilter.engine.status import Status, first_failure
 from jaxfilter.engine.timeline import Node, Segment
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.moments import lifting, linalg
@@ -32,6 +33,10 @@ from jaxfilter.spec.linearised import state_point
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 
+# A series has diverged once it misses the model's own prediction by this many times the distance
+# moved plus the standard deviation. Both can vanish, so a share of the state itself is allowed too.
+_MISSED_BY, _SHARE_OF_STATE = 10, 0.1
+
 
 def _optional_point(centre: Any) -> Any:
     return None if centre is None else as_floats(centre, "centre")
@@ -41,8 +46,9 @@ class CarlemanFilter(AbstractGaussianFilter):
     """The SLE on the monomials of the state, for any smooth model. It reports the state itself.
 
     Whatever the model makes of a higher degree than `order` is dropped, so the result is only
-    as good as the model's Taylor series about the centre. The lifted sensor is linear, so
-    `iterations` changes nothing.
+    as good as the model's Taylor series about the centre. A run in which that series plainly
+    diverges fails with `Status.SERIES_DIVERGED`. The lifted sensor is linear, so `iterations`
+    changes nothing.
 
     Args:
         order: The highest degree among the monomials.
@@ -102,7 +108,7 @@ class CarlemanRecursion(AbstractRecursion):
     moving: bool
     relift: bool
     scout: MomentFlow | None
-    """The original model. The lifted one is linear, so it would pass a blow-up unawares."""
+    """The original model. The lifted one is linear, so it cannot tell when it goes wrong."""
 
     def __post_init__(self) -> None:
         self.floats_per_run = self.lifted.floats_per_run
@@ -127,9 +133,14 @@ class CarlemanRecursion(AbstractRecursion):
         mean, cov = self.moments(belief, constants)
         start, step = Moments(mean, linalg.pack(cov)), jnp.where(alive, belief["step"], 0)
         given = lax.stop_gradient((start, step, constants, segment._replace(signal=None)))
-        ahead = self.scout.advance(*given, False)[1]
+        end, ahead = self.scout.advance(*given, False)
+        status = found.status
+        # A signal moves the estimate, but not the scout.
+        if segment.signal is None:
+            diverged = self._strays(self.moments(found.belief, constants)[0], mean, end)
+            status = jnp.where(diverged, np.int32(Status.SERIES_DIVERGED), status)
         return found._replace(
-            status=first_failure(ahead.status, found.status),
+            status=first_failure(ahead.status, status),
             reached=jnp.minimum(ahead.reached, found.reached),
         )
 
@@ -144,6 +155,18 @@ class CarlemanRecursion(AbstractRecursion):
         elif self.moving:
             belief = self._recentred(belief)
         return found._replace(belief=belief)
+
+    def _strays(
+        self, mean: Float[Array, "n lanes"], start: Float[Array, "n lanes"], scouted: Moments
+    ) -> Bool[Array, " lanes"]:
+        """Whether `mean` is far from the scout's, in a state that the drift is expanded in."""
+        mean, start = lax.stop_gradient((mean, start))
+        sd = linalg.safe_sqrt(linalg.diagonal(linalg.unpack(scouted.cov, self.basis.n)))
+        allowed = _MISSED_BY * (jnp.abs(scouted.mean - start) + sd)
+        allowed += _SHARE_OF_STATE * jnp.abs(scouted.mean)
+        gap = jnp.abs(linalg.wrap_angles(mean - scouted.mean, self.equations.state_angles))
+        curved = np.isin(np.arange(len(gap)), list(graph.curved_variables(self.equations.drift)))
+        return linalg.any_of((gap > allowed) & curved[:, None])
 
     def _about(self, belief: Belief, constants: Constants) -> Constants:
         return constants | {CENTRE: belief["centre"]} if self.moving else constants

@@ -102,6 +102,24 @@ def test_recentred_it_tracks_lorenz_as_well_as_the_ekf():
     assert carleman == pytest.approx(ekf, rel=0.05)
 
 
+def test_a_series_that_diverges_fails_and_closer_centres_mend_it():
+    # From x = 0 the first state settles at 1, but its series of order 2 about 0 gives t.
+    model = jf.Model(
+        drift=lambda t, x, u, p: jnp.array([1 - x[0] ** 3, x[2] ** 2, 0.0]),
+        observe=lambda t, x, u, p: x[:1],
+        noise_cov=1.0,
+        prior=jf.Gaussian(np.zeros(3), np.diag([0.0, 0.0, 1.0])),
+    )
+    method = jf.CarlemanFilter(order=2, integrator=jf.Integrator(atol=1e-12))
+    ys = np.full((100, 1), np.nan)
+    with pytest.raises(jf.FilterError, match=r"t = 20: .*too far from the centre") as caught:
+        method.filter(model, jf.Samples(20.0 * np.arange(1, 101), ys, t0=0.0))
+    assert caught.value.status == jf.Status.SERIES_DIVERGED
+    # Linearising misses the integral of the square, but the series is right, and must not fail.
+    mended = method.filter(model, jf.Samples(0.2 * np.arange(1, 101), ys, t0=0.0))
+    np.testing.assert_allclose(mended.mean[-1], [1, 20, 0], atol=1e-3)
+
+
 def test_an_embedding_that_is_too_large_is_refused_with_its_size():
     ring, message = jf.systems.lorenz96(40), r"12,340 lifted states.*order=1 \(40 states\)"
     with pytest.raises(ValueError, match=message):

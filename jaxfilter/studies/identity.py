@@ -116,7 +116,7 @@ def _stated(design: Design) -> Identity:
         found["inputs/us"] = np.tensordot(weights(len(us)), us, 1) if us.ndim == 3 else us
     for index, model in enumerate(_models(design)):
         prior = model.initial()
-        rows = {"prior_mean": prior.mean, "prior_cov": prior.cov}
+        rows: dict[str, Any] = {"prior_mean": prior.mean, "prior_cov": prior.cov}
         for name, value in model.params.items():
             arrays = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
             # Sorted, as the order of a pytree's leaves is up to its library.

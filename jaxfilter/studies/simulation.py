@@ -133,7 +133,7 @@ def simulate_runs(
     failure = timeline.failure_times(record.start, status, passed, reached)
     parts = (states, ys, status, failure)
     states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
-    data = eqx.tree_at(lambda record: record.ys, record, ys)
+    data: Any = eqx.tree_at(lambda record: record.ys, record, ys)
     return Simulation(states, data, status, failure, equations.state_names, equations.channel_names)
 
 

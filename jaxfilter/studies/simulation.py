@@ -133,8 +133,14 @@ def simulate_runs(
     failure = timeline.failure_times(record.start, status, passed, reached)
     parts = (states, ys, status, failure)
     states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
-    data: Any = eqx.tree_at(lambda record: record.ys, record, ys)
-    return Simulation(states, data, status, failure, equations.state_names, equations.channel_names)
+    return Simulation(
+        states=states,
+        data=eqx.tree_at(lambda record: record.ys, record, ys),
+        status=status,
+        _failure=failure,
+        state_names=equations.state_names,
+        channel_names=equations.channel_names,
+    )
 
 
 def _paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: bool) -> tuple:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.engine.flow import Moments
-from jaxfilter.engine.integrator import Solution
+from jaxfilter.engine.interval import Solution
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.steps import Lanes
 from jaxfilter.engine.timeline import Segment

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.integrator import Integrator, Solution, Upkeep
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.interval import Solution, Upkeep, solve
 from jaxfilter.engine.signal_terms import SignalTerms
 from jaxfilter.engine.square_flow import SquareFlow
 from jaxfilter.engine.steps import Lanes, State, is_tiny, joined
@@ -95,10 +96,10 @@ class MomentFlow:
         state, args = _join(start), (constants, segment)
         if (square := self.for_one_run) is not None and state.shape[-1] == 1:
             state = square.squared(state)
-            solution = self.integrator.solve(square, state, segment.span, step, args, reverse)
+            solution = solve(self.integrator, square, state, segment.span, step, args, reverse)
             return self._split(square.packed(solution.state)), solution
         upkeep = Upkeep(self._refactor, self._variances(start)) if self.refactors else None
-        solution = self.integrator.solve(self, state, segment.span, step, args, reverse, upkeep)
+        solution = solve(self.integrator, self, state, segment.span, step, args, reverse, upkeep)
         return self._split(solution.state), solution
 
     def _refactor(self, state: State, lowest: Array) -> tuple[State, Array]:

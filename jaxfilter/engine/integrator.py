@@ -1,53 +1,14 @@
-"""Solving a differential equation across one interval, for many runs at once."""
+"""The user's choice of solver and accuracy."""
 
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Int
-
-from jaxfilter.engine import implicit, step_size, steps
-from jaxfilter.engine.loops import attempt_until
-from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Equation, Lanes, State
-from jaxfilter.moments import linalg
-from jaxfilter.symbolic.fusion import computed_once
-
-_SAFETY, _MAX_FACTOR = 0.9, 10.0
-
-
-class Solution(NamedTuple):
-    state: State
-    step: Lanes
-    """The step size with which to begin the next interval."""
-    status: Int[Array, " lanes"]
-    reached: Lanes
-    """The part of the interval that was solved."""
-
-
-class Upkeep(NamedTuple):
-    """Rewrites the state after each controlled step: `state, mark = apply(state, mark)`."""
-
-    apply: Callable[[State, Array], tuple[State, Array]]
-    mark: Array
-
-
-class _Control(NamedTuple):
-    reached: Lanes
-    step: Lanes
-    status: Int[Array, " lanes"]
-    mark: Any
-    """The upkeep's, if there is one."""
 
 
 class Integrator(eqx.Module):
-    """How a filter solves its moment equations between observations.
+    """How a filter's moment equations, or a simulation's paths, are solved between times.
 
     Args:
         solver: A diffrax ODE solver; by default `Tsit5()`. For stiff models use an implicit
@@ -71,7 +32,7 @@ class Integrator(eqx.Module):
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise TypeError(f"solver must be like diffrax.Tsit5(), got {self.solver!r}.")
         is_split = self.is_implicit and isinstance(self.solver, diffrax.AbstractRungeKutta)
-        if is_split and _tableau(self.solver, diffrax.AbstractESDIRK) is None:
+        if is_split and tableau_of(self.solver, diffrax.AbstractESDIRK) is None:
             raise ValueError(
                 f"{type(self.solver).__name__} needs an equation split into two parts. For a stiff "
                 "model use diffrax.Kvaerno3(), Kvaerno4() or Kvaerno5()."
@@ -95,130 +56,8 @@ class Integrator(eqx.Module):
     def is_implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def solve(
-        self,
-        equation: Equation,
-        state: State,
-        span: Lanes,
-        step: Lanes,
-        args: Any,
-        reverse: bool,
-        upkeep: Upkeep | None = None,
-    ) -> Solution:
-        """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run."""
-        if self.substeps is not None:
-            return self._fixed(equation, state, span, step, args, reverse)
-        rtol = _rtol(self, state)
-        order = self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-        def attempt(state: State, control: _Control, packed: Any) -> tuple[State, Array, _Control]:
-            span, args = packed
-            left, length = 1 - control.reached, lax.stop_gradient(span)
-            # Equal pieces, so that no interval ends with a sliver.
-            pieces = jnp.maximum(jnp.ceil(0.95 * left * length / control.step), 1)
-            part = computed_once(left / pieces)
-            new, error = self._step(
-                equation, span * control.reached, span * part, state, args, reverse
-            )
-            assert error is not None
-            judged = old, found, _ = lax.stop_gradient((state, new, error))
-            allowed = computed_once(equation.tolerance(old, found, rtol))
-            allowed += self.atol + jnp.finfo(old.dtype).tiny / rtol
-            excess = step_size.excess(*judged, allowed, part)
-            active = _pending(control)
-            keep = active & (excess <= 1)
-            proposal = (
-                part * length * step_size.factor(excess, order, safety=_SAFETY, most=_MAX_FACTOR)
-            )
-            # A step that was cut short says nothing against the longer one.
-            stands = keep & (proposal > part * length) & (pieces == 1)
-            proposal = jnp.where(stands, jnp.maximum(proposal, control.step), proposal)
-            stuck = active & ~keep & step_size.is_too_small(part, control.reached)
-            advanced = jnp.where(pieces == 1, 1, control.reached + part)
-            mark = control.mark
-            if upkeep is not None:
-                new, moved = upkeep.apply(new, mark)
-                mark = jnp.where(keep, moved, mark)
-            return (
-                new,
-                keep,
-                _Control(
-                    reached=jnp.where(keep, advanced, control.reached),
-                    step=jnp.where(active, proposal, control.step),
-                    status=jnp.where(stuck, step_size.cause_of_stall(excess), control.status),
-                    mark=mark,
-                ),
-            )
-
-        lanes = state.shape[-1]
-        done = linalg.widen(jnp.where((span > 0) & (step > 0), 0, 1).astype(state.dtype), lanes)
-        start = _Control(done, step, jnp.zeros(lanes, jnp.int32), upkeep and upkeep.mark)
-        state, end = attempt_until(
-            _pending, attempt, state, start, (span, args), limit=self.max_steps, reverse=reverse
-        )
-        status = first_failure(end.status, status_if(end.reached < 1, Status.TOO_MANY_STEPS))
-        return Solution(state, end.step, status, end.reached)
-
-    def _fixed(
-        self, equation: Equation, state: State, span: Lanes, step: Lanes, args: Any, reverse: bool
-    ) -> Solution:
-        assert self.substeps is not None
-        size = span / self.substeps
-
-        def substep(state: State, index: Array) -> tuple[State, None]:
-            new, error = self._step(equation, index * size, size, state, args, reverse)
-            # An implicit stage that did not converge reports an infinite error.
-            return new if error is None else jnp.where(jnp.isinf(error), jnp.nan, new), None
-
-        indices: Any = np.arange(self.substeps, dtype=state.dtype)
-        state, _ = lax.scan(substep, state, indices, unroll=self.substeps == 1)
-        return Solution(state, step, jnp.zeros(1, jnp.int32), jnp.ones(1, state.dtype))
-
-    def _step(
-        self, equation: Equation, time: Lanes, size: Lanes, state: State, args: Any, reverse: bool
-    ) -> tuple[State, State | None]:
-        rtol = _rtol(self, state)
-        return take_step(
-            self,
-            (equation, time, size, state, args),
-            tolerance=lambda old, new: equation.tolerance(old, new, rtol),
-            floor=jnp.full((1, 1), self.atol, state.dtype),
-            reverse=reverse,
-        )
-
-
-def take_step(
-    integrator: Integrator,
-    where: tuple[Any, Lanes, Lanes, State, Any],
-    *,
-    tolerance: Callable[[State, State], State],
-    floor: State,
-    reverse: bool,
-) -> tuple[State, State | None]:
-    """One step and its error, where = (equation, time, size, state, args).
-
-    An implicit solver finds its stages to within `floor + tolerance(old, new)`.
-    """
-    solver, adaptive = integrator.solver, integrator.substeps is None
-    if (tableau := _tableau(solver, diffrax.AbstractERK)) is not None:
-        return steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
-    if (tableau := _tableau(solver, diffrax.AbstractESDIRK)) is not None:
-        return implicit.implicit_step(tableau, *where, tolerance=tolerance, floor=floor)
-    old = lax.stop_gradient(where[3])
-    allowed = floor + tolerance(old, old)
-    return steps.solver_step(solver, *where, tolerance=allowed, rtol=_rtol(integrator, old))
-
-
-def _pending(control: _Control) -> Bool[Array, " lanes"]:
-    return (control.reached < 1) & (control.status == Status.OK)
-
-
-def _rtol(integrator: Integrator, state: State) -> float:
-    default = 1e-6 if state.dtype == jnp.float64 else 1e-4
-    return max(integrator.rtol or default, 4 * linalg.epsilon(state))
-
-
-def _tableau(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTableau | None:
+def tableau_of(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTableau | None:
     """The coefficients of a solver of this kind, unless it has a set for each of several terms."""
     tableau = getattr(solver, "tableau", None)
     is_plain = isinstance(solver, kind) and isinstance(tableau, diffrax.ButcherTableau)

@@ -12,7 +12,12 @@ from jaxtyping import Array, Bool, Int
 
 
 class Status(enum.IntEnum):
-    """The outcome of one run. An estimate's `status` holds these as integers."""
+    """The outcome of one run. An estimate's `status` holds these as integers.
+
+    The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
+    `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
+    `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS` and `SERIES_DIVERGED`.
+    """
 
     OK = 0
     NOT_FINITE = 1

@@ -7,6 +7,11 @@ from pathlib import Path
 import jaxfilter as jf
 
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
+INTRODUCTION = """Every name is `jf.<name>`. This page is written from the docstrings.
+
+Besides the attributes listed, a `Gaussian` has `mean` and `cov`; `Inputs` have `us` and `hold`;
+`Samples` and a `Signal` have `ts`, `ys`, `inputs` and `t0`; and a `Model` has each of its
+constructor's arguments, with constant matrices as functions."""
 SECTIONS = {
     "Models and data": jf.spec,
     "Filters": jf.filters,
@@ -36,13 +41,13 @@ def prose(text):
 
 
 def members(cls):
-    """Those with a docstring are public, apart from the hooks for authors of filters."""
+    """Those with a docstring are public."""
     for name, member in vars(cls).items():
         is_property = isinstance(member, property) or hasattr(member, "attrname")
         if name.startswith("_") or not (is_property or inspect.isroutine(getattr(cls, name, None))):
             continue
         text = member.__doc__ if is_property else getattr(cls, name).__doc__
-        if text and not text.startswith("For authors"):
+        if text:
             call = name + ("" if is_property else signature(getattr(cls, name)))
             yield f"**`.{call}`** {prose(text)}"
 
@@ -62,7 +67,7 @@ def entry(name, value):
 
 
 def text():
-    parts = ["# Reference", "Every name is `jf.<name>`. This page is written from the docstrings."]
+    parts = ["# Reference", INTRODUCTION]
     for title, package in SECTIONS.items():
         parts.append(f"## {title}")
         for name in package.__all__:

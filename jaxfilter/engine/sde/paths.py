@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxfilter.engine import step_size
-from jaxfilter.engine.integrator import Integrator, take_step
+from jaxfilter.engine.integrator import Integrator
+from jaxfilter.engine.interval import take_step
 from jaxfilter.engine.loops import attempt_until
 from jaxfilter.engine.sde import streams
 from jaxfilter.engine.sde.field import HIGH_ORDER, Field, Piece

@@ -80,7 +80,8 @@ def impulse_intensity(
     arguments are those of `impulse_jump`.
     """
     target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, filter)
-    intensity, status, floor, weights, names = _intensity(*setting, target, options.watch_of(watch))
+    watch = options.watch_of(watch)
+    intensity, status, floor, weights, names = _intensity(*setting, target=target, watch=watch)
     if throw and not is_traced((status, floor, weights, target, t)) and np.asarray(status):
         status, reason = Status(int(status)), ""
         if status == Status.TARGET_UNREACHABLE:

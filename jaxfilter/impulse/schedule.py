@@ -51,6 +51,7 @@ class Schedule(AbstractOutcome):
         states: The simulated values of the model's states then, shape (T, n), or None.
         control: The `ImpulseControl` that was run.
         weights: The matrix W for which the watched variance is the trace of W P.
+        status: A `Status`, as an integer.
     """
 
     _times: Times
@@ -66,21 +67,14 @@ class Schedule(AbstractOutcome):
     states: Float[Array, "*runs T n"] | None
     control: Any
     weights: Float[Array, "n n"]
+    status: Int[Array, "*runs"]
+    _failure: Times
     _floor: Float[Array, "*runs n n"]
 
     @property
     def times(self) -> Float[Array | np.ndarray, "*runs K"]:
         """When each pulse begins."""
         return self._times.values
-
-    @property
-    def status(self) -> Int[Array, "*runs"]:
-        """A `Status`, as an integer."""
-        return self.estimate.status
-
-    @property
-    def _failure(self) -> Times:
-        return self.estimate._failure
 
     def history(self) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
         """The times and the watched variance of one run, with both sides of every pulse."""
@@ -186,6 +180,8 @@ def schedule_of(
         states=None if truth is None else truth[..., np.array(columns)],
         control=control,
         weights=weights,
+        status=estimate.status,
+        _failure=estimate._failure,
         _floor=end["floor"],
     )
 

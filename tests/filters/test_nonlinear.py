@@ -71,9 +71,10 @@ def test_a_higher_taylor_order_comes_closer_to_the_exact_expectations():
     exact = reference.gaussian_filter(
         reference.gauss_hermite(2, 8), f, g, lambda t, x: np.sin(x), R, MEAN, COV, TS, YS, tol=1e-8
     )
+    methods = (jf.PolynomialFilter(taylor_order=order) for order in (1, 4))
     low, high = (
-        np.abs(jf.PolynomialFilter(order).filter(model, jf.Samples(TS, YS)).mean - exact.mean).max()
-        for order in (1, 4)
+        np.abs(method.filter(model, jf.Samples(TS, YS)).mean - exact.mean).max()
+        for method in methods
     )
     assert high < low / 5
 

@@ -25,16 +25,20 @@ def attempt_until(
     *,
     limit: int,
     reverse: bool,
+    forwards: Attempt | None = None,
 ) -> tuple[Any, Any]:
     """Repeat `attempt` while any run is `pending(control)`, at most `limit` times.
 
     `attempt(state, control, args)` returns a new state, the runs that keep it, and a new
     control. Derivatives pass through `state` and `args` only, and never through an attempt that
     was discarded. All arrays have runs last, and `attempt` closes over no traced value.
+
+    If `attempt` holds such a loop itself, `forwards` is the same with `reverse=False`. A second
+    derivative goes forwards through the passes that only recompute, which JAX otherwise refuses.
     """
 
     def advance(carry: tuple[Any, Any], args: Any) -> tuple[Any, Any]:
-        new, keep, control = attempt(*carry, args)
+        new, keep, control = (forwards or attempt)(*carry, args)
         return _choose(keep, new, carry[0]), lax.stop_gradient(control)
 
     def forward(state: Any, control: Any, args: Any) -> tuple[Any, tuple[Any, Any]]:

@@ -1,6 +1,7 @@
 """Impulse control as steps of the engine's loop: each prediction fires whatever falls in it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -66,7 +67,9 @@ class Controller(AbstractRecursion):
             "status": jnp.zeros(zero.shape, jnp.int32),
         }
 
-        def attempt(state: Belief, control: Belief, args: Any) -> tuple[Belief, Array, Belief]:
+        def attempt(
+            state: Belief, control: Belief, args: Any, reverse: bool = reverse
+        ) -> tuple[Belief, Array, Belief]:
             state, after = _split(self._next_event(state | control, args[0], args[1], reverse))
             return state, _pending(control), chosen(_pending(control), after, control)
 
@@ -78,6 +81,7 @@ class Controller(AbstractRecursion):
             (constants, segment),
             limit=limit,
             reverse=reverse,
+            forwards=functools.partial(attempt, reverse=False),
         )
         end = state | control
         status = first_failure(end["status"], status_if(end["going"], Status.TOO_MANY_STEPS))

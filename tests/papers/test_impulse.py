@@ -69,8 +69,11 @@ def test_firing_times_and_effort_have_the_closed_form_derivatives():
     def expected(a, threshold):
         return 3 * period(a, threshold=threshold) + 4 * R * (10 - 1 / threshold)
 
-    gradients = [jax.grad(f, (0, 1))(0.3, 1.0) for f in (found, expected)]
-    np.testing.assert_allclose(*gradients, rtol=1e-4)
+    def derivatives(f):
+        """The gradient, and the Hessian times a vector."""
+        return jax.jit(lambda: jax.jvp(jax.grad(f, (0, 1)), (0.3, 1.0), (1.0, 0.5)))()
+
+    np.testing.assert_allclose(derivatives(found), derivatives(expected), rtol=1e-4)
 
 
 def test_a_capped_train_spends_the_same_effort():

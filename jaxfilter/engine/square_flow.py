@@ -51,7 +51,8 @@ class SquareFlow(NamedTuple):
         for (i, k), value in zip(used, values[n:], strict=True):
             products[i] = products[i] + value * rows[k]
         half = computed_once(lax.concatenate(products, 0)).reshape(n, n, -1)
-        cov_rate = half + linalg.transpose(half) + self._noise(evaluate)
+        # Fused with the flattening, the transpose would find each index by a division.
+        cov_rate = computed_once(half + linalg.transpose(half) + self._noise(evaluate))
         return [*values[:n], cov_rate.reshape(n * n, -1)]
 
     def _noise(self, evaluate: Evaluator) -> Float[Array, "n n 1"]:

@@ -1,7 +1,7 @@
 """Rerun the speed benchmarks, and rewrite the tables and the plot in docs/speed.md.
 
 Results are kept for each version of JAX and platform, so a run replaces only its own columns.
-Run it with nothing else running; it takes about ten minutes on two cores.
+Run it with nothing else running; it takes about a quarter of an hour on two cores.
 """
 
 import argparse

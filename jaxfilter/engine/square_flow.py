@@ -19,9 +19,9 @@ from jaxfilter.symbolic.fusion import computed_once
 class SquareFlow(NamedTuple):
     """dP/dt a row at a time, for a state that holds the mean and then all of P.
 
-    With no other runs to fill a vector register, the rows of P can. That is n pieces of code in
-    place of one for each entry of the triangle, and compiles in half the time. The rate
-    avoids lookups, whose gradients make JAX 0.10 break up the loop of stages.
+    That is n pieces of code in place of one for each entry of the triangle, so it compiles far
+    sooner, and runs a little slower. The rate avoids lookups, whose gradients make JAX 0.10 break
+    up the loop of stages.
     """
 
     drift: Linearisation

@@ -58,7 +58,7 @@ def solve(
     if integrator.substeps is not None:
         return _fixed(integrator, equation, state, span, step, args, reverse)
     rtol = _rtol(integrator, state)
-    order = integrator.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+    order = float(integrator.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
 
     def attempt(state: State, control: _Control, packed: Any) -> tuple[State, Array, _Control]:
         span, args = packed

@@ -1,7 +1,8 @@
 """The moment equations of a single run, on the whole covariance matrix."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,8 @@ from jaxfilter.symbolic.evaluate import Evaluator
 from jaxfilter.symbolic.fusion import computed_once
 
 
-class SquareFlow(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class SquareFlow:
     """dP/dt a row at a time, for a state that holds the mean and then all of P.
 
     That is n pieces of code in place of one for each entry of the triangle, so it compiles far

@@ -1,5 +1,6 @@
 """`demo`: three filters on the terpolymerisation reactor, and a gradient through one of them."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -43,19 +44,24 @@ def demo(session: Session, runs: int, seed: int) -> None:
     model, ts, key = session.model, 0.05 * np.arange(100), jax.random.key(seed)
     methods = {"EKF": EKF(), "UKF": UKF(), "polynomial": PolynomialFilter()}
     session.tell("Comparing", f"{', '.join(methods)} on {runs:,} simulated runs of the reactor")
-    study = studies.monte_carlo(model, methods, ts, runs=runs, key=key, progress=session.progress)
 
     def log_likelihood(rates: dict[str, float], data: Samples) -> tuple[Array, Array]:
         value = methods["EKF"].log_likelihood(model.with_params(**rates), data)
         return value, value
 
-    session.tell("Differentiating", "the first run's log-likelihood, through the EKF")
-    with session.working("Compiling the gradient"):
+    with session.working("Simulating one run"):
         rates = {name: value for name, value in session.params.items() if name.startswith("K")}
         data = studies.simulate(model, ts, key=key).data
         # For one evaluation forward mode is quicker, as it compiles sooner.
-        slopes, value = jax.jit(jax.jacfwd(log_likelihood, has_aux=True))(rates, data)
-        gradient = {name: float(slope) for name, slope in slopes.items()}
+        lowered = jax.jit(jax.jacfwd(log_likelihood, has_aux=True)).lower(rates, data)
+    # A compilation keeps one core busy, so the gradient's goes on beside the study's.
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(lowered.compile)
+        options: Any = {"runs": runs, "key": key, "progress": session.progress}
+        study = studies.monte_carlo(model, methods, ts, **options)
+        session.tell("Differentiating", "the first run's log-likelihood, through the EKF")
+        slopes, value = compiling.result()(rates, data)
+    gradient = {name: float(slope) for name, slope in slopes.items()}
 
     result = study_result(study, "Three filters on the terpolymerisation reactor", seed)
     result.summary.update(log_likelihood=float(value), gradient=gradient)

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxfilter as jf
-from jaxfilter.engine.driver import Task
+from jaxfilter.inference.driver import Task
 from jaxfilter.spec.atomic import replacing
 from jaxfilter.symbolic.equations import read_model
 

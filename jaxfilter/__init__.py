@@ -7,15 +7,17 @@ __version__ = "0.1.0"
 
 # The public names are those that these export. They load on first use, so that the command
 # line's help needs no JAX, and a filter needs no pandas.
-_SUBPACKAGES = ("spec", "engine", "filters", "studies", "impulse", "identification", "files")
+_SUBPACKAGES = "spec backend solvers inference filters studies impulse identification files".split()
 
 if TYPE_CHECKING:
     from jaxfilter import systems as systems
-    from jaxfilter.engine import *  # noqa: F403
+    from jaxfilter.backend import *  # noqa: F403
     from jaxfilter.files import *  # noqa: F403
     from jaxfilter.filters import *  # noqa: F403
     from jaxfilter.identification import *  # noqa: F403
     from jaxfilter.impulse import *  # noqa: F403
+    from jaxfilter.inference import *  # noqa: F403
+    from jaxfilter.solvers import *  # noqa: F403
     from jaxfilter.spec import *  # noqa: F403
     from jaxfilter.studies import *  # noqa: F403
 else:

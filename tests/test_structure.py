@@ -8,8 +8,8 @@ from manual import api_page
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "spec symbolic moments engine filters systems studies impulse identification files plots "
-    "report cli"
+    "spec backend symbolic solvers moments inference filters systems studies impulse "
+    "identification files plots report cli"
 ).split()
 
 

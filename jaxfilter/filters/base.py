@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfilter.engine import driver, smoother
-from jaxfilter.engine.cloud.collapse import COLLAPSE, warn_of_collapse
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.recursion import AbstractRecursion, Constants
-from jaxfilter.engine.status import report_failures
 from jaxfilter.filters import online
+from jaxfilter.inference import driver
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.gaussian import smooth as smoother
+from jaxfilter.inference.particles.collapse import COLLAPSE, warn_of_collapse
+from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.spec.checks import check_covariance, check_finite, is_traced
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
+from jaxfilter.spec.status import report_failures
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations

@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.flow import MomentFlow, Moments
-from jaxfilter.engine.recursion import (
+from jaxfilter.backend import linalg
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.predict import MomentFlow, Moments
+from jaxfilter.inference.recursion import (
     AbstractRecursion,
     Belief,
     Constants,
@@ -19,10 +21,8 @@ from jaxfilter.engine.recursion import (
     Prediction,
     Update,
 )
-from jaxfilter.engine.status import Status, first_failure
-from jaxfilter.engine.timeline import Node, Segment
-from jaxfilter.filters.gaussian import AbstractGaussianFilter
-from jaxfilter.moments import lifting, linalg
+from jaxfilter.inference.timeline import Node, Segment
+from jaxfilter.moments import lifting
 from jaxfilter.moments.affine import AffineRule
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.lifting import CENTRE
@@ -30,6 +30,7 @@ from jaxfilter.moments.monomials import Monomials, moved_covariance
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.spec.checks import as_floats, check_finite
 from jaxfilter.spec.linearised import state_point
+from jaxfilter.spec.status import Status, first_failure
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 

@@ -5,15 +5,15 @@ import numbers
 
 import equinox as eqx
 
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.exact import ExactFlow
-from jaxfilter.engine.flow import MomentFlow
-from jaxfilter.engine.gaussian import GaussianRecursion
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.recursion import AbstractRecursion
-from jaxfilter.engine.sensor import Sensor
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.exact import ExactFlow
+from jaxfilter.inference.gaussian.predict import MomentFlow
+from jaxfilter.inference.gaussian.recursion import GaussianRecursion
+from jaxfilter.inference.gaussian.sensor import Sensor
+from jaxfilter.inference.recursion import AbstractRecursion
 from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.symbolic.equations import Equations, first_beyond
 
 

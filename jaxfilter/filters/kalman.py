@@ -1,9 +1,9 @@
 """The Kalman and Kalman-Bucy filters."""
 
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.exact import ExactFlow, is_time_invariant
-from jaxfilter.engine.flow import MomentFlow
 from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.exact import ExactFlow, is_time_invariant
+from jaxfilter.inference.gaussian.predict import MomentFlow
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.symbolic.equations import Equations

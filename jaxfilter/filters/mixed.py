@@ -4,9 +4,9 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxfilter.engine.recursion import Constants
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.filters.polynomial import check_taylor_order, polynomial_rule
+from jaxfilter.inference.recursion import Constants
 from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import AbstractRule, Linearisation
 from jaxfilter.spec.checks import as_floats, check_finite

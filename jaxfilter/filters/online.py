@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.engine import driver
-from jaxfilter.engine.cloud.collapse import COLLAPSE, warn_of_collapse
-from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.recursion import Belief
-from jaxfilter.engine.status import first_failure, report_failures
 from jaxfilter.filters import saved_state
+from jaxfilter.inference import driver
+from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.particles.collapse import COLLAPSE, warn_of_collapse
+from jaxfilter.inference.recursion import Belief
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
+from jaxfilter.spec.status import first_failure, report_failures
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import read_model
 

@@ -4,10 +4,10 @@ import numbers
 
 import equinox as eqx
 
-from jaxfilter.engine.cloud.particle import ParticleRecursion
-from jaxfilter.engine.recursion import AbstractRecursion
-from jaxfilter.engine.sde import SDE
 from jaxfilter.filters.sampling import AbstractSamplingFilter, check_count
+from jaxfilter.inference.particles.bootstrap import ParticleRecursion
+from jaxfilter.inference.recursion import AbstractRecursion
+from jaxfilter.solvers.sde import SDE
 from jaxfilter.symbolic.equations import Equations
 
 

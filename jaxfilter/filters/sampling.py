@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxfilter.engine.cloud.recursion import KEY
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.recursion import AbstractRecursion, Constants
-from jaxfilter.engine.sde import SDE
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.particles.recursion import KEY
+from jaxfilter.inference.recursion import AbstractRecursion, Constants
+from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.sde import SDE
 from jaxfilter.symbolic.equations import Equations
 
 # Folded into the key, so that a key shared with a simulation tells the filter nothing about it.

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfilter.engine.cloud.collapse import COLLAPSE
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
+from jaxfilter.inference.particles.collapse import COLLAPSE
 from jaxfilter.spec.atomic import replacing
 from jaxfilter.spec.inputs import Inputs
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend import linalg
 from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
-from jaxfilter.moments import linalg
 from jaxfilter.moments.affine import AffineRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.spec.checks import is_traced

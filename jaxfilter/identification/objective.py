@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
@@ -23,6 +22,7 @@ from jaxfilter.identification.parameters.priors import (
 )
 from jaxfilter.identification.records import Stack, stacks
 from jaxfilter.identification.search.batch import Point
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.profiles import Profiles, profile
 from jaxfilter.identification.judging.residuals import ResidualChecks, check_residuals
@@ -18,6 +17,7 @@ from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
 from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.model import Model
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxfilter.engine.status import FilterError
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Vector
@@ -27,6 +26,7 @@ from jaxfilter.identification.search.optimum import (
     scattered,
 )
 from jaxfilter.identification.search.rough import find_rough_optimum
+from jaxfilter.spec.status import FilterError
 
 Starts = int | Sequence[Mapping[str, Any]]
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxfilter.engine.loops import attempt_until
-from jaxfilter.engine.recursion import AbstractRecursion, Belief, Constants, Prediction, Update
-from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Lanes
-from jaxfilter.engine.timeline import Node, Segment
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.loops import attempt_until
 from jaxfilter.impulse import roots
 from jaxfilter.impulse.crossing import Crossing, first_crossing
 from jaxfilter.impulse.firing import PULSING, READINGS, THRESHOLD, WATCHING, Trigger, chosen
 from jaxfilter.impulse.pulses import WIDTH, later
-from jaxfilter.moments import linalg
+from jaxfilter.inference.recursion import AbstractRecursion, Belief, Constants, Prediction, Update
+from jaxfilter.inference.timeline import Node, Segment
+from jaxfilter.spec.status import Status, first_failure, status_if
 
 # A simulated sensor gives this many increments over the width of a pulse.
 _SLICES = 16

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.engine.recursion import Belief
-from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Lanes
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
 from jaxfilter.impulse.roots import tolerance
-from jaxfilter.moments import linalg
+from jaxfilter.inference.recursion import Belief
+from jaxfilter.spec.status import Status, first_failure, status_if
 
 Advance = Callable[[Belief, Lanes, Lanes, Array], tuple[Lanes, tuple[Belief, Array]]]
 """From a belief, its time, a span and the runs to move: the excess over the threshold, as a

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.engine.status import FilterError, Status
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.status import FilterError, Status
 
 _TOO_FINE = (
     "the target is lost in rounding error, either that of a very large mean or that of the "

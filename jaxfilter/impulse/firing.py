@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfilter.engine.recursion import Belief, Constants
-from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Lanes
-from jaxfilter.engine.timeline import Segment
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
 from jaxfilter.impulse.plant import Plant
 from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WIDTH, Pulses
-from jaxfilter.moments import linalg
+from jaxfilter.inference.recursion import Belief, Constants
+from jaxfilter.inference.timeline import Segment
+from jaxfilter.spec.status import Status, first_failure, status_if
 
 THRESHOLD, SPACING, ALLOWED, READINGS, PERIODIC, FIRST = (
     f"impulse.{n}" for n in ("threshold", "spacing", "allowed", "readings", "periodic", "first")

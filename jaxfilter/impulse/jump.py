@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.runs import map_runs, shared
-from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
-from jaxfilter.engine.timeline import Segment
+from jaxfilter.backend import linalg
+from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.impulse import failures, options
 from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WEIGHTS, WIDTH, Pulses
-from jaxfilter.moments import linalg
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.status import Status, first_failure, report_failures, status_if
 from jaxfilter.symbolic.equations import INPUTS, TIME
 from jaxfilter.symbolic.instant import instant_arguments, instant_symbols
 

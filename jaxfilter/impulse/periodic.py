@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfilter.engine.status import Status, report_failures
 from jaxfilter.impulse import firing, pulses, running
 from jaxfilter.impulse.failures import ImpulseError
 from jaxfilter.impulse.schedule import Schedule, checked
 from jaxfilter.spec.checks import as_floats, index_of
+from jaxfilter.spec.status import Status, report_failures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

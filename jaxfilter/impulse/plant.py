@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.recursion import Belief, Constants, Prediction
-from jaxfilter.engine.sde import SDE, streams
-from jaxfilter.engine.steps import Lanes
-from jaxfilter.engine.timeline import Segment
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg, streams
+from jaxfilter.backend.lanes import Lanes
+from jaxfilter.inference.recursion import Belief, Constants, Prediction
+from jaxfilter.inference.timeline import Segment
+from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.sde import SDE
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import INPUTS, Equations
 from jaxfilter.symbolic.evaluate import Evaluator

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.engine.driver import Task
-from jaxfilter.engine.recursion import Belief, Constants, Prediction, Update
-from jaxfilter.engine.status import Status, first_failure, status_if
-from jaxfilter.engine.steps import Lanes
-from jaxfilter.engine.timeline import Node, Segment, SignalPiece
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.impulse import roots
-from jaxfilter.moments import linalg
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.recursion import Belief, Constants, Prediction, Update
+from jaxfilter.inference.timeline import Node, Segment, SignalPiece
+from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxfilter.engine.steps import Lanes
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
 
 _MAX_ITERATIONS, _STRIDE = 100, 16.0
 

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.engine import driver
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.recursion import Constants
-from jaxfilter.engine.runs import shared
-from jaxfilter.engine.sde import streams
-from jaxfilter.engine.status import Status
+from jaxfilter.backend import streams
+from jaxfilter.backend.runs import shared
 from jaxfilter.impulse import firing, options, plant, pulses
 from jaxfilter.impulse.controller import Controller
 from jaxfilter.impulse.schedule import Schedule, later_than, schedule_of
+from jaxfilter.inference import driver
+from jaxfilter.inference.recursion import Constants
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import as_floats, as_host_floats, check_finite, float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.design import entrants_of

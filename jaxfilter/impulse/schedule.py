@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.engine.estimate import Estimate
-from jaxfilter.engine.outcome import AbstractOutcome
-from jaxfilter.engine.recursion import Belief
-from jaxfilter.engine.status import Status, report_failures
 from jaxfilter.impulse import failures
 from jaxfilter.impulse.firing import PULSING
+from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.recursion import Belief
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.outcome import AbstractOutcome
+from jaxfilter.spec.status import Status, report_failures
 from jaxfilter.spec.times import Times
 
 if TYPE_CHECKING:

@@ -3,10 +3,9 @@
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
 from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import COVARIANCE
-from jaxfilter.moments.sparse import SparseRows
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.evaluate import Evaluator
@@ -27,7 +26,7 @@ class AffineRule(PolynomialRule):
             cov = linalg.unpack(evaluate.symbols[COVARIANCE], n)
             total = linalg.gram(evaluate(matrix))
             for index in np.flatnonzero(counts):
-                slope = SparseRows.of(slopes[index], evaluate)
+                slope = evaluate.sparse(slopes[index])
                 total = total + slope.times(linalg.transpose(slope.times(cov)))
             return (linalg.pack(total),)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
 from jaxfilter.moments.monomials import Monomials, count_monomials, moved_covariance, times, without
 from jaxfilter.moments.polynomial import Expansion
 from jaxfilter.symbolic import algebra, graph

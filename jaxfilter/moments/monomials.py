@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.moments import linalg
-from jaxfilter.moments.sparse import SparseRows
+from jaxfilter.backend import linalg
+from jaxfilter.backend.sparse import SparseRows
 from jaxfilter.symbolic.derivatives import Monomial
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.graph import Entries
 

@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
 from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule, Linearisation
-from jaxfilter.moments.sparse import SparseRows
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.evaluate import Evaluator
@@ -137,4 +136,4 @@ def _spread(evaluate: Evaluator, unit: UnitPoints) -> _Spread:
 
 def _weighted(weights: np.ndarray, array: Float[Array, "j k lanes"]) -> Float[Array, "i k lanes"]:
     """`weights @ array` over the first axis, for constant weights that are often sparse."""
-    return SparseRows.of(weights.astype(object), Evaluator({})).times(array)
+    return Evaluator({}).sparse(weights.astype(object)).times(array)

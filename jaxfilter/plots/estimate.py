@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from jaxfilter.engine.estimate import Estimate
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.signal import Signal

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.identification.judging.profiles import Profile
 from jaxfilter.identification.judging.residuals import ResidualChecks
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.plots.style import BAND_ALPHA, COLOURS, line_style, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.inputs import Inputs

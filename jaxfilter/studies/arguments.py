@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxfilter.engine.integrator import Integrator
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxfilter.engine.integrator import Integrator
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.model import Model
 from jaxfilter.studies import arguments
 from jaxfilter.symbolic.equations import Equations

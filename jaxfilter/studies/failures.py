@@ -1,6 +1,6 @@
 """How users hear that a simulation failed."""
 
-from jaxfilter.engine.status import FilterError, Status
+from jaxfilter.spec.status import FilterError, Status
 
 _EXPLANATIONS = {
     Status.NOT_FINITE: (

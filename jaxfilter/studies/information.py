@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.status import Status
-from jaxfilter.engine.timeline import build_timeline
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg
+from jaxfilter.inference.timeline import build_timeline
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures
 from jaxfilter.studies.simulation import simulate_runs
 from jaxfilter.symbolic import algebra, graph

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jaxfilter.engine.status import Status
+from jaxfilter.spec.status import Status
 from jaxfilter.studies.tally import Moments, Tally, mean_and_error, runs_with
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.engine.runs import map_runs
-from jaxfilter.moments import linalg
-from jaxfilter.symbolic.fusion import computed_once
+from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.runs import map_runs
 
 # A state that a filter claims to know exactly may be off by this share of its largest size.
 _EXACT = 1e-3

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.outcome import AbstractOutcome
-from jaxfilter.engine.runs import map_runs, shared
-from jaxfilter.engine.sde import SDE, Path, streams
-from jaxfilter.engine.status import Status, first_failure, report_failures, status_if
-from jaxfilter.engine.timeline import Node, build_timeline
-from jaxfilter.moments import linalg
+from jaxfilter.backend import linalg, streams
+from jaxfilter.backend.runs import map_runs, shared
+from jaxfilter.inference.timeline import Node, build_timeline
+from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.sde import SDE, Path
 from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.outcome import AbstractOutcome
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
+from jaxfilter.spec.status import Status, first_failure, report_failures, status_if
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfilter.engine.status import Status
+from jaxfilter.spec.status import Status
 from jaxfilter.studies.scores import Scores
 
 Tally = dict[str, np.ndarray]

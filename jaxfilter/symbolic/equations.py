@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.spec.checks import float_dtype, index_of, is_traced
+from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model, Parameters
 from jaxfilter.symbolic import graph, reader
 from jaxfilter.symbolic.graph import Entries
@@ -93,6 +94,12 @@ def read_model(
         except IndexError as error:
             raise ValueError(f"In the model's {name}, {error}.{_sizes(n, n_inputs)}") from None
     return _assemble(model, entries, n, n_inputs), values
+
+
+def input_count(model: Model, inputs: Inputs | None) -> int:
+    """How many inputs the model's functions get: a record's, or else the model's defaults."""
+    values = model.default_inputs if inputs is None else inputs.us
+    return 0 if values is None else values.shape[-1]
 
 
 def _trace(name: str, function: Callable, params: dict, n: int, n_inputs: int) -> Any:

@@ -1,42 +1,27 @@
 """Turning a graph into JAX operations, with runs on the last axis."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
+from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.lanes import over_lanes
+from jaxfilter.backend.sparse import SparseRows
+from jaxfilter.backend.trigonometry import sine_and_cosine
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.symbolic.fusion import computed_once
-from jaxfilter.symbolic.graph import Entries, Entry, Node, stack, walk
+from jaxfilter.symbolic.graph import Entries, Entry, Node, nonzero, stack, walk
 from jaxfilter.symbolic.operations import OPERATIONS
-from jaxfilter.symbolic.trigonometry import sine_and_cosine
 
 # An array up to this size is split into its rows at once: the gradient of a split is one
 # concatenation, while that of many slices is as many padded additions.
 _SPLIT_WHOLE = 256
 _TRIGONOMETRIC = ("sin", "cos")
 _COSTLY = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "logistic", "erf"}
-
-
-def over_lanes(function: Callable[..., Any], *args: Any, axes: int = 1) -> Any:
-    """Map a function of one run over the last `axes` axes, of which a size of 1 is shared."""
-    if axes == 0:
-        return function(*args)
-    lanes = max((leaf.shape[-1] for leaf in jax.tree.leaves(args)), default=1)
-    squeezed = jax.tree.map(lambda a: a[..., 0] if a.shape[-1] == 1 else a, args)
-
-    def inner(*args: Any) -> Any:
-        return over_lanes(function, *args, axes=axes - 1)
-
-    if lanes == 1:
-        return jax.tree.map(lambda a: jnp.asarray(a)[..., None], inner(*squeezed))
-    in_axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a.ndim - 1, args)
-    return jax.vmap(inner, in_axes=in_axes, out_axes=-1)(*squeezed)
 
 
 class Evaluator:
@@ -68,6 +53,12 @@ class Evaluator:
             self._values[entry] if isinstance(entry, Node) else self._value(entry).reshape(shape)
             for entry in entries
         ]
+
+    def sparse(self, matrix: Entries) -> SparseRows:
+        """A matrix, by its non-zeros where they are few."""
+        columns = SparseRows.columns_for(nonzero(matrix))
+        stored = matrix if columns is None else np.take_along_axis(matrix, columns, axis=1)
+        return SparseRows(self(stored), columns)
 
     def _reach(self, roots: list[Entry]) -> None:
         # Sines and cosines are taken together, as many at a time as do not depend on each other.

@@ -7,12 +7,12 @@ import pytest
 from jax import lax
 
 import jaxfilter as jf
+from jaxfilter.backend.logarithm import log_of_positive
+from jaxfilter.backend.trigonometry import sine_and_cosine
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.equations import read_model
 from jaxfilter.symbolic.evaluate import Evaluator
-from jaxfilter.symbolic.logarithm import log_of_positive
-from jaxfilter.symbolic.trigonometry import sine_and_cosine
 
 M = np.random.default_rng(0).normal(size=(3, 3))
 INF = np.inf

@@ -13,14 +13,14 @@ Besides the attributes listed, a `Gaussian` has `mean` and `cov`; `Inputs` have 
 `Samples` and a `Signal` have `ts`, `ys`, `inputs` and `t0`; and a `Model` has each of its
 constructor's arguments, with constant matrices as functions."""
 SECTIONS = {
-    "Models and data": jf.spec,
-    "Filters": jf.filters,
-    "Results and integration": jf.engine,
-    "Simulation and Monte Carlo": jf.studies,
-    "Fitting": jf.identification,
-    "Impulse control": jf.impulse,
-    "Files": jf.files,
-    "Ready-made systems, in `jf.systems`": jf.systems,
+    "Models and data": [jf.spec, jf.backend],
+    "Filters": [jf.filters],
+    "Results and integration": [jf.inference, jf.solvers],
+    "Simulation and Monte Carlo": [jf.studies],
+    "Fitting": [jf.identification],
+    "Impulse control": [jf.impulse],
+    "Files": [jf.files],
+    "Ready-made systems, in `jf.systems`": [jf.systems],
 }
 
 
@@ -68,10 +68,11 @@ def entry(name, value):
 
 def text():
     parts = ["# Reference", INTRODUCTION]
-    for title, package in SECTIONS.items():
+    for title, packages in SECTIONS.items():
         parts.append(f"## {title}")
-        for name in package.__all__:
-            parts += entry(name, getattr(package, name))
+        for package in packages:
+            for name in package.__all__:
+                parts += entry(name, getattr(package, name))
     return "\n\n".join(parts) + "\n"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.engine.sde import streams
+from jaxfilter.backend import streams
 
 KEY, STEPS = jax.random.key(0), np.array([4, 8, 16])
 

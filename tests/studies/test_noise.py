@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from jaxfilter.engine.sde import streams
+from jaxfilter.backend import streams
 
 
 def test_the_hash_is_threefry():

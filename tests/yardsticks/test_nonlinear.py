@@ -10,7 +10,7 @@ from linear_system import each
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.engine.cloud.particle import systematic
+from jaxfilter.inference.particles.bootstrap import systematic
 
 KEY, COUNT = jax.random.key(1), 10_000
 PARTICLE, ENSEMBLE = jf.ParticleFilter(COUNT, key=KEY), jf.EnsembleFilter(COUNT, key=KEY)

@@ -14,9 +14,9 @@ from jaxfilter.cli.session import Session
 from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import estimates_of, joined
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.files import Dataset, Experiment, to_frame
 from jaxfilter.identification import check_residuals
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.report.content import Report, Table
 
 _TITLES = {"filter": "Filtered", "smooth": "Smoothed"}

@@ -16,12 +16,12 @@ from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
 from jaxfilter.cli.requests.times import user_time
 from jaxfilter.cli.session import Failure
 from jaxfilter.cli.wording import at_place, in_model_time, with_notes
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.status import FilterError
 from jaxfilter.files import Experiment
 from jaxfilter.files.errors import show
 from jaxfilter.filters.choice import chosen_filter
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model
+from jaxfilter.spec.status import FilterError
 
 # Set by other options.
 _NOT_TYPED = ("integrator", "key")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxfilter.cli.work.methods import explained
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.files import Experiment
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec import Inputs, Samples
 from jaxfilter.spec.times import Times
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import chdtr, chdtrc
 
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
+from jaxfilter.inference.estimate import Estimate
 
 PerChannel = Float[np.ndarray, " m"]
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from jaxfilter.engine.estimate import Estimate
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.judging.combinations import Unidentified, listed
 from jaxfilter.identification.judging.residuals import check_residuals
@@ -21,6 +20,7 @@ from jaxfilter.identification.search.optimum import (
     STALLED,
     Optimum,
 )
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 
 # Half the 95% point of χ² with one degree of freedom, and a distance clearly outside an interval.

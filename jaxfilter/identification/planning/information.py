@@ -10,8 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxfilter.engine.integrator import Integrator
-from jaxfilter.engine.status import FilterError, Status
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.identification.judging.parameter_table import parameter_table
@@ -23,10 +21,12 @@ from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.planning.sensitivity import Setting, sampled_information
 from jaxfilter.identification.search.curvature import Curvature
 from jaxfilter.identification.tables import Printable
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import check_covariance, float_dtype
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
+from jaxfilter.spec.status import FilterError, Status
 from jaxfilter.studies import simulate
 
 _CHUNK, _MOST_RUNS = 8, 512

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.engine.integrator import Integrator
+from jaxfilter.backend import linalg
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.parameters.layout import with_slots
-from jaxfilter.moments import linalg
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples

@@ -1,0 +1,140 @@
+"""Kernels, and their derivatives of every order as further kernels.
+
+A kernel maps arrays with runs on the last axis to arrays of the same kind. Its loops end when
+the data say so, and JAX can differentiate such a loop either forwards or backwards but not
+both. So each derivative traces the function anew, in the one mode that it needs; second and
+higher derivatives are all taken forwards, by the symmetry of mixed partials.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfilter.backend import linalg
+
+Arrays = Sequence[Array]
+Indices = tuple[int, ...]
+
+
+class AbstractKernel(abc.ABC):
+    """Both methods can be differentiated forwards."""
+
+    @functools.cached_property
+    def traces(self) -> dict[Any, Any]:
+        """Its jaxprs by shape, which live as long as it does."""
+        return {}
+
+    @abc.abstractmethod
+    def evaluate(self, args: Arrays) -> list[Array]:
+        """The outputs."""
+
+    @abc.abstractmethod
+    def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
+        """For each run, the gradient in the arguments `wrt` of the outputs `of`, weighted."""
+
+    def push_forward(self, args: Arrays, wrt: Indices, directions: Arrays) -> list[Array]:
+        """The derivative of every output along `directions` of the arguments `wrt`."""
+        return _along(self.evaluate, args, wrt, directions)[1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plain(AbstractKernel):
+    """`function(args, reverse)`, where `reverse` says that it will be differentiated backwards."""
+
+    function: Callable[[Arrays, bool], list[Array]]
+
+    def evaluate(self, args: Arrays) -> list[Array]:
+        return self.function(args, False)
+
+    def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
+        lanes = linalg.lane_count(args, weights)
+
+        def chosen(*moved: Array) -> list[Array]:
+            outputs = self.function(_with(args, wrt, moved), True)
+            return [linalg.widen(outputs[index], lanes) for index in of]
+
+        _, backward = jax.vjp(chosen, *(linalg.widen(args[index], lanes) for index in wrt))
+        weights = [linalg.widen(weight, lanes) for weight in weights]
+        gradients = backward(weights)
+        # A failed run that the caller has masked out must not put NaN into a shared gradient.
+        masked = jnp.stack([(w == 0).reshape(-1, lanes).all(axis=0) for w in weights]).all(axis=0)
+        return [jnp.where(masked & ~jnp.isfinite(g), 0, g) for g in gradients]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tangent(AbstractKernel):
+    """Takes the arguments of `inner`, then directions; gives the change in the outputs `of`."""
+
+    inner: AbstractKernel
+    wrt: Indices
+    of: Indices
+
+    def evaluate(self, args: Arrays) -> list[Array]:
+        point, directions = args[: -len(self.wrt)], args[-len(self.wrt) :]
+        changes = self.inner.push_forward(point, self.wrt, directions)
+        return [changes[index] for index in self.of]
+
+    def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
+        count = len(args) - len(self.wrt)
+        needed = tuple(sorted({i if i < count else self.wrt[i - count] for i in wrt}))
+        outputs = tuple(self.of[index] for index in of)
+        first, second = _along(
+            lambda point: self.inner.pull_back(point, needed, outputs, weights),
+            args[:count],
+            self.wrt,
+            args[count:],
+        )
+        return [
+            second[needed.index(i)] if i < count else first[needed.index(self.wrt[i - count])]
+            for i in wrt
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cotangent(AbstractKernel):
+    """Takes the arguments of `inner`, then weights for the outputs `of`; gives the gradients."""
+
+    inner: AbstractKernel
+    wrt: Indices
+    of: Indices
+
+    def evaluate(self, args: Arrays) -> list[Array]:
+        count = len(args) - len(self.of)
+        return self.inner.pull_back(args[:count], self.wrt, self.of, args[count:])
+
+    def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
+        count = len(args) - len(self.of)
+        point, moved = args[:count], tuple(self.wrt[index] for index in of)
+        found: dict[int, Array] = {}
+        if of_point := tuple(index for index in wrt if index < count):
+            _, second = _along(
+                lambda point: self.inner.pull_back(point, of_point, self.of, args[count:]),
+                point,
+                moved,
+                weights,
+            )
+            found.update(zip(of_point, second, strict=True))
+        if len(of_point) < len(wrt):
+            changes = self.inner.push_forward(point, moved, weights)
+            found.update({count + k: changes[index] for k, index in enumerate(self.of)})
+        return [found[index] for index in wrt]
+
+
+def _with(args: Arrays, indices: Indices, values: Arrays) -> list[Array]:
+    replaced = dict(zip(indices, values, strict=True))
+    return [replaced.get(index, arg) for index, arg in enumerate(args)]
+
+
+def _along(function: Callable, args: Arrays, wrt: Indices, directions: Arrays) -> tuple[Any, Any]:
+    lanes = linalg.lane_count(args, directions)
+    return jax.jvp(
+        lambda *moved: function(_with(args, wrt, moved)),
+        [linalg.widen(args[index], lanes) for index in wrt],
+        [linalg.widen(direction, lanes) for direction in directions],
+    )

@@ -1,0 +1,236 @@
+"""Running a kernel over many runs: in blocks, runs last, on every device.
+
+`map_runs` is a JAX primitive, so that a user's own `vmap` joins the runs and gets this layout
+too. This is the only file that uses JAX's interfaces for extensions to its transformations.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.kernels import AbstractKernel, Cotangent, Plain, Tangent
+
+# The numbers that one block's belief may hold. On a CPU a solver's stages must stay in cache;
+# an accelerator wants every run at once, within its memory.
+_CPU_BLOCK_FLOATS, _CPU_LANES = 8_000, 64
+_ACCELERATOR_BLOCK_FLOATS = 16_000_000
+_VECTOR_WIDTH = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    floats_per_run: int
+    on_one_device: bool = False
+    results: tuple[tuple[tuple[int, ...], Any], ...] | None = None
+
+    def giving(self, arrays: Sequence[Any]) -> "_Plan":
+        """This plan with its results' shapes known, which saves tracing to find them."""
+        return dataclasses.replace(self, results=tuple((a.shape[1:], a.dtype) for a in arrays))
+
+    def lanes(self, runs: int, platform: str) -> int:
+        """The size of equal blocks that hold `runs` with little padding."""
+        limit = max(_ACCELERATOR_BLOCK_FLOATS // self.floats_per_run, 1)
+        if platform == "cpu":
+            limit = min(_CPU_BLOCK_FLOATS // self.floats_per_run, _CPU_LANES)
+            # Too few lanes to fill a vector register only get in the way of the other axes.
+            limit = limit // _VECTOR_WIDTH * _VECTOR_WIDTH if limit >= 2 * _VECTOR_WIDTH else 1
+        lanes = math.ceil(runs / math.ceil(runs / limit))
+        return lanes if lanes < _VECTOR_WIDTH else math.ceil(lanes / _VECTOR_WIDTH) * _VECTOR_WIDTH
+
+
+def map_runs(
+    function: Callable[[Any, bool], Any], args: PyTree[Array], *, floats_per_run: int
+) -> PyTree[Array]:
+    """Apply `function(args, reverse)` to blocks of runs, under any JAX transformation.
+
+    Args:
+        function: Takes and returns arrays with runs on the *last* axis, where a size of 1 is
+            shared. Runs must not affect each other, and it must close over no traced value.
+            `reverse` is True when it is about to be differentiated backwards.
+        args: Arrays with runs on the *first* axis, or a first axis of 1 if all runs share them.
+        floats_per_run: The size of a run's working state, which sets the size of a block.
+
+    Returns:
+        The function's results, each with every run on its first axis.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    if any(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves):
+        raise ValueError(
+            "Inside your own jax.shard_map, pass check_vma=False. There is seldom a need for one: "
+            "a batch, or a vmap, already runs on every device."
+        )
+    result_structure = []
+
+    def flat(values: Sequence[Array], reverse: bool) -> list[Array]:
+        results, found = jax.tree.flatten(function(structure.unflatten(values), reverse))
+        result_structure.append(found)
+        return results
+
+    results = _dispatch(list(map(jnp.asarray, leaves)), Plain(flat), _Plan(floats_per_run))
+    return result_structure[0].unflatten(results)
+
+
+def shared(tree: Any) -> Any:
+    """Mark arrays as common to all runs."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree)
+
+
+def _run_count(args: Sequence[Any]) -> int:
+    return max(arg.shape[0] for arg in args)
+
+
+def _padded(array: Array, runs: int) -> Array:
+    """Fill up with copies of the last run, which cost a solver no extra steps."""
+    extra = runs - len(array)
+    if extra == 0:
+        return array
+    return jnp.concatenate([array, jnp.broadcast_to(array[-1:], (extra, *array.shape[1:]))])
+
+
+def _dispatch(args: list[Array], kernel: AbstractKernel, plan: _Plan) -> list[Array]:
+    """Bind the primitive, on all of this process's devices if there is work for them."""
+    runs, devices = _run_count(args), jax.local_devices()
+    worthwhile = runs >= len(devices) > 1 and runs * plan.floats_per_run >= 1_000
+    # Where the user has chosen the placement, it stands.
+    placed = not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
+    if plan.on_one_device or placed or not worthwhile:
+        return _runs_p.bind(*args, kernel=kernel, plan=plan)
+    total = math.ceil(runs / len(devices)) * len(devices)
+    local = dataclasses.replace(plan, on_one_device=True)
+    results = jax.shard_map(
+        lambda *args: _runs_p.bind(*args, kernel=kernel, plan=local),
+        mesh=Mesh(devices, "runs"),
+        in_specs=tuple(PartitionSpec("runs" if len(arg) > 1 else None) for arg in args),
+        out_specs=PartitionSpec("runs"),
+        check_vma=False,
+    )(*(_padded(arg, total) if len(arg) > 1 else arg for arg in args))
+    return [result[:runs] for result in results]
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "lanes"))
+def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
+    runs = _run_count(args)
+    blocks = math.ceil(runs / lanes)
+
+    def one_block(own: list[Array | None]) -> list[Array]:
+        block = [whole if part is None else part for whole, part in zip(args, own, strict=True)]
+        # Kernels broadcast over lanes on purpose, however strict the user's own settings.
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            results = kernel.evaluate([jnp.moveaxis(array, 0, -1) for array in block])
+        return [jnp.moveaxis(linalg.widen(result, lanes), -1, 0) for result in results]
+
+    own = [_padded(arg, blocks * lanes) if len(arg) > 1 else None for arg in args]
+    if blocks == 1:
+        return [result[:runs] for result in one_block(own)]
+    split = jax.tree.map(lambda arg: arg.reshape(blocks, lanes, *arg.shape[1:]), own)
+    return [r.reshape(blocks * lanes, *r.shape[2:])[:runs] for r in lax.map(one_block, split)]
+
+
+def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: str) -> Any:
+    """Finding the shapes and lowering share one trace, which JAX 0.10's own cache would repeat."""
+    structs = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
+    lanes = plan.lanes(_run_count(args), platform)
+    if (structs, lanes) not in kernel.traces:
+        run = functools.partial(_in_blocks, kernel=kernel, lanes=lanes)
+        kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
+    return kernel.traces[structs, lanes]
+
+
+def _run_eagerly(*args: Array, kernel: AbstractKernel, plan: _Plan) -> list[Array]:
+    """Unlike `_lowered`, this goes through the cache of compiled programs."""
+    lanes = plan.lanes(_run_count(args), jax.default_backend())
+    return _in_blocks(*args, kernel=kernel, lanes=lanes)
+
+
+def _lowered(*args: Array, kernel: AbstractKernel, plan: _Plan, platform: str) -> list[Array]:
+    return jaxpr_as_fun(_traced(args, kernel, plan, platform))(*args)
+
+
+def _shapes(*args: Any, kernel: AbstractKernel, plan: _Plan) -> list[Any]:
+    if plan.results is not None:
+        runs = _run_count(args)
+        return [jax.core.ShapedArray((runs, *shape), dtype) for shape, dtype in plan.results]
+    results = _traced(args, kernel, plan, jax.default_backend()).out_avals
+    return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
+
+
+def _jvp(primals: Any, tangents: Any, *, kernel: AbstractKernel, plan: _Plan) -> tuple[Any, Any]:
+    """The tangent is a call of its own, which reverse mode then transposes."""
+    results = _runs_p.bind(*primals, kernel=kernel, plan=plan)
+    wrt = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    of = tuple(i for i, r in enumerate(results) if jnp.issubdtype(r.dtype, jnp.floating))
+    changes = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    if wrt and of:
+        found = _runs_p.bind(
+            *primals,
+            *(tangents[index] for index in wrt),
+            kernel=Tangent(kernel, wrt, of),
+            plan=plan.giving([results[index] for index in of]),
+        )
+        for index, change in zip(of, found, strict=True):
+            changes[index] = change
+    return results, changes
+
+
+def _transpose(weights: Any, *args: Any, kernel: Tangent, plan: _Plan) -> list[Any]:
+    count = len(args) - len(kernel.wrt)
+    linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    if not isinstance(kernel, Tangent) or min(linear) < count:
+        raise NotImplementedError("Only the tangent of a filter can be transposed.")
+    used = [index for index, weight in enumerate(weights) if not isinstance(weight, ad.Zero)]
+    gradients: list[Any] = [None] * len(args)
+    if not used:
+        return gradients
+    wrt = tuple(kernel.wrt[index - count] for index in linear)
+    found = _runs_p.bind(
+        *args[:count],
+        *(weights[index] for index in used),
+        kernel=Cotangent(kernel.inner, wrt, tuple(kernel.of[index] for index in used)),
+        plan=plan.giving([args[index].aval for index in linear]),
+    )
+    for index, gradient in zip(linear, found, strict=True):
+        is_shared = args[index].aval.shape[0] == 1
+        gradients[index] = gradient.sum(axis=0, keepdims=True) if is_shared else gradient
+    return gradients
+
+
+def _batch(args: Any, axes: Any, *, kernel: AbstractKernel, plan: _Plan) -> tuple[Any, Any]:
+    """Fold the mapped axis into the runs."""
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    moved = [
+        arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args, axes, strict=True)
+    ]
+    runs = max(arg.shape[1] for arg in moved)
+
+    def merged(arg: Array) -> Array:
+        if arg.shape[:2] == (1, 1):
+            return arg[0]
+        rest = arg.shape[2:]
+        return jnp.broadcast_to(arg, (size, runs, *rest)).reshape(size * runs, *rest)
+
+    results = _dispatch(list(map(merged, moved)), kernel, plan)
+    return [r.reshape(size, runs, *r.shape[1:]) for r in results], [0] * len(results)
+
+
+_runs_p = Primitive("jaxfilter_runs")
+_runs_p.multiple_results = True
+_runs_p.def_impl(_run_eagerly)
+_runs_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_runs_p] = _jvp
+ad.primitive_transposes[_runs_p] = _transpose
+batching.primitive_batchers[_runs_p] = _batch
+mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_lowered, platform="other")))
+mlir.register_lowering(_runs_p, mlir.lower_fun(functools.partial(_lowered, platform="cpu")), "cpu")

@@ -1,0 +1,58 @@
+"""Normal numbers addressed by run and counter, with runs last.
+
+The hash is Threefry-2x32, as in `jax.random`. It is written out here because JAX's CPU version
+is a loop of its own and its float64 normals do not vectorise, which would make drawing the
+noise cost several times as much as solving the equation.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxfilter.backend.fusion import computed_once
+
+Seed = UInt32[Array, "2 lanes"]
+
+# Streams that never overlap, so that the draws of one kind do not shift those of another.
+PRIOR, PROCESS, MEASUREMENT = range(3)
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_SINE = [np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in range(5, -1, -1)]
+
+
+def threefry(seed: Any, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two random words for each pair of counter words (Salmon and others, 2011)."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    a, b = jnp.broadcast_arrays(first + keys[0], second + keys[1])
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def run_seeds(seed: Seed, runs: UInt32[Array, " lanes"]) -> Seed:
+    """A seed for each run, from the runs' numbers."""
+    return jnp.stack(threefry(seed, runs, np.uint32(0)))
+
+
+def normals(
+    seed: Seed, stream: int, counter: UInt32[Array, " lanes"], count: int, dtype: Any
+) -> Float[Array, "count lanes"]:
+    """Box and Muller's transform in single precision, so both precisions get the same numbers."""
+    rows = (np.arange(count, dtype=np.uint32) + np.uint32(stream << 28))[:, None]
+    words = threefry(seed[:, None], counter[None], rows)
+    uniform, turn = (
+        ((w >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2.0**31 for w in words
+    )
+    angle = (turn - 0.5) * math.pi
+    series = _SINE[0]
+    for coefficient in _SINE[1:]:
+        series = series * (angle * angle) + coefficient
+    radius = jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
+    return computed_once((radius * angle * series).astype(dtype))

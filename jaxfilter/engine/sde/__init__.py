@@ -1,5 +1,0 @@
-"""Random paths of a model's Itô equation, for simulation and the sampling filters."""
-
-from jaxfilter.engine.sde.paths import SDE, Path
-
-__all__ = ["SDE", "Path"]

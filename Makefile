@@ -2,14 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests of one file share compiled programs, so each file stays in one process.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint check-docs benchmark
+.PHONY: demo test test-slow test-all lint check-docs benchmark
 
 demo: $(VENV)/.with-core
 	$(BIN)/jaxfilter demo
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.with-test
+	$(PYTEST)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

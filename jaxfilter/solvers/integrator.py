@@ -62,3 +62,13 @@ def tableau_of(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTab
     tableau = getattr(solver, "tableau", None)
     is_plain = isinstance(solver, kind) and isinstance(tableau, diffrax.ButcherTableau)
     return tableau if is_plain else None
+
+
+def checked_integrator(value: object) -> Integrator:
+    """`value`, or a TypeError if the user passed something else as an `integrator`."""
+    if not isinstance(value, Integrator):
+        raise TypeError(
+            f"integrator must be a jaxfilter.Integrator, got {type(value).__name__}. "
+            "A diffrax solver goes in Integrator(solver=...)."
+        )
+    return value

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 @dataclasses.dataclass(frozen=True)
 class Option:
-    """Something that a user can set.
+    """Something that a user can set or call.
 
     Attributes:
         owner: The class or function that takes it, such as "Integrator" or "fit".
@@ -26,7 +26,7 @@ class Option:
     text: str | None = None
 
     def __str__(self) -> str:
-        return self.text or f"`{self.name}`"
+        return f"`{self.name}`" if self.text is None else self.text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,18 +40,28 @@ class Instant:
 
 
 class Message(str):
-    """`template.format(*terms)`. A term is an `Option`, an `Instant`, a `Message` or plain text."""
+    """`template.format(*terms)`. A term is an `Option`, an `Instant`, a `Message` or any value.
+
+    Adding text with `+` keeps the terms. An f-string or `str.join` gives plain text without them.
+    """
 
     template: str
     terms: tuple[Any, ...]
 
     def __new__(cls, template: str, *terms: Any) -> Self:
+        terms = tuple(message_of(term) if isinstance(term, Exception) else term for term in terms)
         message = super().__new__(cls, template.format(*terms))
         message.template, message.terms = template, terms
         return message
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.template, *self.terms
+
+    def __add__(self, other: str) -> "Message":
+        return Message("{}{}", self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message("{}{}", other, self)
 
     def spelt(self, spell: Callable[[Option | Instant], str]) -> str:
         """The text, with each option and instant as `spell` gives it."""
@@ -70,10 +80,20 @@ class Diagnosis(Message):
     cause: str
     remedy: str
 
-    def __new__(cls, cause: str, remedy: str) -> Self:
-        diagnosis = super().__new__(cls, "{} {}", cause, remedy)
+    def __new__(cls, cause: str, remedy: str = "") -> Self:
+        diagnosis = super().__new__(cls, "{} {}" if remedy else "{}", cause, remedy)
         diagnosis.cause, diagnosis.remedy = cause, remedy
         return diagnosis
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.cause, self.remedy
+
+    def after(self, opening: str) -> "Diagnosis":
+        """The same diagnosis, with `opening` in front of its cause."""
+        return Diagnosis(opening + self.cause, self.remedy)
+
+
+def message_of(error: BaseException) -> str:
+    """What an exception or a warning says. Unlike `str`, this keeps a `Message` whole."""
+    held = getattr(error, "diagnosis", error.args[0] if len(error.args) == 1 else None)
+    return held if isinstance(held, Message) else str(error)

@@ -18,10 +18,10 @@ from jaxfilter.inference.gaussian import smooth as smoother
 from jaxfilter.inference.particles.collapse import COLLAPSE, warn_of_collapse
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.spec.checks import check_covariance, check_finite, is_traced
+from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
-from jaxfilter.spec.status import report_failures
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations

@@ -15,10 +15,11 @@ from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.particles.collapse import COLLAPSE, warn_of_collapse
 from jaxfilter.inference.recursion import Belief
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
+from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
-from jaxfilter.spec.status import first_failure, report_failures
+from jaxfilter.spec.status import first_failure
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import read_model
 

@@ -26,7 +26,7 @@ from jaxfilter.identification.search.optimum import (
     scattered,
 )
 from jaxfilter.identification.search.rough import find_rough_optimum
-from jaxfilter.spec.status import FilterError
+from jaxfilter.spec.failures import FilterError
 
 Starts = int | Sequence[Mapping[str, Any]]
 

@@ -12,6 +12,7 @@ from jaxfilter.impulse.periodic import PeriodicComparison, compare
 from jaxfilter.impulse.schedule import Schedule, checked
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.messages import Diagnosis, Message, Option
 from jaxfilter.spec.model import Model
 from jaxfilter.studies.arguments import count_of
 
@@ -72,10 +73,10 @@ class ImpulseControl(eqx.Module):
         self.max_firings = count_of(max_firings, "max_firings")
         options.check_method(filter, wide=width is not None)
         if filter is not None and filter.integrator.substeps is not None:
-            raise ValueError(
-                "The variance is checked at the solver's steps, so they must adapt to it. Give "
-                "the filter an Integrator with tolerances in place of `substeps`."
-            )
+            cause = "The variance is checked at the solver's steps, so they must adapt to it."
+            rtol = Option("Integrator", "rtol", text="the filter an Integrator with tolerances")
+            remedy = Message("Give {} in place of {}.", rtol, Option("Integrator", "substeps"))
+            raise ValueError(Diagnosis(cause, remedy))
         self.filter = filter
 
     def run(

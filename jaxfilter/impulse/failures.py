@@ -7,16 +7,23 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.status import FilterError, Status
+from jaxfilter.spec.failures import FilterError
+from jaxfilter.spec.messages import Diagnosis, Message, Option
+from jaxfilter.spec.status import Status
 
-_TOO_FINE = (
+_TOO_FINE = Diagnosis(
     "the target is lost in rounding error, either that of a very large mean or that of the "
-    "covariance. Count the states from a point near them, use float64, or raise the target; for "
-    "the covariance, give the filter `square_root=True`."
+    "covariance.",
+    Message(
+        "Count the states from a point near them,{} or raise the target; for the covariance, "
+        "give {}.",
+        Option("configure", "float64", text=" use float64,"),
+        Option("filter", "square_root", True, "the filter `square_root=True`"),
+    ),
 )
 
 
-def explanation(status: Status) -> str:
+def explanation(status: Status) -> Diagnosis:
     """The cause of a failure of impulse control, and what to try."""
     return _TOO_FINE if status == Status.ILL_CONDITIONED else status.explanation
 
@@ -27,19 +34,26 @@ class ImpulseError(FilterError):
     _subject = "impulse control"
     _explain = staticmethod(explanation)
 
-    def __str__(self) -> str:
-        return super().__str__() if is_traced(self.partial) else str(self.partial)
+    @property
+    def diagnosis(self) -> Diagnosis:
+        summary = (
+            None if self.partial is None or is_traced(self.partial) else self.partial.summary()
+        )
+        return summary if isinstance(summary, Diagnosis) else super().diagnosis
 
 
 class IntensityError(FilterError):
     """No single pulse reaches the target, for the `reason` given."""
 
-    def __init__(self, status: Status, time: float, partial: Any = None, reason: str = "") -> None:
+    def __init__(
+        self, status: Status, time: float, partial: Any = None, reason: Diagnosis | None = None
+    ) -> None:
         super().__init__(status, time, partial)
         self._reason = reason or explanation(status)
 
-    def __str__(self) -> str:
-        return f"No pulse will do: {self._reason}"
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self._reason.after("No pulse will do: ")
 
 
 def _hidden_direction(floor: Any, weights: Any) -> Float[np.ndarray, " n"]:
@@ -50,19 +64,21 @@ def _hidden_direction(floor: Any, weights: Any) -> Float[np.ndarray, " n"]:
     return direction / np.linalg.norm(direction) * np.sign(direction[np.argmax(np.abs(direction))])
 
 
-def unreachable(floor: Any, weights: Any, target: float, names: Sequence[str]) -> str:
+def unreachable(floor: Any, weights: Any, target: float, names: Sequence[str]) -> Diagnosis:
+    """Why `target` is out of reach, given the covariance `floor` left by an infinite intensity."""
     least = float(np.sum(np.asarray(floor) * np.asarray(weights)))
     if least < target:
-        return (
-            f"the target {target:g} is out of reach: no intensity was found that gets there. "
-            "If the pulse has a width, narrow it, or raise the target."
+        return Diagnosis(
+            f"the target {target:g} is out of reach: no intensity was found that gets there.",
+            "If the pulse has a width, narrow it, or raise the target.",
         )
     direction = _hidden_direction(floor, weights)
     terms = [(v, name) for v, name in zip(direction, names, strict=True) if abs(v) >= 0.05]
     written = " ".join(f"{'-' if v < 0 else '+'} {abs(v):.2f} {name}" for v, name in terms)
     named = terms[0][1] if len(terms) == 1 else written.removeprefix("+ ")
-    return (
+    return Diagnosis(
         f"the target {target:g} is out of reach: even an infinite intensity leaves a variance of "
         f"{least:.4g}, most of it in the direction {named}, which the sensor does not see at "
-        "one instant. Raise the target, watch only what is seen, or add a sensor."
+        "one instant.",
+        Status.TARGET_UNREACHABLE.explanation.remedy,
     )

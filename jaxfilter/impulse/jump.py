@@ -15,9 +15,10 @@ from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WEIGHTS, WIDTH, Pulses
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
+from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import Status, first_failure, report_failures, status_if
+from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import INPUTS, TIME
 from jaxfilter.symbolic.instant import instant_arguments, instant_symbols
 
@@ -83,7 +84,7 @@ def impulse_intensity(
     watch = options.watch_of(watch)
     intensity, status, floor, weights, names = _intensity(*setting, target=target, watch=watch)
     if throw and not is_traced((status, floor, weights, target, t)) and np.asarray(status):
-        status, reason = Status(int(status)), ""
+        status, reason = Status(int(status)), None
         if status == Status.TARGET_UNREACHABLE:
             reason = failures.unreachable(floor, weights, float(target), names)
         raise failures.IntensityError(status, float(t), intensity, reason)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfilter.filters import EKF, UKF, CarlemanFilter, KalmanFilter, PolynomialFilter
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.spec.checks import as_floats, check_covariance, index_of, is_traced
+from jaxfilter.spec.messages import Message, Option
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 
@@ -72,9 +73,12 @@ def check_method(method: Any, *, wide: bool) -> None:
         return
     if not isinstance(method, AbstractGaussianFilter) or isinstance(method, CarlemanFilter):
         raise TypeError(
-            "Impulses are chosen from a Gaussian's covariance, so `filter` must be one that "
-            f"carries one for the state itself, such as jaxfilter.UKF(), got "
-            f"{type(method).__name__}."
+            Message(
+                "Impulses are chosen from a Gaussian's covariance, so `filter` must be one that "
+                "carries one for the state itself, such as {}, got {}.",
+                Option("filter", "kind", "ukf", "jaxfilter.UKF()"),
+                type(method).__name__,
+            )
         )
     if method.gate is not None or method.iterations > 1:
         raise ValueError(

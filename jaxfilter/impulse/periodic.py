@@ -12,7 +12,8 @@ from jaxfilter.impulse import firing, pulses, running
 from jaxfilter.impulse.failures import ImpulseError
 from jaxfilter.impulse.schedule import Schedule, checked
 from jaxfilter.spec.checks import as_floats, index_of
-from jaxfilter.spec.status import Status, report_failures
+from jaxfilter.spec.failures import report_failures
+from jaxfilter.spec.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

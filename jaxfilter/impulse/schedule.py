@@ -14,8 +14,10 @@ from jaxfilter.impulse.firing import PULSING
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import Belief
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.failures import report_failures
+from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
 from jaxfilter.spec.outcome import AbstractOutcome
-from jaxfilter.spec.status import Status, report_failures
+from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 
 if TYPE_CHECKING:
@@ -120,13 +122,10 @@ class Schedule(AbstractOutcome):
             if (failed := np.flatnonzero(status)).size:
                 text += f" {len(failed)} of {count.size} runs failed."
                 if count.ndim == 1:
-                    text += f" The first is run {failed[0]}. {self.select(failed[0]).summary()}"
+                    first = self.select(failed[0])._diagnosis()
+                    return first.after(f"{text} The first is run {failed[0]}. ")
             return text
-        spent = f"{count} pulse{'s' * int(count != 1)}, for an effort of {float(self.effort):.6g}"
-        if status == Status.OK:
-            return f"Impulse control fired {spent}."
-        when = f"t = {float(self.failure_time):.12g}"
-        return f"Impulse control stopped at {when}, after {spent}: {self._cause()}"
+        return self._diagnosis() if status else f"Impulse control fired {self._spent()}."
 
     def plot(self) -> "Figure":
         """A figure of one run, or a batch's first: the variance, the pulses and the states."""
@@ -137,18 +136,30 @@ class Schedule(AbstractOutcome):
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.summary()
 
-    def _cause(self) -> str:
+    def _spent(self) -> str:
+        count = int(self.count)
+        return f"{count} pulse{'s' * (count != 1)}, for an effort of {float(self.effort):.6g}"
+
+    def _diagnosis(self) -> Diagnosis:
+        when = Instant(float(self.failure_time))
+        opening = Message("Impulse control stopped at {}, after {}: ", when, self._spent())
+        return self._explanation().after(opening)
+
+    def _explanation(self) -> Diagnosis:
         status, control = Status(int(self.status)), self.control
         target, names = float(control.target), self.estimate.state_names
         hidden = np.sum(np.asarray(self._floor) * np.asarray(self.weights)) >= target
         if status == Status.TARGET_UNREACHABLE or (status == Status.TRAIN_STALLED and hidden):
             return failures.unreachable(self._floor, self.weights, target, names)
+        general, detail = failures.explanation(status), ""
         if status == Status.TRAIN_STALLED:
             level = np.asarray(self.variance_after)[int(self.count) - 1]
-            return f"{status.explanation} It levelled off at {level:.4g}, against {target:g}."
+            detail = f" It levelled off at {level:.4g}, against {target:g}."
         if status == Status.TOO_MANY_FIRINGS:
-            return f"{status.explanation} The limit is max_firings = {control.max_firings}."
-        return failures.explanation(status)
+            most = control.max_firings
+            limit = Option("ImpulseControl", "max_firings", most, f"max_firings = {most}")
+            detail = Message(" The limit is {}.", limit)
+        return Diagnosis(general.cause, general.remedy + detail)
 
 
 def schedule_of(

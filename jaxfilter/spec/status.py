@@ -1,14 +1,13 @@
-"""Why a run failed, and how users hear of it."""
+"""The ways in which a run can fail, each with its cause and its remedy."""
 
-import collections
 import enum
-import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
+
+from jaxfilter.spec.messages import Diagnosis, Message, Option
 
 
 class Status(enum.IntEnum):
@@ -34,93 +33,109 @@ class Status(enum.IntEnum):
     SERIES_DIVERGED = 12
 
     @property
-    def explanation(self) -> str:
+    def explanation(self) -> Diagnosis:
         """The cause, and what to try."""
         return _EXPLANATIONS[self]
 
 
+IMPLICIT_SOLVER = Option(
+    "Integrator", "solver", "kvaerno5", "Integrator(solver=diffrax.Kvaerno5())"
+)
+SUBSTEPS = Option("Integrator", "substeps", text="substeps")
+_SQUARE_ROOT = Option("filter", "square_root", True, "`square_root=True`")
+_OR_FLOAT64 = Option("configure", "float64", text=", or float64")
+_MAX_INTENSITY = Option("ImpulseControl", "max_intensity")
+
 _EXPLANATIONS = {
-    Status.OK: "the run succeeded.",
-    Status.NOT_FINITE: (
+    Status.OK: Diagnosis("the run succeeded."),
+    Status.NOT_FINITE: Diagnosis(
         "the model gave a value that is not finite (NaN or infinity). The estimate, or a point "
         "around it, may have left the domain of a square root, logarithm or division, or grown "
-        "without limit. Check the prior, the parameters and that the inputs cover this time; "
-        "declare `state_bounds`; with fixed steps, use more substeps."
+        "without limit.",
+        Message(
+            "Check the prior, the parameters and that the inputs cover this time; declare {}; "
+            "with fixed steps, use more {}.",
+            Option("Model", "state_bounds"),
+            SUBSTEPS,
+        ),
     ),
-    Status.BLOW_UP: (
+    Status.BLOW_UP: Diagnosis(
         "the solver's step shrank to nothing, so the solution probably grows without limit or "
-        "meets a singularity here. Check the drift and the parameters. If a state is zero up to "
-        "rounding, give the Integrator an `atol`."
+        "meets a singularity here.",
+        Message(
+            "Check the drift and the parameters. If a state is zero up to rounding, give {}.",
+            Option("Integrator", "atol", text="the Integrator an `atol`"),
+        ),
     ),
-    Status.TOO_MANY_STEPS: (
-        "the solver ran out of steps in one interval. The model may be stiff: use an implicit "
-        "solver, Integrator(solver=diffrax.Kvaerno5()). Otherwise raise `max_steps`."
+    Status.TOO_MANY_STEPS: Diagnosis(
+        "the solver ran out of steps in one interval.",
+        Message(
+            "The model may be stiff: use an implicit solver, {}. Otherwise raise {}.",
+            IMPLICIT_SOLVER,
+            Option("Integrator", "max_steps"),
+        ),
     ),
-    Status.INDEFINITE: (
-        "the covariance lost positive definiteness. Check the prior; use smaller steps or a "
-        "tighter `rtol`, `square_root=True`, or float64."
+    Status.INDEFINITE: Diagnosis(
+        "the covariance lost positive definiteness.",
+        Message(
+            "Check the prior; use smaller steps or a tighter {}, {}{}.",
+            Option("Integrator", "rtol"),
+            _SQUARE_ROOT,
+            _OR_FLOAT64,
+        ),
     ),
-    Status.ILL_CONDITIONED: (
-        "an observation is so precise that rounding error in the covariance outweighs its "
-        "noise. Use `square_root=True`, or float64."
+    Status.ILL_CONDITIONED: Diagnosis(
+        "an observation is so precise that rounding error in the covariance outweighs its noise.",
+        Message("Use {}{}.", _SQUARE_ROOT, _OR_FLOAT64),
     ),
-    Status.IMPOSSIBLE_OBSERVATION: (
-        "an observation without noise contradicts a state that is known exactly. Give the "
-        "sensor or the state some variance."
+    Status.IMPOSSIBLE_OBSERVATION: Diagnosis(
+        "an observation without noise contradicts a state that is known exactly.",
+        "Give the sensor or the state some variance.",
     ),
-    Status.NO_PARTICLE_FITS: (
-        "no particle can explain the observation, as happens when a nonlinear sensor has no "
-        "noise. Give the sensor some variance, or use another filter."
+    Status.NEGATIVE_NOISE: Diagnosis(
+        Message(
+            "{} is not positive semi-definite here.", Option("Model", "noise_cov", text="noise_cov")
+        ),
+        "Check how it depends on the state and the parameters.",
     ),
-    Status.NEGATIVE_NOISE: (
-        "noise_cov is not positive semi-definite here. Check how it depends on the state and "
-        "the parameters."
+    Status.NO_PARTICLE_FITS: Diagnosis(
+        "no particle can explain the observation, as happens when a nonlinear sensor has no noise.",
+        "Give the sensor some variance, or use another filter.",
     ),
-    Status.TARGET_UNREACHABLE: (
+    Status.TARGET_UNREACHABLE: Diagnosis(
         "no intensity brings the variance to its target, as part of it lies in a direction that "
-        "the sensor does not see. Raise the target, watch only what is seen, or add a sensor."
+        "the sensor does not see.",
+        "Raise the target, watch only what is seen, or add a sensor.",
     ),
-    Status.TRAIN_STALLED: (
+    Status.TRAIN_STALLED: Diagnosis(
         "the target is out of reach: the variance grows back between pulses as fast as they cut "
-        "it. Raise `max_intensity` or the target, or shorten `spacing` or `width`."
+        "it.",
+        Message(
+            "Raise {} or the target, or shorten {} or {}.",
+            _MAX_INTENSITY,
+            Option("ImpulseControl", "spacing"),
+            Option("ImpulseControl", "width"),
+        ),
     ),
-    Status.SERIES_DIVERGED: (
-        "the state moved too far from the centre for the Carleman series to hold. Leave `centre` "
-        "and `relift` unset, and add rows of NaN between the samples so that it is re-centred "
-        "more often; or use the UKF."
+    Status.TOO_MANY_FIRINGS: Diagnosis(
+        "more firings are needed than are allowed.",
+        Message(
+            "Raise {} or {}, widen the gap between threshold and target, or shorten the run.",
+            Option("ImpulseControl", "max_firings"),
+            _MAX_INTENSITY,
+        ),
     ),
-    Status.TOO_MANY_FIRINGS: (
-        "more firings are needed than are allowed. Raise `max_firings` or `max_intensity`, widen "
-        "the gap between threshold and target, or shorten the run."
+    Status.SERIES_DIVERGED: Diagnosis(
+        "the state moved too far from the centre for the Carleman series to hold.",
+        Message(
+            "Leave {} and {} unset, and add {} between the samples so that it is re-centred more "
+            "often; or use the UKF.",
+            Option("CarlemanFilter", "centre"),
+            Option("CarlemanFilter", "relift"),
+            Option("Samples", "ys", text="rows of NaN"),
+        ),
     ),
 }
-
-
-class FilterError(RuntimeError):
-    """A single run failed outside `jit`.
-
-    Attributes:
-        status: The cause.
-        time: When it failed.
-        partial: What the call would have returned with `throw=False`.
-    """
-
-    _subject, _runs = "filter", "runs"
-
-    def __init__(self, status: Status, time: float, partial: Any = None) -> None:
-        super().__init__(status, time)
-        self.status, self.time, self.partial = status, time, partial
-
-    def __str__(self) -> str:
-        return f"The {self._subject} failed at t = {self.time:.12g}: {self._explain(self.status)}"
-
-    @staticmethod
-    def _explain(status: Status) -> str:
-        return status.explanation
-
-
-class FilterWarning(RuntimeWarning):
-    """A result needs care: some runs of a batch failed, say, or a figure is only approximate."""
 
 
 def status_if(failed: Bool[Array, " lanes"], status: Status) -> Int[Array, " lanes"]:
@@ -128,34 +143,8 @@ def status_if(failed: Bool[Array, " lanes"], status: Status) -> Int[Array, " lan
 
 
 def first_failure(*statuses: Any) -> Int[Array, " lanes"]:
+    """For each run, the first of `statuses` that is not OK."""
     result = statuses[-1]
     for status in statuses[-2::-1]:
         result = jnp.where(status != 0, status, result)
     return result
-
-
-def listed(counts: Mapping[str, int]) -> str:
-    """Counts of failed runs by the name of their status, as text."""
-    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
-
-
-def report_failures(
-    status: Any, times: Any, partial: Any, error: type[FilterError] = FilterError, *, depth: int = 2
-) -> None:
-    """Raise for a failed single run, or warn with a count for a batch.
-
-    `depth` of the library's own functions lie between this one and the user's line.
-    """
-    status, times = np.asarray(status), np.asarray(times)
-    if status.ndim == 0:
-        raise error(Status(int(status)), float(times), partial)
-    failed = np.flatnonzero(status)
-    counts = collections.Counter(Status(code).name for code in status[failed].tolist())
-    first = failed[0]
-    warnings.warn(
-        f"{len(failed):,} of {len(status):,} {error._runs} failed ({listed(counts)}), and their "
-        f"results are NaN from then on. The first is run {first}, at t = {times[first]:.12g}: "
-        f"{error._explain(Status(int(status[first])))}",
-        FilterWarning,
-        stacklevel=depth + 2,
-    )

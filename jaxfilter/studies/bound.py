@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.spec.failures import FilterWarning
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import FilterWarning
 from jaxfilter.studies import arguments, information, riccati
 
 # How finely each interval is cut. By thirds, so that coarser midpoints are among the finer.

@@ -13,9 +13,10 @@ from jaxtyping import PRNGKeyArray
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.failures import FilterWarning
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import FilterWarning, Status
+from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures, hosts, table, tally
 from jaxfilter.studies.blocks import Blocks, block_size_for
 from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound

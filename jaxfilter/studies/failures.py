@@ -1,23 +1,32 @@
 """How users hear that a simulation failed."""
 
-from jaxfilter.spec.status import FilterError, Status
+from jaxfilter.spec.failures import FilterError
+from jaxfilter.spec.messages import Diagnosis, Message, Option
+from jaxfilter.spec.status import IMPLICIT_SOLVER, SUBSTEPS, Status
 
 _EXPLANATIONS = {
-    Status.NOT_FINITE: (
-        "the model gave a value that is not finite (NaN or infinity). The prior or the noise may "
-        "have carried the state out of the domain of a square root, logarithm or division: guard "
-        "it, as in jnp.sqrt(jnp.maximum(x, 0)). With fixed steps, use more substeps."
+    Status.NOT_FINITE: Diagnosis(
+        "the model gave a value that is not finite (NaN or infinity).",
+        Message(
+            "The prior or the noise may have carried the state out of the domain of a square "
+            "root, logarithm or division: guard it, as in {}. With fixed steps, use more {}.",
+            Option("jax.numpy", "maximum", text="jnp.sqrt(jnp.maximum(x, 0))"),
+            SUBSTEPS,
+        ),
     ),
-    Status.TOO_MANY_STEPS: (
-        "the solver ran out of steps in one interval. The model may be stiff: raise the limit "
-        "with integrator=Integrator(max_steps=...), or pass an implicit solver, "
-        "Integrator(solver=diffrax.Kvaerno5()), which does not resolve the noise in the modes "
-        "that it steps over."
+    Status.TOO_MANY_STEPS: Diagnosis(
+        "the solver ran out of steps in one interval.",
+        Message(
+            "The model may be stiff: raise the limit with {}, or pass an implicit solver, {}, "
+            "which does not resolve the noise in the modes that it steps over.",
+            Option("Integrator", "max_steps", text="integrator=Integrator(max_steps=...)"),
+            IMPLICIT_SOLVER,
+        ),
     ),
 }
 
 
-def explanation(status: Status) -> str:
+def explanation(status: Status) -> Diagnosis:
     """The cause of a simulation's failure, and what to try."""
     return _EXPLANATIONS.get(status, status.explanation)
 

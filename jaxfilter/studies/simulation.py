@@ -15,12 +15,13 @@ from jaxfilter.inference.timeline import Node, build_timeline
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.solvers.sde import SDE, Path
 from jaxfilter.spec.checks import float_dtype, is_traced
+from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.outcome import AbstractOutcome
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
-from jaxfilter.spec.status import Status, first_failure, report_failures, status_if
+from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError

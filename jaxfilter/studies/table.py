@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxfilter.spec.status import listed
+from jaxfilter.spec.failures import listed
 from jaxfilter.studies.bound import CramerRaoBound
 from jaxfilter.studies.performance import Consistency, Difference, Performance
 

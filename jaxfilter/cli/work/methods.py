@@ -21,7 +21,7 @@ from jaxfilter.files.errors import show
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model
-from jaxfilter.spec.status import FilterError
+from jaxfilter.spec.failures import FilterError
 
 # Set by other options.
 _NOT_TYPED = ("integrator", "key")

@@ -23,10 +23,11 @@ from jaxfilter.identification.search.curvature import Curvature
 from jaxfilter.identification.tables import Printable
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import check_covariance, float_dtype
+from jaxfilter.spec.failures import FilterError
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
-from jaxfilter.spec.status import FilterError, Status
+from jaxfilter.spec.status import Status
 from jaxfilter.studies import simulate
 
 _CHUNK, _MOST_RUNS = 8, 512

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.status import FilterWarning
+from jaxfilter.spec.failures import FilterWarning
 
 COLLAPSE = "collapse"
 """In a belief, the time of the first collapse; infinite if there was none."""

@@ -8,22 +8,21 @@ from manual import api_page
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "spec backend symbolic solvers moments inference filters systems studies impulse "
-    "identification files plots report cli"
+    "spec plots backend symbolic solvers moments inference filters systems studies impulse "
+    "identification files report cli"
 ).split()
 
 
-def imports(node, function=None):
-    """Each import of one of our folders, with the function that it is in."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.Import | ast.ImportFrom):
-            assert not getattr(child, "level", 0), "imports are absolute"
-            for alias in child.names:
-                path = f"{getattr(child, 'module', '')}.{alias.name}".strip(".").split(".")
+def imports(tree):
+    """The folder of each import from this package, wherever in a file it stands."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            for alias in node.names:
+                path = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 if path[0] == "jaxfilter" and set(path[1:2]) & set(LAYERS):
-                    yield path[1], function
+                    yield path[1]
                 assert "_src" not in path and "internal" not in path, path
-        yield from imports(child, child.name if isinstance(child, ast.FunctionDef) else function)
 
 
 def test_imports_point_down():
@@ -31,8 +30,8 @@ def test_imports_point_down():
         f"{path.relative_to(ROOT)} imports {target}"
         for rank, layer in enumerate(LAYERS)
         for path in (ROOT / "jaxfilter" / layer).rglob("*.py")
-        for target, function in imports(ast.parse(path.read_text()))
-        if LAYERS.index(target) > rank and (target, function) != ("plots", "plot")
+        for target in imports(ast.parse(path.read_text()))
+        if LAYERS.index(target) > rank
     ]
     assert not upward
     assert {path.parent.name for path in ROOT.glob("jaxfilter/*/__init__.py")} == set(LAYERS)

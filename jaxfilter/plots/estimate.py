@@ -9,18 +9,17 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from jaxfilter.inference.estimate import Estimate
-from jaxfilter.plots.style import BAND_ALPHA, COLOURS, panels
+from jaxfilter.plots.results import Estimate
+from jaxfilter.plots.style import BAND_ALPHA, COLOURS, Z95, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.signal import Signal
 
 Series = Float[np.ndarray, " T"]
 
 MOST_PANELS = 24
-_DEVIATIONS = 1.96
-# A line with more points is reduced to the extremes of each stretch, which looks the same.
+# A longer line is drawn through the extremes of each short stretch, which looks the same.
 _MOST_POINTS = 4000
-# A band this many times wider than most is a vague prior's, and would flatten all the rest.
+# A band this many times wider than the median comes from a vague prior, and does not set the scale.
 _VAGUE = 10.0
 
 
@@ -30,7 +29,7 @@ class _Panel(NamedTuple):
     mean: Series
     std: Series
     observed: tuple[Series, Series] | None
-    """The times and the values."""
+    """The times and the values of the data."""
 
 
 class TimeAxis:
@@ -64,17 +63,10 @@ def plot_estimate(
     run: int = 0,
     labels: Mapping[str, str] | None = None,
 ) -> Figure:
-    """Each state's mean and 95% band and, with `data`, each channel's values and predictions.
+    """The figure that `Estimate.plot` describes.
 
-    A channel that has a state's name is drawn in that state's panel.
-
-    Args:
-        estimate: From `filter`, `smooth` or `forecast`.
-        data: `Samples` or a `Signal`; or what `read_data` returned, or one of its experiments,
-            which also puts the file's own times on the axis.
-        states: The states to show, by name or index; by default all that fit on a page.
-        run: Which run of a batch to show.
-        labels: Text for the axes in place of a state's or channel's name, such as "T (°C)".
+    A channel that has a state's name is drawn in that state's panel. If `data` is what `read_data`
+    returned, or one of its experiments, the axis shows the file's own times.
     """
     axis, record = TimeAxis(getattr(data, "clock", None)), data
     if hasattr(data, "clock"):
@@ -112,7 +104,7 @@ def time_panels(names: Sequence[str], axis: TimeAxis) -> tuple[Figure, list[Any]
 
 
 def finish(figure: Figure, wanted: int, remark: str = "") -> None:
-    """One legend for all panels, and a word on those that found no room."""
+    """Add one legend for all panels. Its title says if fewer than `wanted` were drawn."""
     entries = {
         label: handle
         for panel in figure.axes
@@ -125,7 +117,7 @@ def finish(figure: Figure, wanted: int, remark: str = "") -> None:
 
 
 def dots(panel: Any, ts: np.ndarray, values: Series, label: str) -> None:
-    """Every value, since the extremes alone would all look like outliers."""
+    """Draw every value as a dot. Thinned to their extremes, they would look like outliers."""
     is_long = len(ts) > _MOST_POINTS
     size = 1 if is_long else 6 if len(ts) < 60 else 3
     panel.plot(ts, values, ".", color="black", markersize=size, label=label, rasterized=is_long)
@@ -166,11 +158,11 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     states = [states] if isinstance(states, str | int) else states
     mean, std = columns(estimate.mean), columns(estimate.std)
     chosen = [index_of(key, names, "state") for key in states or names]
-    found = [_Panel(names[i], "estimate", mean[i], std[i], observed.get(names[i])) for i in chosen]
+    shown = [_Panel(names[i], "estimate", mean[i], std[i], observed.get(names[i])) for i in chosen]
     mean, std = columns(estimate.observation_mean), columns(estimate.observation_std)
     # At requested times there are no innovations, and a sample just then has already been seen.
     kind = "expected reading" if np.isnan(estimate.innovation).all() else "prediction"
-    return found + [
+    return shown + [
         _Panel(name, kind, mean[k], std[k], observed[name])
         for k, name in enumerate(observed)
         if name not in names
@@ -178,7 +170,7 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
 
 
 def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
-    half = _DEVIATIONS * content.std
+    half = Z95 * content.std
     low, high = content.mean - half, content.mean + half
     label, colour = content.kind, COLOURS[0 if content.kind == "estimate" else 1]
     rows, band = extremes(low, high), f"{label}'s 95% band"

@@ -8,15 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfilter.identification.judging.profiles import Profile
-from jaxfilter.identification.judging.residuals import ResidualChecks
-from jaxfilter.inference.estimate import Estimate
-from jaxfilter.plots.style import BAND_ALPHA, COLOURS, line_style, panels
+from jaxfilter.plots.results import Estimate, ResidualChecks
+from jaxfilter.plots.style import BAND, COLOURS, Z95, line_style, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.inputs import Inputs
-
-_DEVIATIONS = 1.96
-_BAND = {"color": COLOURS[0], "alpha": BAND_ALPHA, "linewidth": 0}
 
 
 def plot_fit(
@@ -37,23 +32,21 @@ def plot_fit(
         np.asarray,
         (estimate.observation_mean, estimate.innovation, estimate.standardised_innovation),
     )
-    half = _DEVIATIONS * np.asarray(estimate.observation_std)
+    half = Z95 * np.asarray(estimate.observation_std)
     dots: dict[str, Any] = {"color": "black", "markersize": 3 if len(ts) > 60 else 6}
     for k, (data, residuals, lagged) in zip(chosen, axes, strict=True):
         low, high = (mean - half)[first:, k], (mean + half)[first:, k]
-        data.fill_between(ts[first:], low, high, label="95% band", **_BAND)
+        data.fill_between(ts[first:], low, high, label="95% band", **BAND)
         data.plot(ts, mean[:, k] + innovation[:, k], ".", label="data", **dots)
         data.plot(ts[first:], mean[first:, k], color=COLOURS[0], label="one-step prediction")
         data.set_ylabel(names[k])
-        residuals.axhspan(-_DEVIATIONS, _DEVIATIONS, **_BAND)
+        residuals.axhspan(-Z95, Z95, **BAND)
         residuals.plot(ts[first:], errors[first:, k], ".", **dots)
         residuals.set_ylabel("residual / sd")
         _autocorrelation(lagged, checks, k)
     for panel, label in zip(axes[-1], ("time", "time", "lag"), strict=True):
         panel.set_xlabel(label)
-    legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper left", ncols=3, frameon=False)
-    return figure
+    return _with_legend(figure)
 
 
 def _autocorrelation(panel: Any, checks: ResidualChecks, channel: int) -> None:
@@ -62,17 +55,17 @@ def _autocorrelation(panel: Any, checks: ResidualChecks, channel: int) -> None:
     if np.isnan(values).all():
         panel.text(0.5, 0.5, "too few values", ha="center", transform=panel.transAxes)
         return
-    limit = _DEVIATIONS / math.sqrt(checks.count[channel])
-    panel.axhspan(-limit, limit, **_BAND)
+    limit = Z95 / math.sqrt(checks.count[channel])
+    panel.axhspan(-limit, limit, **BAND)
     panel.bar(1 + np.arange(len(values)), values, width=0.5, color="black")
-    # A few lags keep narrow bars.
+    # The axis spans at least five lags, so that a single bar does not fill it.
     panel.set_xlim(0.3, max(len(values), 5) + 0.7)
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panel.set_title(f"Ljung-Box p = {checks.ljung_box_p[channel]:.2g}", fontsize="medium")
 
 
-def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
-    """The drop in log-likelihood along each parameter."""
+def plot_profiles(profiles: Mapping[str, Any]) -> Figure:
+    """The drop in log-likelihood along each parameter, from a fit's `Profiles`."""
     columns = min(len(profiles), 4)
     figure, axes = panels(math.ceil(len(profiles) / columns), columns)
     for panel, (label, profile) in zip(axes.flat, profiles.items(), strict=False):
@@ -80,7 +73,7 @@ def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
         panel.plot(values, profile.drops, ".-", color=COLOURS[0], label="profile")
         panel.axhline(profile.cutoff, color=COLOURS[1], linestyle="--", label="cut-off")
         ends = np.clip([profile.low, profile.high], values[0], values[-1])
-        panel.axvspan(*ends, label="interval", **_BAND)
+        panel.axvspan(*ends, label="interval", **BAND)
         if 0 < 100 * values[0] < values[-1]:
             panel.set_xscale("log")
         else:
@@ -90,9 +83,7 @@ def plot_profiles(profiles: Mapping[str, Profile]) -> Figure:
         panel.set_ylabel("drop in log-likelihood")
     for panel in axes.flat[len(profiles) :]:
         panel.set_visible(False)
-    legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper left", ncols=3, frameon=False)
-    return figure
+    return _with_legend(figure)
 
 
 def plot_inputs(profiles: Mapping[str, Inputs], names: Sequence[str] | None) -> Figure:
@@ -111,6 +102,10 @@ def plot_inputs(profiles: Mapping[str, Inputs], names: Sequence[str] | None) -> 
             panel.plot(times, values, drawstyle=shape, label=label, **line_style(index))
             panel.set_ylabel(names[k] if names else f"u{k}")
     axes[-1, 0].set_xlabel("time")
-    legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper left", ncols=len(profiles), frameon=False)
+    return _with_legend(figure)
+
+
+def _with_legend(figure: Figure) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper left", ncols=len(labels), frameon=False)
     return figure

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfilter.plots.style import BAND_ALPHA, COLOURS, line_style, panels
+from jaxfilter.plots.style import BAND, COLOURS, line_style, panels
 
 _MOST_STATES = 3
 
@@ -23,9 +23,8 @@ def plot_schedule(schedule: Any) -> Figure:
     pulses.plot(schedule.times, schedule.intensities, ".", color=COLOURS[1])
     pulses.set(ylabel="intensity", ylim=(0, None))
     for panel, state in zip(states, shown, strict=True):
-        mean, reach = np.asarray(estimate.mean)[:, state], 2 * np.asarray(estimate.std)[:, state]
-        band = (mean - reach, mean + reach)
-        panel.fill_between(estimate.ts, *band, color=COLOURS[0], alpha=BAND_ALPHA, linewidth=0)
+        mean, std = np.asarray(estimate.mean)[:, state], np.asarray(estimate.std)[:, state]
+        panel.fill_between(estimate.ts, mean - 2 * std, mean + 2 * std, **BAND)
         panel.plot(estimate.ts, mean, color=COLOURS[0], label="estimate ± 2 sd")
         if schedule.states is not None:
             truth = np.asarray(schedule.states)[:, state]
@@ -50,7 +49,7 @@ def _limits(panel: Any, control: Any) -> None:
         level = float(getattr(control, label))
         panel.axhline(level, color="black", linestyle=dashes, linewidth=0.8, label=label)
     panel.set_ylabel("watched variance")
-    # A wide prior would otherwise flatten all that follows it.
+    # On a linear axis, the variance of a wide prior would hide everything after it.
     if panel.get_ylim()[1] > 10 * float(control.threshold):
         panel.set_yscale("log")
     else:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfilter.plots.estimate import TimeAxis, dots, extremes, finish, time_panels
+from jaxfilter.plots.results import Simulation
 from jaxfilter.plots.style import COLOURS
-from jaxfilter.studies.simulation import Simulation
 
 _MOST_RUNS = 20
 
@@ -18,7 +18,7 @@ def plot_paths(
 ) -> Figure:
     """The first run's states and measurements, over the states of some other runs."""
     axis = TimeAxis(clock)
-    ts = axis(simulation.ts)
+    ts = axis(simulation.data.ts)
 
     def by_name(names: tuple[str, ...], array: Any) -> dict[str, np.ndarray]:
         runs = np.asarray(array).reshape(-1, len(ts), len(names))[:_MOST_RUNS]

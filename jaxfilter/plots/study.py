@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfilter.plots.results import Study
 from jaxfilter.plots.style import BAND_ALPHA, line_style, panels
 from jaxfilter.spec.checks import index_of
-from jaxfilter.studies.study import Study
-from jaxfilter.studies.table import BOUND
 
-_BOUND_STYLE: dict[str, Any] = {"color": "0.35", "linestyle": (0, (1, 1)), "label": BOUND}
+_BOUND: dict[str, Any] = {"color": "0.35", "linestyle": (0, (1, 1)), "label": "Cramér-Rao bound"}
 _MARKERS = "osD^vPX"
 _MOST_LABELS = 12
 # An axis is logarithmic if its values span more than this ratio.
@@ -39,14 +38,14 @@ def plot_study(study: Study, states: Sequence[str | int] = ()) -> Figure:
 
 
 def _over_time(panel: Any, study: Study, state: int | None) -> None:
-    def series(found: Any) -> np.ndarray:
-        return found.rmse_over_time if state is None else found.rmse_over_time_by_state[:, state]
+    def series(score: Any) -> np.ndarray:
+        return score.rmse_over_time if state is None else score.rmse_over_time_by_state[:, state]
 
-    for index, (name, found) in enumerate(study.items()):
-        label = f"{name} ({found.failed:,} failed)" if found.failed else name
-        panel.plot(study.ts, series(found), label=label, **_style(study, index))
+    for index, (name, score) in enumerate(study.items()):
+        label = f"{name} ({score.failed:,} failed)" if score.failed else name
+        panel.plot(study.ts, series(score), label=label, **_style(study, index))
     if study.bound is not None:
-        panel.plot(study.ts, series(study.bound), **_BOUND_STYLE)
+        panel.plot(study.ts, series(study.bound), **_BOUND)
     label = "RMSE" if state is None else f"RMSE of {study.state_names[state]}"
     panel.set(xlabel="time", ylabel=label)
     _scale(panel)
@@ -54,11 +53,11 @@ def _over_time(panel: Any, study: Study, state: int | None) -> None:
 
 def _by_state(panel: Any, study: Study) -> None:
     places = np.arange(len(study.state_names))
-    for index, found in enumerate(study.values()):
+    for index, score in enumerate(study.values()):
         panel.errorbar(
-            places + 0.6 * ((index + 0.5) / len(study) - 0.5),
-            found.rmse_by_state,
-            yerr=np.nan_to_num(2 * found.rmse_by_state_se, posinf=0),
+            places + 0.6 * ((index + 0.5) / len(study.values()) - 0.5),
+            score.rmse_by_state,
+            yerr=np.nan_to_num(2 * score.rmse_by_state_se, posinf=0),
             fmt=_MARKERS[index % len(_MARKERS)],
             markersize=4,
             color=line_style(index)["color"],
@@ -66,7 +65,7 @@ def _by_state(panel: Any, study: Study) -> None:
     if study.bound is not None:
         gaps = np.full(len(places), np.nan)
         across = np.stack([places - 0.4, places + 0.4, gaps], axis=1).ravel()
-        panel.plot(across, np.repeat(study.bound.rmse_by_state, 3), **_BOUND_STYLE)
+        panel.plot(across, np.repeat(study.bound.rmse_by_state, 3), **_BOUND)
     every = math.ceil(len(places) / _MOST_LABELS)
     names = study.state_names[::every]
     slant = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 30 else {}
@@ -77,11 +76,11 @@ def _by_state(panel: Any, study: Study) -> None:
 
 def _consistency(panel: Any, study: Study, kind: str) -> None:
     # Filters that finished fewer runs have wider bands; the narrowest is drawn.
-    band = getattr(max(study.values(), key=lambda found: found.runs), kind).band_over_time
+    band = getattr(max(study.values(), key=lambda score: score.runs), kind).band_over_time
     label = f"{100 * study.level:g}% chi-square band"
     panel.fill_between(study.ts, *band.T, color="0.2", alpha=BAND_ALPHA, linewidth=0, label=label)
-    for index, found in enumerate(study.values()):
-        panel.plot(study.ts, getattr(found, kind).over_time, linewidth=1, **_style(study, index))
+    for index, score in enumerate(study.values()):
+        panel.plot(study.ts, getattr(score, kind).over_time, linewidth=1, **_style(study, index))
     panel.set(xlabel="time", ylabel=f"mean {kind.upper()}")
     _scale(panel)
 

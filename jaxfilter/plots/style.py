@@ -9,6 +9,9 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 BAND_ALPHA = 0.2
+BAND: dict[str, Any] = {"color": COLOURS[0], "alpha": BAND_ALPHA, "linewidth": 0}
+# Half the width of a normal distribution's 95% interval, in standard deviations.
+Z95 = 1.96
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -11,6 +11,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from jaxfilter.spec.messages import Message, Option
+
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -56,7 +58,7 @@ def as_floats(value: Any, name: str) -> Float[Array, "..."]:
 
 
 def _is_pinned(array: Array) -> bool:
-    """Whether JAX would refuse to spread work on this array over the devices."""
+    """Whether JAX would refuse to share work on this array among the devices."""
     return array.committed and len(array.devices()) < jax.local_device_count()
 
 
@@ -78,7 +80,7 @@ def as_table(value: Any, rows: int, name: str, column: str) -> Float[Array, "*ru
     return table
 
 
-def check_finite(value: Any, name: str, *, nan_is_missing: bool = False) -> None:
+def check_finite(value: Any, name: str | Option, *, nan_is_missing: bool = False) -> None:
     if is_traced(value):
         return
     host = np.asarray(value)
@@ -87,10 +89,10 @@ def check_finite(value: Any, name: str, *, nan_is_missing: bool = False) -> None
         index = tuple(np.argwhere(bad)[0].tolist())
         place = f" at index {list(index)}" if index else ""
         hint = " Mark a missing value with NaN, not infinity." if nan_is_missing else ""
-        raise ValueError(f"{name} must be finite, got {host[index]}{place}.{hint}")
+        raise _must_be(name, f"finite, got {host[index]}{place}.{hint}")
 
 
-def check_covariance(cov: Any, name: str) -> None:
+def check_covariance(cov: Any, name: str | Option) -> None:
     """Refuse a matrix that is not symmetric and positive semi-definite, whatever its units."""
     if is_traced(cov):
         return
@@ -100,24 +102,30 @@ def check_covariance(cov: Any, name: str) -> None:
     variances = np.diagonal(host)
     if (variances < 0).any():
         i = int(np.argmin(variances))
-        raise ValueError(
-            f"{name} must be positive semi-definite, got the negative variance "
-            f"{variances[i]:g} at [{i}, {i}]."
+        raise _must_be(
+            name,
+            f"positive semi-definite, got the negative variance {variances[i]:g} at [{i}, {i}].",
         )
     scale = np.outer(np.sqrt(variances), np.sqrt(variances))
-    lopsided = np.abs(host - host.T) > tolerance * scale
-    if lopsided.any():
-        i, j = np.argwhere(lopsided)[0]
-        raise ValueError(
-            f"{name} must be symmetric, got {host[i, j]:g} at [{i}, {j}] and {host[j, i]:g} at "
-            f"[{j}, {i}]. If it is a Cholesky factor L, pass L @ L.T."
+    asymmetric = np.abs(host - host.T) > tolerance * scale
+    if asymmetric.any():
+        i, j = np.argwhere(asymmetric)[0]
+        raise _must_be(
+            name,
+            f"symmetric, got {host[i, j]:g} at [{i}, {j}] and {host[j, i]:g} at "
+            f"[{j}, {i}]. If it is a Cholesky factor L, pass L @ L.T.",
         )
     correlation = host / np.where(scale > 0, scale, 1.0)
     if host[scale == 0].any() or np.linalg.eigvalsh(correlation)[0] < -tolerance * len(host):
-        raise ValueError(
-            f"{name} must be positive semi-definite, got an indefinite matrix whose smallest "
-            f"eigenvalue is {np.linalg.eigvalsh(host)[0]:g}."
+        raise _must_be(
+            name,
+            f"positive semi-definite, got an indefinite matrix whose smallest "
+            f"eigenvalue is {np.linalg.eigvalsh(host)[0]:g}.",
         )
+
+
+def _must_be(name: str | Option, rest: str) -> ValueError:
+    return ValueError(Message("{} must be {}", name, rest))
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:

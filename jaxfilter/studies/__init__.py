@@ -1,6 +1,9 @@
-"""Simulation, and the comparison of filters on simulated runs."""
+"""Simulation, and the comparison of filters on simulated runs.
 
-from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
+It may use the filters and all that lies below them. It knows nothing of fitting or of data files.
+"""
+
+from jaxfilter.studies.bound.cramer_rao import CramerRaoBound, cramer_rao_bound
 from jaxfilter.studies.comparison import monte_carlo
 from jaxfilter.studies.performance import Consistency, Difference, Performance
 from jaxfilter.studies.simulation import Simulation, simulate

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
-from jaxfilter.symbolic.equations import Equations, read_model
+from jaxfilter.symbolic.equations import Equations, input_count, read_model
 
 _MOST_RUNS = 2**31 - 1
 
@@ -28,22 +28,21 @@ def count_of(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def seed_of(key: Any) -> UInt32[Array, "2"]:
+def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == np.uint32 and shape in ((2,), (4,))):
-        found = f"{dtype} of shape {shape}" if dtype is not None else repr(key)
-        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {found}.")
+        given = f"{dtype} of shape {shape}" if dtype is not None else repr(key)
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {given}.")
+
+
+def seed_of(key: Any) -> UInt32[Array, "2"]:
+    check_key(key)
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def integrator_of(integrator: Any) -> Integrator:
-    if not isinstance(integrator, Integrator | None):
-        raise TypeError(
-            f"integrator must be a jaxfilter.Integrator, got {type(integrator).__name__}. "
-            "A diffrax solver goes in Integrator(solver=...)."
-        )
-    return Integrator() if integrator is None else integrator
+    return Integrator() if integrator is None else checked_integrator(integrator)
 
 
 def check_model(model: Any, name: str = "model") -> None:
@@ -60,8 +59,7 @@ def check_model(model: Any, name: str = "model") -> None:
 
 
 def equations_of(model: Model, record: Any) -> Equations:
-    inputs = model.default_inputs if record.inputs is None else record.inputs.us
-    return read_model(model, 0 if inputs is None else inputs.shape[-1])[0]
+    return read_model(model, input_count(model, record.inputs))[0]
 
 
 def empty_record(

@@ -1,6 +1,6 @@
 """One block of a study: simulate it, filter it with each method, and score the results."""
 
-import math
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,38 +12,33 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, UInt32
 
+from jaxfilter.backend.histories import runs_per_block
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
-from jaxfilter.studies import tally
+from jaxfilter.studies import arguments, tally
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.scores import Filtered, score
-from jaxfilter.studies.simulation import simulate_runs
-
-# The bytes of history that a device holds at once, and the most runs that it gains from.
-_CPU_BYTES, _CPU_RUNS = 24e6, 512
-_ACCELERATOR_BYTES, _ACCELERATOR_RUNS = 1e9, 65_536
-_VECTOR_WIDTH = 8
+from jaxfilter.studies.simulation import Simulation, simulate_runs
 
 
 def block_size_for(design: Design, runs: int) -> int:
-    """The size of equal blocks for `runs`, from the memory that their histories take."""
-    n, on_cpu = len(design.state_names), jax.default_backend() == "cpu"
-    nodes = len(design.record.times) + len(design.record.knots)
-    each = nodes * (n * n + 6 * n + 2 * design.channels + 4) * float_dtype().itemsize
-    budget, most = (_CPU_BYTES, _CPU_RUNS) if on_cpu else (_ACCELERATOR_BYTES, _ACCELERATOR_RUNS)
-    devices = jax.local_device_count()
-    own = max(min(int(budget // each), most), 1)
-    unit = devices * (_VECTOR_WIDTH if own >= _VECTOR_WIDTH else 1)
-    size = math.ceil(runs / math.ceil(runs / (own * devices)))
-    return size if size < unit else math.ceil(size / unit) * unit
+    """From the size of one run's truth, estimate and scores."""
+    n, m, record = design.scored.n, design.scored.m, design.record
+    return runs_per_block(
+        runs, (len(record.times) + len(record.knots)) * (n * n + 6 * n + 2 * m + 4)
+    )
 
 
-def record_of_runs(record: Any, numbers: np.ndarray) -> Any:
-    """The record with only these runs' inputs."""
-    if record.inputs is None or record.inputs.us.ndim < 3:
-        return record
-    return eqx.tree_at(lambda r: r.inputs.us, record, record.inputs.us[numbers])
+def simulate_block(
+    design: Design, numbers: np.ndarray, run: Callable = simulate_runs
+) -> Simulation:
+    """The runs with these numbers, each under its own inputs. `run` stands for `simulate_runs`."""
+    record = design.record
+    if record.inputs is not None and record.inputs.us.ndim == 3:
+        record = eqx.tree_at(lambda r: r.inputs.us, record, record.inputs.us[numbers])
+    return run(
+        design.truth, record, arguments.seed_of(design.key), numbers, design.integrator, True
+    )
 
 
 @eqx.filter_jit
@@ -53,8 +48,8 @@ def filter_runs(
     """A filter that holds a key gets a key of its own for each run, whatever the block."""
 
     def filtered(method: AbstractFilter, data: Any) -> Filtered:
-        found = method.filter(model, data, throw=False)
-        return Filtered(found.mean, found.cov, found.standardised_innovation, found.status)
+        result = method.filter(model, data, throw=False)
+        return Filtered(result.mean, result.cov, result.standardised_innovation, result.status)
 
     key = getattr(method, "key", None)
     if key is None:
@@ -73,34 +68,43 @@ class Blocks:
 
     def __init__(self, design: Design, size: int, announce: Callable[[str], None]) -> None:
         self.design, self.size, self.announce = design, size, announce
-        self.deviations = float(scipy.special.ndtri((1 + design.level) / 2))
+        self.quantile = float(scipy.special.ndtri((1 + design.level) / 2))
         self._compiled: dict[Any, Any] = {}
         self._seconds: tally.Tally = {}
 
     def run(self, first: int, stop: int) -> tally.Tally:
-        """The tally of the runs from `first`, up to a block of them but not as far as `stop`."""
+        """The tally of one block of runs, which begins at `first` and ends before `stop`."""
         design, self._seconds = self.design, {}
         # A short block is filled with copies of its last run, to need no new compilation.
         numbers = np.minimum(np.arange(first, first + self.size), stop - 1).astype(np.uint32)
-        real = np.arange(self.size) < stop - first
-        record = record_of_runs(design.record, numbers)
-        given = (design.truth, record, design.seed, numbers, design.integrator, True)
-        truth = self._timed("simulation", "the simulation", simulate_runs, *given)
+        is_distinct = np.arange(self.size) < stop - first
+        timed = functools.partial(self._timed, "simulation", "the simulation", simulate_runs)
+        truth = simulate_block(design, numbers, timed)
         status = np.asarray(truth.status)
-        found = tally.of_failures("simulation", status[real], numbers[real])
-        wanted, scores = real & (status == 0), []
+        totals = tally.of_failures("simulation", status[is_distinct], numbers[is_distinct])
+        wanted, scores = is_distinct & (status == 0), []
         for index, (name, method, model, columns) in enumerate(design.entrants):
             filtered = self._timed(index, name, filter_runs, method, model, truth.data, numbers)
-            given = (filtered, truth.states, wanted, columns, design.angles, self.deviations)
+            given = (
+                filtered,
+                truth.states,
+                wanted,
+                columns,
+                design.scored.state_angles,
+                self.quantile,
+            )
             scores.append(jax.device_get(self._timed("statistics", "statistics", score, *given)))
-            found |= tally.of_failures(index, np.asarray(filtered.status)[wanted], numbers[wanted])
-            found |= tally.of_scores(index, scores[-1], numbers, design.divergence)
+            totals |= tally.of_failures(index, np.asarray(filtered.status)[wanted], numbers[wanted])
+            totals |= tally.of_scores(index, scores[-1], numbers, design.divergence)
+            # Only one filter's history is held at a time.
             del filtered, given
-        done = {"sum/study/runs": np.asarray(real.sum())}
-        return found | tally.of_pairs(scores) | self._seconds | done
+        done = {"sum/study/runs": np.asarray(is_distinct.sum())}
+        return totals | tally.of_pairs(scores) | self._seconds | done
 
     def _timed(self, stage: Any, label: str, function: Any, *args: Any) -> Any:
         arrays, static = eqx.partition(args, eqx.is_array)
+        # Compiled code is tied to its arrays' devices. Of the other arguments, only those of
+        # `score`, from the fourth on, vary within a stage.
         placed = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arrays)]
         signature = (stage, tuple(placed), tuple(jax.tree.leaves(static[3:])))
         began = time.perf_counter()

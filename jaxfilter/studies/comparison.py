@@ -15,11 +15,12 @@ from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.failures import FilterWarning
 from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.messages import Message
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures, hosts, table, tally
 from jaxfilter.studies.blocks import Blocks, block_size_for
-from jaxfilter.studies.bound import CramerRaoBound, cramer_rao_bound
+from jaxfilter.studies.bound.cramer_rao import CramerRaoBound, cramer_rao_bound
 from jaxfilter.studies.checkpoint import Checkpoint
 from jaxfilter.studies.design import Design, entrants_of
 from jaxfilter.studies.performance import difference_of, failures_of, performance_of
@@ -90,19 +91,10 @@ def monte_carlo(
     _check_options(level, divergence, checkpoint_every)
     record = arguments.empty_record(ts, inputs, t0, runs, signal)
     entrants, scored = entrants_of(filters, model, truth, record)
+    arguments.check_key(key)
+    integrator = arguments.integrator_of(integrator)
     design = Design(
-        truth=truth,
-        entrants=entrants,
-        record=record,
-        key=key,
-        seed=arguments.seed_of(key),
-        runs=runs,
-        integrator=arguments.integrator_of(integrator),
-        state_names=scored.state_names,
-        angles=scored.state_angles,
-        channels=scored.m,
-        level=float(level),
-        divergence=float(divergence),
+        truth, entrants, record, key, runs, integrator, scored, float(level), float(divergence)
     )
     hosts.check_agreement(design)
     saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
@@ -115,10 +107,11 @@ def monte_carlo(
     totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)
     study = _study(design, hosts.pooled(totals), limit)
     if throw and (notes := table.left_out(study, runs, study.simulation_failures)):
-        counts = [study.simulation_failures, *(found.failures for found in study.values())]
+        counts = [study.simulation_failures, *(result.failures for result in study.values())]
         cause = Status[next(name for count in counts for name in count)]
         why = failures.explanation(cause) if study.simulation_failures else cause.explanation
-        warnings.warn(f"{' '.join(notes)} {cause.name}: {why}", FilterWarning, stacklevel=2)
+        message = Message("{} {}: {}", " ".join(notes), cause.name, why)
+        warnings.warn(message, FilterWarning, stacklevel=2)
     return study
 
 
@@ -169,7 +162,7 @@ def _study(design: Design, totals: tally.Tally, bound: CramerRaoBound | None) ->
 
     return Study(
         ts=np.asarray(design.record.ts),
-        state_names=design.state_names,
+        state_names=design.scored.state_names,
         runs=design.runs,
         level=design.level,
         simulation_failures=failures_of(totals, "simulation"),

@@ -1,10 +1,10 @@
-"""What a study is asked to compare, checked."""
+"""What a study is asked to compare, after its arguments have been checked."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.solvers.integrator import Integrator
@@ -30,13 +30,12 @@ class Design:
     truth: Model
     entrants: tuple[Entrant, ...]
     record: Any
+    """The times and the inputs, without observations."""
     key: PRNGKeyArray
-    seed: UInt32[Array, "2"]
     runs: int
     integrator: Integrator
-    state_names: tuple[str, ...]
-    angles: tuple[int, ...]
-    channels: int
+    scored: Equations
+    """The model whose states are scored."""
     level: float
     divergence: float
 
@@ -52,7 +51,7 @@ def entrants_of(
         )
     if not methods:
         raise ValueError("A study needs at least one filter, got none.")
-    real, scored = arguments.equations_of(truth, record), arguments.equations_of(model, record)
+    simulated, scored = arguments.equations_of(truth, record), arguments.equations_of(model, record)
     entrants = []
     for name, entry in methods.items():
         method, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, model)
@@ -65,18 +64,18 @@ def entrants_of(
                 f"{method!r}.{hint}"
             )
         arguments.check_model(own, f"model of {name!r}")
-        believed = scored if own is model else arguments.equations_of(own, record)
-        if believed.n != scored.n or _reordered(believed.state_names, scored.state_names):
+        assumed = scored if own is model else arguments.equations_of(own, record)
+        if assumed.n != scored.n or _reordered(assumed.state_names, scored.state_names):
             raise ValueError(
                 f"The model of {name!r} must have the study's states, {scored.state_names}, in "
-                f"that order, got {believed.state_names}."
+                f"that order, got {assumed.state_names}."
             )
-        if believed.m != real.m or _reordered(believed.channel_names, real.channel_names):
+        if assumed.m != simulated.m or _reordered(assumed.channel_names, simulated.channel_names):
             raise ValueError(
-                f"The truth has the channels {real.channel_names}, but the model of {name!r} has "
-                f"{believed.channel_names}. They must be the same, in the same order."
+                f"The truth has the channels {simulated.channel_names}, but the model of {name!r} "
+                f"has {assumed.channel_names}. They must be the same, in the same order."
             )
-        entrants.append(Entrant(name, method, own, _columns(model, scored, real)))
+        entrants.append(Entrant(name, method, own, _columns(model, scored, simulated)))
     return tuple(entrants), scored
 
 
@@ -84,14 +83,14 @@ def _reordered(names: tuple[str, ...], others: tuple[str, ...]) -> bool:
     return names != others and set(names) == set(others)
 
 
-def _columns(model: Model, scored: Equations, real: Equations) -> tuple[int, ...]:
+def _columns(model: Model, scored: Equations, simulated: Equations) -> tuple[int, ...]:
     """Match states by name if the truth has them all, or else by position."""
-    if model.state_names is not None and set(scored.state_names) <= set(real.state_names):
-        return tuple(map(real.state_names.index, scored.state_names))
-    if scored.n != real.n:
+    if model.state_names is not None and set(scored.state_names) <= set(simulated.state_names):
+        return tuple(map(simulated.state_names.index, scored.state_names))
+    if scored.n != simulated.n:
         raise ValueError(
             f"The model has the states {scored.state_names} and the truth has "
-            f"{real.state_names}. They must be as many, or have state_names such that each of "
+            f"{simulated.state_names}. They must be as many, or have state_names such that each of "
             "the model's is one of the truth's."
         )
-    return tuple(range(real.n))
+    return tuple(range(simulated.n))

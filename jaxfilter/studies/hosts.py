@@ -1,7 +1,8 @@
 """Sharing a study among the processes of `jax.distributed`."""
 
 import functools
-import json
+import io
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,10 +23,9 @@ def check_agreement(design: Design) -> None:
     if jax.process_count() == 1:
         return
     own = identity.identity_of(design) if jax.process_index() == 0 else {}
-    first = tally.from_bytes(_gathered(tally.to_bytes(own))[0])
-    verdicts = _gathered(json.dumps(identity.differences(design, first)).encode())
-    for index, parts in enumerate(map(json.loads, verdicts)):
-        if parts:
+    differences = identity.differences(design, _gathered(own)[0])
+    for index, other in enumerate(_gathered({"parts": differences})):
+        if parts := other["parts"].item():
             raise ValueError(
                 f"Every process must run the same study, but processes 0 and {index} differ in "
                 f"{parts}."
@@ -34,14 +34,14 @@ def check_agreement(design: Design) -> None:
 
 def pooled(own: tally.Tally) -> tally.Tally:
     """The tally of all processes, the same on each."""
-    if jax.process_count() == 1:
-        return own
-    return functools.reduce(tally.merged, map(tally.from_bytes, _gathered(tally.to_bytes(own))))
+    return own if jax.process_count() == 1 else functools.reduce(tally.merged, _gathered(own))
 
 
-def _gathered(content: bytes) -> list[bytes]:
-    """Sent as bytes, so that float64 totals survive when JAX works in float32."""
+def _gathered(arrays: dict[str, Any]) -> list[dict[str, np.ndarray]]:
+    """Every process's arrays. They are sent as bytes, so that float64 survives a float32 JAX."""
+    np.savez(buffer := io.BytesIO(), **arrays)
+    content = buffer.getvalue()
     sizes = np.ravel(multihost_utils.process_allgather(np.int32(len(content))))
     padded = np.frombuffer(content.ljust(int(sizes.max()), b"\0"), np.uint8)
     rows = np.asarray(multihost_utils.process_allgather(padded))
-    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+    return [dict(np.load(io.BytesIO(row[:size]))) for row, size in zip(rows, sizes, strict=True)]

@@ -19,7 +19,7 @@ from jaxfilter.studies.design import Design
 from jaxfilter.studies.probes import Probes, probes_of, values_at, weights
 
 Identity = dict[str, np.ndarray]
-"""Arrays by name. That named `facts` is a JSON text."""
+"""Arrays by name. The one named `facts` holds a JSON text."""
 
 # The relative differences that count as rounding, in what is stated and in what is computed.
 _STATED = {"float64": 1e-12, "float32": 1e-6}
@@ -42,7 +42,7 @@ def differences(design: Design, other: Identity) -> str:
         return all(ours[name] == theirs[name] for name in names)
 
     def close(group: str) -> bool:
-        # A table that only one has shows in the facts, unless it is a parameter without effect.
+        # A table that only one study has is either caught by the facts or an unused parameter.
         names = [name for name in stated.keys() & other if name.startswith(group)]
         return all(_close(stated[name], other[name], rtol) for name in names)
 
@@ -60,7 +60,7 @@ def differences(design: Design, other: Identity) -> str:
         "the options": equal("signal", "level", "divergence")
         and settings.agree(ours["integrator"], theirs["integrator"], rtol),
     }
-    # Only then are the other's points sure to fit these models.
+    # The other study's points are sure to have the right shapes only if all else agrees.
     if all(same.values()):
         probes = Probes(*(other[f"probes/{name}"] for name in Probes._fields))
         same["the models"] = all(
@@ -89,8 +89,8 @@ def _facts(design: Design) -> dict[str, Any]:
             "divergence": design.divergence,
             "integrator": settings.settings_of(design.integrator),
             "hold": None if record.inputs is None else record.inputs.hold,
-            "states": design.state_names,
-            "angles": design.angles,
+            "states": design.scored.state_names,
+            "angles": design.scored.state_angles,
             "names": [entrant.name for entrant in design.entrants],
             "filters": [settings.settings_of(entrant.method) for entrant in design.entrants],
             "models": [
@@ -102,18 +102,18 @@ def _facts(design: Design) -> dict[str, Any]:
 
 
 def _stated(design: Design) -> Identity:
-    """Tables, each of whose columns has one unit."""
+    """The times, inputs, priors and parameters, as tables with one unit in each column."""
 
     def instants(group: str, ts: Any) -> Identity:
         ts = np.asarray(ts, np.float64)
         return {f"{group}/first": ts[:1], f"{group}/since": ts - ts[0]}
 
     record = design.record
-    found = instants("times", np.append(record.t0, record.ts))
+    tables = instants("times", np.append(record.t0, record.ts))
     if record.inputs is not None:
         us = np.asarray(record.inputs.us)
-        found |= instants("inputs", record.inputs.ts)
-        found["inputs/us"] = np.tensordot(weights(len(us)), us, 1) if us.ndim == 3 else us
+        tables |= instants("inputs", record.inputs.ts)
+        tables["inputs/us"] = np.tensordot(weights(len(us)), us, 1) if us.ndim == 3 else us
     for index, model in enumerate(_models(design)):
         prior = model.initial()
         rows: dict[str, Any] = {"prior_mean": prior.mean, "prior_cov": prior.cov}
@@ -121,8 +121,8 @@ def _stated(design: Design) -> Identity:
             arrays = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
             # Sorted, as the order of a pytree's leaves is up to its library.
             rows[f"params/{name}"] = np.sort(np.concatenate([[], *map(np.ravel, arrays)]))
-        found |= {f"models/{index}/{name}": np.ravel(row)[None] for name, row in rows.items()}
-    return {name: np.asarray(table, np.float64) for name, table in found.items()}
+        tables |= {f"models/{index}/{name}": np.ravel(row)[None] for name, row in rows.items()}
+    return {name: np.asarray(table, np.float64) for name, table in tables.items()}
 
 
 def _computed(design: Design, probes: Probes) -> Identity:
@@ -135,7 +135,7 @@ def _computed(design: Design, probes: Probes) -> Identity:
 
 
 def _close(a: np.ndarray, b: np.ndarray, rtol: float) -> bool:
-    """Relative to each value and to its column's typical one, which forgives cancellation."""
+    """The tolerance also scales with a column's median, for values that cancel to near zero."""
     if a.shape != b.shape:
         return False
     typical = np.median(np.where(np.isfinite(b), np.abs(b), 0), axis=0)

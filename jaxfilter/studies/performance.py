@@ -167,7 +167,7 @@ def failures_of(tally: Tally, who: Any) -> dict[str, int]:
 
 @np.errstate(all="ignore")
 def difference_of(moments: Moments) -> Difference:
-    """By the delta method, from the moments of two mean squares and of their difference."""
+    """The paired difference by the delta method, from the moments of two MSEs and of their gap."""
     (a, b, gap), errors = mean_and_error(moments)
     runs, roots = int(moments[0, 0]), np.sqrt([a, b])
     if gap == 0 and errors[2] == 0:
@@ -178,6 +178,7 @@ def difference_of(moments: Moments) -> Difference:
 
 
 def _root(moments: Moments) -> tuple[Any, Any]:
+    """The root of a mean, and its standard error by the delta method."""
     mean, error = mean_and_error(moments)
     return np.sqrt(mean), np.where(error == 0, 0, error / (2 * np.sqrt(mean)))
 

@@ -1,4 +1,4 @@
-"""What a model's functions give at some points, since their names say nothing of their bodies."""
+"""A model's values at test points, by which two models are recognised as the same."""
 
 from typing import Any, NamedTuple
 
@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, Parameters
-from jaxfilter.studies.blocks import record_of_runs
+from jaxfilter.studies.blocks import simulate_block
 from jaxfilter.studies.design import Design
-from jaxfilter.studies.simulation import simulate_runs
 
 _RUNS, _FEWEST = 8, 64
-# The powers of ten between which lie the moves from a path, as shares of a state's size.
+# Points lie between 10^-2 and 10^1 times a state's magnitude away from a path.
 _NEAREST, _FURTHEST = -2, 1
 
 
@@ -23,14 +22,14 @@ class Probes(NamedTuple):
     t: Float[np.ndarray, " points"]
     x: Float[np.ndarray, "points n"]
     u: Float[np.ndarray, "points inputs"]
-    """With no columns if the study has no inputs."""
+    """It has no columns if the study has no inputs."""
 
 
 def probes_of(design: Design) -> Probes:
     """For each time, a point on a simulated path, and two that are earlier and off the path."""
     numbers, random = np.arange(min(_RUNS, design.runs), dtype=np.uint32), np.random.default_rng(0)
-    record = record_of_runs(design.record, numbers)
-    truth = simulate_runs(design.truth, record, design.seed, numbers, design.integrator, True)
+    truth = simulate_block(design, numbers)
+    record = truth.data
     ts = np.asarray(record.ts, np.float64)
     rows = np.tile(np.arange(max(len(ts), _FEWEST)) % len(ts), 3)
     runs, is_moved = random.choice(numbers, len(rows)), np.arange(len(rows)) >= len(rows) // 3
@@ -38,8 +37,8 @@ def probes_of(design: Design) -> Probes:
     x = np.asarray(truth.states, np.float64)[runs, rows]
     x = np.where(np.isfinite(x), x, np.asarray(design.truth.initial().mean))
     size = np.abs(x) + np.median(np.abs(x), axis=0)
-    reach = is_moved * 10 ** random.uniform(_NEAREST, _FURTHEST, len(rows))
-    x += np.where(size > 0, size, 1) * reach[:, None] * random.normal(size=x.shape)
+    distance = is_moved * 10 ** random.uniform(_NEAREST, _FURTHEST, len(rows))
+    x += np.where(size > 0, size, 1) * distance[:, None] * random.normal(size=x.shape)
     u = np.zeros((len(rows), 0))
     if record.inputs is not None:
         us = np.asarray(record.inputs.us, np.float64)
@@ -49,7 +48,7 @@ def probes_of(design: Design) -> Probes:
 
 
 def weights(count: int) -> Float[np.ndarray, " count"]:
-    """For sums that stand in for an axis which is too long to store. Format 1 fixes them."""
+    """Weights of a checksum over an axis that is too long to store. Format 1 fixes them."""
     return np.sqrt(2.0 + np.arange(count))
 
 
@@ -58,13 +57,13 @@ def values_at(model: Model, probes: Probes) -> dict[str, Float[Array, "points ro
     """Each function's values, with a matrix's columns summed under `weights`."""
 
     def at(point: tuple[Array, ...]) -> dict[str, Array]:
-        (t, x, u), found = point, {}
+        (t, x, u), values = point, {}
         u = u if len(u) or model.default_inputs is None else model.default_inputs
         for name in ("drift", "diffusion", "observe", "noise_cov"):
             function: Any = getattr(model, name) or (lambda t, x, u, p: jnp.zeros_like(x))
             value = jnp.asarray(function(t, x, u, Parameters(model.params))).astype(x.dtype)
             columns = value if value.ndim == 2 else value.reshape(-1, 1)
-            found[name] = (columns * weights(columns.shape[1]).astype(x.dtype)[None]).sum(axis=1)
-        return found
+            values[name] = (columns * weights(columns.shape[1]).astype(x.dtype)[None]).sum(axis=1)
+        return values
 
     return lax.map(at, tuple(jnp.asarray(part, float_dtype()) for part in probes))

@@ -1,4 +1,4 @@
-"""How a study is going."""
+"""The progress bar of a study."""
 
 import datetime
 import time
@@ -16,7 +16,7 @@ class StudyProgress(Progress):
         self._runs, self._first = runs, None
 
     def __call__(self, done: int) -> None:
-        # The pace is taken from the end of the first block, which holds the compiling.
+        # The rate is measured from the end of the first block, whose time includes compilation.
         now = time.monotonic()
         since, before = self._first = self._first or (now, done)
         bar = ("#" * (_CELLS * done // self._runs)).ljust(_CELLS, "-")

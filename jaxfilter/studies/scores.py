@@ -1,26 +1,26 @@
 """A block of estimates against the truth, reduced on the device to a few numbers."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.histories import grouped_for_sums, over_times
 from jaxfilter.backend.runs import map_runs
 
-# A state that a filter claims to know exactly may be off by this share of its largest size.
+# A state that a filter claims to know exactly may be off by this fraction of its largest value.
 _EXACT = 1e-3
-# Divergence is judged on this last share of the times.
+# Divergence is judged on this last fraction of the times.
 _TAIL = 0.1
 
 
 class Filtered(NamedTuple):
-    """What is needed of an estimate."""
+    """The parts of an estimate that are scored."""
 
     mean: Float[Array, "runs T n"]
     cov: Float[Array, "runs T n n"]
@@ -36,9 +36,9 @@ class Scores(NamedTuple):
     by_time: dict[str, Float[Array, "T ..."]]
     """Sums over the counted runs."""
     final_nees: Float[Array, " runs"]
-    """Near the end of the record, for each degree of freedom."""
-    scatter: Float[Array, " T"]
-    """The squared error's sum of squared deviations, over its squared mean."""
+    """The NEES for each degree of freedom, near the end of the record."""
+    squared_deviations: Float[Array, " T"]
+    """The sum over runs of (e² / mean(e²) - 1)², for the standard error of the RMSE."""
 
 
 @eqx.filter_jit
@@ -48,39 +48,35 @@ def score(
     wanted: Bool[Any, " runs"],
     columns: tuple[int, ...],
     angles: tuple[int, ...],
-    deviations: float,
+    quantile: float,
 ) -> Scores:
-    """Score the `wanted` runs. `columns` are the true states that the filter estimates."""
+    """Score the `wanted` runs, on the true states `columns`, with intervals of ± `quantile` sd."""
     (runs, times, _), n = states.shape, len(columns)
     truth = states if columns == tuple(range(states.shape[-1])) else states[..., list(columns)]
     counted = wanted & (filtered.status == 0)
-    # On a CPU each device takes its runs one by one, so that their totals stay in cache.
-    groups = math.gcd(runs, jax.local_device_count()) if jax.default_backend() == "cpu" else runs
-    args = [a.reshape(groups, -1, *a.shape[1:]) for a in (truth, *filtered[:3], counted)]
+    args = grouped_for_sums([truth, *filtered[:3], counted])
     totals, by_run = map_runs(
-        lambda args, _: _group(args, angles, deviations), args, floats_per_run=times * n * n
+        lambda args, _: _group(args, angles, quantile), args, floats_per_run=times * n * n
     )
     by_time = {name: total.sum(axis=0).T for name, total in totals.items()}
     by_run = {name: value.reshape(runs, *value.shape[2:]) for name, value in by_run.items()}
-    typical = (by_time["square"].mean(axis=-1) / jnp.maximum(counted.sum(), 1))[None]
+    mse = (by_time["square"].mean(axis=-1) / jnp.maximum(counted.sum(), 1))[None]
     # Relative, since a fourth power would leave the range of float32 in large or small units.
-    relative = linalg.safe_divide(by_run.pop("square_over_time") - typical, typical)
-    scatter = jnp.where(counted[:, None], relative**2, 0).sum(axis=0)
-    return Scores(counted, by_run, by_time, by_run.pop("final_nees"), scatter)
+    relative = linalg.safe_divide(by_run.pop("square_over_time") - mse, mse)
+    deviations = jnp.where(counted[:, None], relative**2, 0).sum(axis=0)
+    return Scores(counted, by_run, by_time, by_run.pop("final_nees"), deviations)
 
 
-def _group(args: Any, angles: tuple[int, ...], deviations: float) -> tuple[dict, dict]:
+def _group(args: Any, angles: tuple[int, ...], quantile: float) -> tuple[dict, dict]:
     """The sums over some runs at each time, and each run's means over time."""
     times, n, lanes = args[0].shape[1:]
     tail = times - math.ceil(_TAIL * times)
+    compare = functools.partial(_compare, angles=angles, quantile=quantile)
 
     def one_run(totals: dict[str, Array], run: list[Array]) -> tuple[dict, dict]:
         *parts, counted = run
-        slack = jnp.broadcast_to(_EXACT * jnp.abs(parts[0]).max(axis=0), parts[0].shape)
-        # The times serve as lanes.
-        flat = [jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in (*parts, slack)]
-        found = computed_once(_compare(*computed_once(flat), angles=angles, deviations=deviations))
-        series = {name: a.reshape(*a.shape[:-1], times, lanes) for name, a in found.items()}
+        tolerance = jnp.broadcast_to(_EXACT * jnp.abs(parts[0]).max(axis=0), parts[0].shape)
+        series = over_times(compare, *parts, tolerance)
         sums = {name: array.sum(axis=-2) for name, array in series.items()}
         observed = jnp.minimum(series["nis_dof"], 1).sum(axis=0)
         own = {
@@ -107,27 +103,27 @@ def _compare(
     mean: Float[Array, "n lanes"],
     cov: Float[Array, "n n lanes"],
     standardised: Float[Array, "m lanes"],
-    slack: Float[Array, "n lanes"],
-    *,
+    tolerance: Float[Array, "n lanes"],
     angles: tuple[int, ...],
-    deviations: float,
+    quantile: float,
 ) -> dict[str, Array]:
+    """The errors at one time. The names are keys of a tally, so checkpoints fix them."""
     error = linalg.wrap_angles(mean - truth, angles)
     rounding = (16 * linalg.epsilon(mean) * mean) ** 2
     factors = linalg.factorise(cov)
     residual = factors.solve_lower(error[:, None])[:, 0]
-    # A direction without variance has no degree of freedom, unless it proves wrong.
-    spread = factors.pivots > rounding
-    free = spread | (jnp.abs(residual) > slack)
-    ratios = linalg.safe_divide(residual**2, jnp.where(spread, factors.pivots, slack**2))
+    # A direction without variance has no degree of freedom, unless the estimate is wrong in it.
+    uncertain = factors.pivots > rounding
+    free = uncertain | (jnp.abs(residual) > tolerance)
+    ratios = linalg.safe_divide(residual**2, jnp.where(uncertain, factors.pivots, tolerance**2))
     variance = jnp.maximum(linalg.diagonal(cov), 0)
-    judged = (variance > rounding) | (jnp.abs(error) > slack)
+    judged = (variance > rounding) | (jnp.abs(error) > tolerance)
     seen = ~jnp.isnan(standardised)
     return {
         "error": error,
         "square": error**2,
         "variance": variance,
-        "missed": (judged & (error**2 > deviations**2 * variance)).astype(mean.dtype),
+        "missed": (judged & (error**2 > quantile**2 * variance)).astype(mean.dtype),
         "judged": judged.astype(mean.dtype),
         "nees": linalg.total(jnp.where(free, ratios, 0)),
         "nees_dof": linalg.total(free.astype(mean.dtype)),

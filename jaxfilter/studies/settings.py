@@ -18,15 +18,15 @@ _ABSENT = dataclasses.MISSING
 
 
 def settings_of(module: Any) -> Settings:
-    found: Settings = {"given": {}, "defaults": {}}
+    groups: Settings = {"given": {}, "defaults": {}}
     for name, value, default in _flattened("self", module, _ABSENT):
         is_default = default is not _ABSENT and value == default
-        found["defaults" if is_default else "given"][name] = value
-    return found
+        groups["defaults" if is_default else "given"][name] = value
+    return groups
 
 
 def agree(a: Settings, b: Settings, rtol: float) -> bool:
-    """Only what either was given counts, as a release may add an option or change a default."""
+    """Compare only the given options, since a release may add one or change a default."""
     return all(
         _same(value, (other["defaults"] | other["given"]).get(name, _ABSENT), rtol)
         for one, other in ((a, b), (b, a))
@@ -35,7 +35,7 @@ def agree(a: Settings, b: Settings, rtol: float) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """As JSON would give it back."""
+    """The value in the types that JSON has."""
     if eqx.is_array(value):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         return plain(np.asarray(jax.random.key_data(value) if is_key else value).tolist())

@@ -1,19 +1,18 @@
 """Simulated states and measurements."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxfilter.backend import linalg, streams
 from jaxfilter.backend.runs import map_runs, shared
-from jaxfilter.inference.timeline import Node, build_timeline
+from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.solvers.sde import SDE, Path
+from jaxfilter.solvers.sde import SDE
 from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs
@@ -21,13 +20,11 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.outcome import AbstractOutcome
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
-from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError
-from jaxfilter.symbolic import graph
-from jaxfilter.symbolic.equations import Equations, read_model
-from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.studies.paths import draw_paths
+from jaxfilter.symbolic.equations import read_model
 
 
 class Simulation(AbstractOutcome):
@@ -112,14 +109,15 @@ def simulate_runs(
     equations, constants = read_model(model, nodes.inputs.shape[-1])
     sde = SDE(equations, integrator, integrate_sensor=signal)
     count, reported = len(timeline.times), timeline.reported
+    # The reported time to which each node belongs.
     owner = np.arange(count) if reported is None else jnp.searchsorted(reported, jnp.arange(count))
-    # Numbered so that input times which add nothing, as under jit, change no draw.
+    # Under jit the timeline also has redundant input times. They must not shift the random draws.
     counters = jnp.cumsum(nodes.segment.span[0] > 0) if signal else owner
     prior = model.initial()
     start = (prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))
     args = (shared((seed, constants, start, counters.astype(np.uint32))), numbers, nodes)
     states, ys, status, passed, reached = map_runs(
-        lambda args, reverse: _paths(sde, equations, signal, args, reverse),
+        functools.partial(draw_paths, sde, equations, signal),
         args,
         floats_per_run=sde.floats_per_run,
     )
@@ -142,61 +140,3 @@ def simulate_runs(
         state_names=equations.state_names,
         channel_names=equations.channel_names,
     )
-
-
-def _paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: bool) -> tuple:
-    (seed, constants, (mean, cov), counters), numbers, nodes = args
-    n, lanes = equations.n, linalg.lane_count(args)
-    seed = linalg.widen(streams.run_seeds(seed, numbers), lanes)
-    normals = streams.normals(seed, streams.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
-    first = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normals)
-    first = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0)[None], jnp.nan, first)
-
-    def restarted(state: Array) -> Array:
-        """With the sensor's integral, if there is one, at zero."""
-        return jnp.pad(state, ((0, equations.m), (0, 0))) if signal else state
-
-    def step(carry: tuple[Path, Array], each: tuple[Node, Array]) -> tuple[Any, Any]:
-        (path, passed), (node, counter) = carry, each
-        path = sde.advance(path, seed, constants, node.segment, reverse)
-        state = linalg.wrap_angles(path.state[:n], equations.state_angles)
-        span = node.segment.span
-        when = node.segment.symbols(span / 2) if signal else node.symbols()
-        evaluate = Evaluator(constants | when | {graph.STATE: state})
-        normals = streams.normals(seed, streams.MEASUREMENT, counter, equations.m, state.dtype)
-        noise, negative = _coloured(equations.noise_cov, evaluate, normals)
-        if signal:
-            y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise
-        else:
-            y = linalg.wrap_angles(evaluate(equations.observe) + noise, equations.channel_angles)
-        broken = linalg.any_of(~jnp.isfinite(state)) | linalg.any_of(~jnp.isfinite(y))
-        status = first_failure(
-            path.status,
-            status_if(negative, Status.NEGATIVE_NOISE),
-            status_if(broken, Status.NOT_FINITE),
-        )
-        ok = status == Status.OK
-        # A factor, so that the gradients of a failed run are NaN as well.
-        mark = jnp.where(ok, 1, jnp.nan).astype(state.dtype)[None]
-        path = path._replace(state=restarted(state), status=status)
-        return (path, passed + ok.astype(jnp.int32)), (state * mark, y * mark)
-
-    start = (sde.start(restarted(first)), jnp.zeros(lanes, jnp.int32))
-    (end, passed), (states, ys) = lax.scan(step, start, (nodes, counters))
-    return states, ys, end.status, passed, lax.stop_gradient(end.reached)
-
-
-def _coloured(
-    cov: graph.Entries, evaluate: Evaluator, normals: Float[Array, "m lanes"]
-) -> tuple[Float[Array, "m lanes"], Bool[Array, " lanes"]]:
-    """Noise with this covariance, and whether it is not one."""
-    if not (graph.nonzero(cov) & ~np.eye(len(cov), dtype=bool)).any():
-        variances = evaluate(np.diagonal(cov))
-        return linalg.safe_sqrt(variances) * normals, linalg.any_of(variances < 0)
-    matrix = evaluate(cov)
-    factors, slack = linalg.factorise(linalg.symmetric(matrix)), linalg.epsilon(matrix) ** 0.5
-    scale = linalg.safe_sqrt(linalg.diagonal(matrix))
-    root = factors.lower() * linalg.safe_sqrt(factors.pivots)[None]
-    # The root reproduces the matrix only if that is symmetric and positive semi-definite.
-    wrong = jnp.abs(linalg.gram(root) - matrix) > slack * linalg.outer(scale, scale)
-    return linalg.matvec(root, normals), wrong.any(axis=(0, 1))

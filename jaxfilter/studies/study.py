@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxfilter.spec.checks import unknown_name
 from jaxfilter.studies import table
-from jaxfilter.studies.bound import CramerRaoBound
+from jaxfilter.studies.bound.cramer_rao import CramerRaoBound
 from jaxfilter.studies.performance import Difference, Performance
 
 if TYPE_CHECKING:
@@ -75,8 +75,8 @@ class Study(Mapping[str, Performance]):
             return Difference(0.0, 0.0, self[name].runs)
         if (name, other) in self._differences:
             return self._differences[name, other]
-        found = self._differences[other, name]
-        return found._replace(value=0.0 - found.value)
+        opposite = self._differences[other, name]
+        return opposite._replace(value=0.0 - opposite.value)
 
     def plot(self, *, states: Sequence[str | int] = ()) -> "Figure":
         """RMSE over time and by state, NEES and NIS; and a panel for each of `states`."""
@@ -111,7 +111,7 @@ class Study(Mapping[str, Performance]):
         return {
             "format": _FORMAT,
             **{name: plain(getattr(self, name)) for name in names},
-            "filters": {name: plain(found) for name, found in self.items()},
+            "filters": {name: plain(result) for name, result in self.items()},
             "differences": [
                 plain({"filter": name, "minus": other} | self.difference(name, other)._asdict())
                 for other, name in self._differences

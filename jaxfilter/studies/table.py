@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxfilter.spec.failures import listed
-from jaxfilter.studies.bound import CramerRaoBound
+from jaxfilter.studies.bound.cramer_rao import CramerRaoBound
 from jaxfilter.studies.performance import Consistency, Difference, Performance
 
 BOUND = "Cramér-Rao bound"
@@ -25,11 +25,11 @@ def accuracy(filters: Filters, gaps: Mapping[str, Difference], bound: CramerRaoB
     """`gaps` holds each filter's difference from the first."""
     first = next(iter(filters))
     rows = [["filter", "RMSE", f"minus {first}", "failed", "diverged", "run s", "compile s"]]
-    for name, found in filters.items():
-        gap = "" if name == first else _with_error(*gaps[name][:2], sign="+")
-        counts = [f"{found.failed:,}", f"{found.diverged:,}"]
-        seconds = [f"{found.run_time:.3f}", f"{found.compile_time:.1f}"]
-        rows.append([name, _with_error(found.rmse, found.rmse_se), gap, *counts, *seconds])
+    for name, result in filters.items():
+        gap = "" if name == first else with_error(*gaps[name][:2], sign="+")
+        counts = [f"{result.failed:,}", f"{result.diverged:,}"]
+        seconds = [f"{result.run_time:.3f}", f"{result.compile_time:.1f}"]
+        rows.append([name, with_error(result.rmse, result.rmse_se), gap, *counts, *seconds])
     if bound is not None:
         rows.append([BOUND, f"{bound.rmse:.4g}", *[""] * 5])
     return _aligned([row[:2] + row[3:] for row in rows] if len(filters) == 1 else rows)
@@ -38,27 +38,27 @@ def accuracy(filters: Filters, gaps: Mapping[str, Difference], bound: CramerRaoB
 def consistency(filters: Filters, probability: float) -> str:
     level = f"{100 * probability:g}%"
     rows = [["filter", "NEES", f"{level} band", "NIS", f"{level} band", f"{level} coverage"]]
-    for name, found in filters.items():
-        coverage = _with_error(100 * found.coverage, 100 * found.coverage_se)
-        rows.append([name, *_judged(found.nees), *_judged(found.nis), coverage])
+    for name, result in filters.items():
+        coverage = with_error(100 * result.coverage, 100 * result.coverage_se)
+        rows.append([name, *_with_band(result.nees), *_with_band(result.nis), coverage])
     return _aligned(rows)
 
 
-def _judged(found: Consistency) -> list[str]:
-    low, high = found.band
-    if math.isnan(found.mean + low):
+def _with_band(part: Consistency) -> list[str]:
+    low, high = part.band
+    if math.isnan(part.mean + low):
         return ["-", "-"]
     places = max(1 - math.floor(math.log10(high - low)), 0)
-    mark = "  " if found.in_band else " *"
-    return [_with_error(found.mean, found.se) + mark, f"{low:.{places}f} to {high:.{places}f}"]
+    mark = "  " if part.in_band else " *"
+    return [with_error(part.mean, part.se) + mark, f"{low:.{places}f} to {high:.{places}f}"]
 
 
 def by_state(filters: Filters, names: Sequence[str], bound: CramerRaoBound | None) -> list[str]:
     """RMSE and bias side by side if they fit, or else one above the other."""
     shown = names[:_MOST_STATES]
-    rmse = {name: found.rmse_by_state for name, found in filters.items()}
+    rmse = {name: result.rmse_by_state for name, result in filters.items()}
     extra = [] if bound is None else [("bound", bound.rmse_by_state)]
-    bias = [(name, found.bias) for name, found in filters.items()]
+    bias = [(name, result.bias) for name, result in filters.items()]
 
     def block(heading: str, columns: Sequence[tuple[str, np.ndarray]], form: str) -> list[str]:
         rows = [[heading, *(name for name, _ in columns)]]
@@ -75,8 +75,8 @@ def remarks(filters: Filters, states: int) -> list[str]:
     notes = []
     if (hidden := states - _MOST_STATES) > 0:
         notes.append(f"The other {hidden} states are in rmse_by_state and bias.")
-    judged = [part for found in filters.values() for part in (found.nees, found.nis)]
-    if any(not part.in_band and not math.isnan(part.mean + part.band[0]) for part in judged):
+    parts = [part for result in filters.values() for part in (result.nees, result.nis)]
+    if any(not part.in_band and not math.isnan(part.mean + part.band[0]) for part in parts):
         notes.append("* Outside the band: above it a filter is too confident, below too cautious.")
     return notes
 
@@ -90,10 +90,10 @@ def left_out(filters: Filters, runs: int, unsimulated: Mapping[str, int]) -> lis
             f"({listed(unsimulated)}); no filter is scored on them."
         )
     notes += [
-        f"{name} failed on {found.failed:,} of {found.failed + found.runs:,} runs "
-        f"({listed(found.failures)}), which its statistics leave out."
-        for name, found in filters.items()
-        if found.failed
+        f"{name} failed on {result.failed:,} of {result.failed + result.runs:,} runs "
+        f"({listed(result.failures)}), which its statistics leave out."
+        for name, result in filters.items()
+        if result.failed
     ]
     return notes
 
@@ -102,8 +102,8 @@ def _number(value: float, form: str) -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def _with_error(value: float, error: float, sign: str = "") -> str:
-    """The value to the last of its error's two digits."""
+def with_error(value: float, error: float, sign: str = "") -> str:
+    """The error to two significant digits, and the value to the same decimal place."""
     if not (math.isfinite(value + error) and error > 0):
         return _number(value, f"{sign}.4g")
     last = math.floor(math.log10(error)) - 1

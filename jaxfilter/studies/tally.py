@@ -1,15 +1,15 @@
 """Running totals of a study, in float64 on the host. Their size does not depend on the runs.
 
 A tally is a flat dictionary of arrays, so that it is easy to save and to send. The first word
-of a key says how two values of it combine. The keys are part of the format of checkpoints.
+of a key says how two values of it combine, and the second (`who`) names a stage or numbers a
+filter. The keys are part of the format of checkpoints.
 """
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxfilter.spec.status import Status
 from jaxfilter.studies.scores import Scores
@@ -39,7 +39,7 @@ def mean_and_error(moments: Moments) -> tuple[Any, Any]:
 
 
 def _pooled(a: Moments, b: Moments) -> Moments:
-    """Chan, Golub and LeVeque's update, which loses no digits."""
+    """The moments of two samples together, by Chan, Golub and LeVeque's stable update."""
     if not (a[0].any() and b[0].any()):
         return a if a[0].any() else b
     count, change = a[0] + b[0], b[1] - a[1]
@@ -71,16 +71,16 @@ def runs_with(tally: Tally, who: Any, status: Status) -> int:
 
 
 def of_scores(who: int, scores: Scores, numbers: np.ndarray, divergence: float) -> Tally:
-    """From scores that are already on the host."""
+    """The tally of one filter's scores, which must already be on the host."""
     counted = np.asarray(scores.counted)
     by_run = dict(scores.by_run) | {"mse": _mean_squares(scores)}
     tally = {f"moments/{who}/{name}": moments_of(run[counted]) for name, run in by_run.items()}
     for name, series in scores.by_time.items():
         tally[f"sum/{who}/{name}"] = np.asarray(series, np.float64)
-    typical = tally[f"sum/{who}/square"].mean(axis=-1) / max(counted.sum(), 1)
+    mse = tally[f"sum/{who}/square"].mean(axis=-1) / max(counted.sum(), 1)
     with np.errstate(all="ignore"):
-        series = [np.full_like(typical, counted.sum()), typical, scores.scatter * typical**2]
-    diverged: Bool[np.ndarray, " runs"] = counted & ~np.asarray(scores.final_nees <= divergence**2)
+        series = [np.full_like(mse, counted.sum()), mse, scores.squared_deviations * mse**2]
+    diverged = counted & ~np.asarray(scores.final_nees <= divergence**2)
     return tally | {
         f"moments/{who}/mse_over_time": np.stack(series),
         f"sum/{who}/diverged": np.asarray(diverged.sum()),
@@ -102,14 +102,3 @@ def of_pairs(scores: Sequence[Scores]) -> Tally:
 
 def _mean_squares(scores: Scores) -> Float[np.ndarray, " runs"]:
     return np.asarray(scores.by_run["square"], np.float64).mean(axis=-1)
-
-
-def to_bytes(arrays: dict[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def from_bytes(content: bytes) -> Tally:
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return dict(archive)

@@ -1,11 +1,14 @@
-"""Ready-made models."""
+"""Ready-made models. They know only `spec`, and are written as a user would write them."""
 
-from jaxfilter.systems.chaotic import lorenz, lorenz96
-from jaxfilter.systems.oscillators import van_der_pol
-from jaxfilter.systems.reactors import batch_reactor
-from jaxfilter.systems.scalar import cubic_sensor
 from jaxfilter.systems.terpolymerization import terpolymer
-from jaxfilter.systems.tracking import coordinated_turn
+from jaxfilter.systems.textbook import (
+    batch_reactor,
+    coordinated_turn,
+    cubic_sensor,
+    lorenz,
+    lorenz96,
+    van_der_pol,
+)
 
 __all__ = [
     "batch_reactor",

@@ -19,12 +19,14 @@ from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.failures import FilterWarning
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.studies import arguments, information, riccati
+from jaxfilter.studies import arguments
+from jaxfilter.studies.bound import riccati
+from jaxfilter.studies.bound.expectations import Expectations, Terms, expectations
 
-# How finely each interval is cut. By thirds, so that coarser midpoints are among the finer.
-_FEWEST_CUTS, _MOST_CUTS = 3, 243
-# The change allowed in a standard deviation from one to the next; the error is an eighth of it.
-_SETTLED = 0.04
+# The substeps are tripled until the result converges, so coarse midpoints are also fine ones.
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 3, 243
+# The relative change in a standard deviation that counts as converged. The error is 1/8 of it.
+_TOLERANCE = 0.04
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ def cramer_rao_bound(
 ) -> CramerRaoBound:
     """The posterior Cramér-Rao bound, with its expectations taken over `runs` simulated runs.
 
-    It equals the Kalman covariance on a linear model. Where the runs spread over a region in
+    It equals the Kalman covariance on a linear model. Where the runs range over a region in
     which the model is far from linear, it can lie well below what any filter achieves. Neither
     noise may depend on the state, and each state or channel that is nonlinear must have noise.
     The arguments are those of `simulate`.
@@ -91,23 +93,23 @@ def cramer_rao_bound(
     integrator, times = arguments.integrator_of(integrator), np.asarray(record.ts, np.float64)
     edges = np.unique(np.concatenate([[float(record.t0)], times, np.asarray(record.knots.values)]))
     prior = np.asarray(model.initial().cov, np.float64)
-    cuts = _FEWEST_CUTS
+    substeps = _FEWEST_SUBSTEPS
     while True:
-        found = information.expectations(model, record, edges, cuts, seed, runs, integrator)
-        cov, rough = (_solve(prior, edges, times, found, signal, stride) for stride in (1, 3))
-        fine, change = _deviations(cov), np.abs(_deviations(cov) - _deviations(rough))
-        settled = (change <= _SETTLED * fine + 1e-6 * fine.max(axis=0)).all()
-        if settled or cuts >= _MOST_CUTS:
+        moments = expectations(model, record, edges, substeps, seed, runs, integrator)
+        cov, coarse = (_solve(prior, edges, times, moments, signal, stride) for stride in (1, 3))
+        fine, change = _deviations(cov), np.abs(_deviations(cov) - _deviations(coarse))
+        converged = (change <= _TOLERANCE * fine + 1e-6 * fine.max(axis=0)).all()
+        if converged or substeps >= _MOST_SUBSTEPS:
             break
-        cuts *= 3
-    if not settled:
+        substeps *= 3
+    if not converged:
         warnings.warn(
-            f"The Cramér-Rao bound had not settled with {cuts} steps between samples, so it is "
+            f"The Cramér-Rao bound had not settled with {substeps} steps between samples, so it is "
             "only approximate. The model changes very fast for these times.",
             FilterWarning,
             stacklevel=2,
         )
-    return CramerRaoBound(times, cov, found.state_names)
+    return CramerRaoBound(times, cov, moments.state_names)
 
 
 def _deviations(cov: np.ndarray) -> np.ndarray:
@@ -118,27 +120,29 @@ def _solve(
     prior: np.ndarray,
     edges: np.ndarray,
     times: np.ndarray,
-    found: information.Expectations,
+    moments: Expectations,
     signal: bool,
     stride: int,
 ) -> Float[np.ndarray, "T n n"]:
     """The bound at `times`, from every `stride`-th of the midpoints."""
     drift, sensor = (
-        information.Terms(*(part[:, stride // 2 : -1 : stride] for part in terms))
-        for terms in (found.drift, found.sensor)
+        Terms(*(part[:, stride // 2 : -1 : stride] for part in terms))
+        for terms in (moments.drift, moments.sensor)
     )
-    gained = drift.scatter
+    information = drift.scatter
     if signal:
-        gained = gained + sensor.scatter + riccati.information(sensor.slope, sensor.noise)
-    lengths = np.diff(edges, prepend=edges[0])[:, None] / drift.slope.shape[1]
-    maps = riccati.discretise(drift.slope, drift.noise, gained, lengths, found.scale)
+        information = (
+            information + sensor.scatter + riccati.sensor_information(sensor.jacobian, sensor.noise)
+        )
+    lengths = np.diff(edges, prepend=edges[0])[:, None] / drift.jacobian.shape[1]
+    maps = riccati.discretise(drift.jacobian, drift.noise, information, lengths, moments.scale)
     cov, history = prior, []
     for index, samples in enumerate(np.bincount(np.searchsorted(edges, times))):
         for step in zip(*(part[index] for part in maps), strict=True):
             cov = riccati.advance(cov, *step)
-        slope, noise, scatter = (part[index, -1] for part in found.sensor)
+        jacobian, noise, scatter = (part[index, -1] for part in moments.sensor)
         for _ in range(samples):
             if not signal:
-                cov = riccati.measure(riccati.inform(cov, scatter), slope, noise)
+                cov = riccati.measure(riccati.inform(cov, scatter), jacobian, noise)
             history.append(cov)
     return np.stack(history)

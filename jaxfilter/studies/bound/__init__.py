@@ -1,0 +1,1 @@
+"""The posterior Cramér-Rao bound: expectations over simulated runs, and a Riccati equation."""

@@ -1,0 +1,75 @@
+"""The loop that draws sample paths and their measurements, for runs on the last axis."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.backend import linalg, streams
+from jaxfilter.inference.timeline import Node
+from jaxfilter.solvers.sde import SDE, Path
+from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.evaluate import Evaluator
+
+
+def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse: bool) -> tuple:
+    """The states and measurements, then the status, the nodes passed and the time reached."""
+    (seed, constants, (mean, cov), counters), numbers, nodes = args
+    n, lanes = equations.n, linalg.lane_count(args)
+    seed = linalg.widen(streams.run_seeds(seed, numbers), lanes)
+    normals = streams.normals(seed, streams.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
+    first = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normals)
+    first = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0)[None], jnp.nan, first)
+
+    def restarted(state: Array) -> Array:
+        """The state, followed for a signal by the sensor's integral, reset to zero."""
+        return jnp.pad(state, ((0, equations.m), (0, 0))) if signal else state
+
+    def step(carry: tuple[Path, Array], each: tuple[Node, Array]) -> tuple[Any, Any]:
+        (path, passed), (node, counter) = carry, each
+        path = sde.advance(path, seed, constants, node.segment, reverse)
+        state = linalg.wrap_angles(path.state[:n], equations.state_angles)
+        span = node.segment.span
+        when = node.segment.symbols(span / 2) if signal else node.symbols()
+        evaluate = Evaluator(constants | when | {graph.STATE: state})
+        normals = streams.normals(seed, streams.MEASUREMENT, counter, equations.m, state.dtype)
+        noise, negative = _measurement_noise(equations.noise_cov, evaluate, normals)
+        if signal:
+            y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise
+        else:
+            y = linalg.wrap_angles(evaluate(equations.observe) + noise, equations.channel_angles)
+        not_finite = linalg.any_of(~jnp.isfinite(state)) | linalg.any_of(~jnp.isfinite(y))
+        status = first_failure(
+            path.status,
+            status_if(negative, Status.NEGATIVE_NOISE),
+            status_if(not_finite, Status.NOT_FINITE),
+        )
+        ok = status == Status.OK
+        # Multiplying by NaN, unlike selecting it, makes a failed run's gradients NaN as well.
+        mask = jnp.where(ok, 1, jnp.nan).astype(state.dtype)[None]
+        path = path._replace(state=restarted(state), status=status)
+        return (path, passed + ok.astype(jnp.int32)), (state * mask, y * mask)
+
+    start = (sde.start(restarted(first)), jnp.zeros(lanes, jnp.int32))
+    (end, passed), (states, ys) = lax.scan(step, start, (nodes, counters))
+    return states, ys, end.status, passed, lax.stop_gradient(end.reached)
+
+
+def _measurement_noise(
+    cov: graph.Entries, evaluate: Evaluator, normals: Float[Array, "m lanes"]
+) -> tuple[Float[Array, "m lanes"], Bool[Array, " lanes"]]:
+    """Noise with this covariance, and the runs in which the matrix is not a valid covariance."""
+    if not (graph.nonzero(cov) & ~np.eye(len(cov), dtype=bool)).any():
+        variances = evaluate(np.diagonal(cov))
+        return linalg.safe_sqrt(variances) * normals, linalg.any_of(variances < 0)
+    matrix = evaluate(cov)
+    factors, tolerance = linalg.factorise(linalg.symmetric(matrix)), linalg.epsilon(matrix) ** 0.5
+    scale = linalg.safe_sqrt(linalg.diagonal(matrix))
+    root = factors.lower() * linalg.safe_sqrt(factors.pivots)[None]
+    # The root reproduces the matrix only if that is symmetric and positive semi-definite.
+    wrong = jnp.abs(linalg.gram(root) - matrix) > tolerance * linalg.outer(scale, scale)
+    return linalg.matvec(root, normals), wrong.any(axis=(0, 1))

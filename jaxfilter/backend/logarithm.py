@@ -16,7 +16,7 @@ _SERIES = [2 / (2 * k + 1) for k in range(9, -1, -1)]
 
 @jax.custom_jvp
 def log_of_positive(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Not finite unless `x` is positive and finite."""
+    """The logarithm. It is not finite unless `x` is positive and finite."""
     if x.dtype != jnp.float64 or x.shape[-1] == 1:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)

@@ -20,13 +20,13 @@ def sine_and_cosine(angle: Float[Array, "..."]) -> tuple[Float[Array, "..."], Fl
     if angle.dtype != jnp.float64:
         return computed_once((jnp.sin(angle), jnp.cos(angle)))
     quarters = jnp.floor(angle * (2 / math.pi) + 0.5)
-    rest = angle
+    reduced = angle
     for part in _HALF_PI:
-        rest = rest - quarters * part
-    # Too large to reduce: no digit of such an angle's sine means anything.
-    rest = jnp.clip(rest, -1, 1)
-    square = rest * rest
-    sine = rest + rest * square * _horner(_SINE, square)
+        reduced = reduced - quarters * part
+    # This acts only on angles so large that rounding has left no digit of their sine.
+    reduced = jnp.clip(reduced, -1, 1)
+    square = reduced * reduced
+    sine = reduced + reduced * square * _horner(_SINE, square)
     cosine = 1 + square * _horner(_COSINE, square)
     quadrant = quarters - 4 * jnp.floor(quarters / 4)
     odd = (quadrant == 1) | (quadrant == 3)

@@ -47,10 +47,10 @@ def quadratic_model(
     read = _Reader(prior)
     sensor = _Polynomial(linear=read(A, "A", "m n", needed=True), constant=read(A0, "A0", "m"))
     drift = _Polynomial(read(a0, "a0", "n"), read(a1, "a1", "n n"), read(a2, "a2", "n n n"))
-    spread = read(b, "b", "n w")
+    diffusion = read(b, "b", "n w")
     return Model(
         drift=drift,
-        diffusion=None if spread is None else _Polynomial(spread),
+        diffusion=None if diffusion is None else _Polynomial(diffusion),
         observe=sensor,
         noise_cov=_Gram(read(B, "B", "m v", needed=True), None),
         prior=prior,
@@ -90,13 +90,13 @@ def multiplicative_noise_model(
     read = _Reader(prior)
     drift = _Polynomial(read(N, "N", "n"), read(A, "A", "n n", needed=True))
     sensor = _Polynomial(linear=read(C, "C", "m n", needed=True), constant=read(D, "D", "m"))
-    spread = _Polynomial(linear=read(B, "B", "w n n"), constant=read(F, "F", "w n"))
+    diffusion = _Polynomial(linear=read(B, "B", "w n n"), constant=read(F, "F", "w n"))
     factor, variances = _Transposed(read(G, "G", "v m", needed=True)), read(R, "R", "v")
     if R is not None and not callable(R) and not is_traced(R) and (np.asarray(R) < 0).any():
         raise ValueError(f"R holds variances, which cannot be negative, got {np.asarray(R)}.")
     return Model(
         drift=drift,
-        diffusion=None if B is None and F is None else _Transposed(spread),
+        diffusion=None if B is None and F is None else _Transposed(diffusion),
         observe=sensor,
         noise_cov=_Gram(factor, variances),
         prior=prior,

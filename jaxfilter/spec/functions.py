@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
-from jaxfilter.spec.surroundings import digest_of_surroundings
+from jaxfilter.spec.closures import digest_of_closure
 
 ModelFunction = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " inputs"], Any], Any]
 
@@ -19,7 +19,7 @@ class StaticFunction(eqx.Module):
     """A plain function, which belongs to the structure of a pytree and not to its leaves."""
 
     function: Callable = eqx.field(static=True)
-    surroundings: str = eqx.field(static=True, repr=False)
+    digest: str = eqx.field(static=True, repr=False)
     """Keeps a model that is built anew, after a global has changed, from reusing stale code."""
 
     def __call__(self, *args: Any) -> Any:
@@ -53,4 +53,4 @@ class ConstantMatrix(eqx.Module):
 
 def as_pytree_function(function: Callable) -> Callable:
     is_plain = jax.tree_util.all_leaves([function])
-    return StaticFunction(function, digest_of_surroundings(function)) if is_plain else function
+    return StaticFunction(function, digest_of_closure(function)) if is_plain else function

@@ -13,7 +13,7 @@ from jaxfilter.spec.times import Times
 
 _HOLDS = ("zero", "linear")
 # Linear inputs may end this fraction of their span early, so that rounding is forgiven.
-_SLACK = 1e-9
+_ROUNDING = 1e-9
 
 
 class Inputs(eqx.Module):
@@ -55,15 +55,15 @@ class Inputs(eqx.Module):
         left, right = jnp.clip(before, 0, last), jnp.clip(before + 1, 0, last)
         value = self.us[..., left, :]
         since = (times - self.times[left])[:, None]
-        slack = _SLACK * (self.times[last] - self.times[0])
-        outside = since < -slack
+        margin = _ROUNDING * (self.times[last] - self.times[0])
+        outside = since < -margin
         slope = jnp.zeros_like(value)
         if "linear" in self.hold:
             linear = np.array([[choice == "linear" for choice in self.hold]])
             width = (self.times[right] - self.times[left])[:, None]
             rise = self.us[..., right, :] - value
             slope = jnp.where(linear & (width > 0), rise / jnp.where(width > 0, width, 1), 0)
-            outside |= linear & (before == last)[:, None] & (since > slack)
+            outside |= linear & (before == last)[:, None] & (since > margin)
         return jnp.where(outside, jnp.nan, value + slope * since), slope
 
     def _knots(self, start: Times, times: Times) -> Times:
@@ -74,8 +74,8 @@ class Inputs(eqx.Module):
         if is_traced((self.times, start, times)):
             return self.times
         own, others, first = np.asarray(self.ts), np.asarray(times.values), float(start.values)
-        slack = _SLACK * (own[-1] - own[0])
-        if own[0] - slack > first or ("linear" in self.hold and own[-1] + slack < others.max()):
+        margin = _ROUNDING * (own[-1] - own[0])
+        if own[0] - margin > first or ("linear" in self.hold and own[-1] + margin < others.max()):
             raise ValueError(
                 f"The inputs must cover the record, from {first:.15g} to {others.max():.15g}, "
                 f"but they run from {own[0]:.15g} to {own[-1]:.15g}."

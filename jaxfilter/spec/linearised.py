@@ -1,4 +1,4 @@
-"""A model's tangent at a point."""
+"""A model linearised at a point."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_floats, check_finite
 from jaxfilter.spec.functions import ModelFunction
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, checked_model
 
 
 def linearise(model: Model, point: Any) -> Model:
@@ -23,9 +23,7 @@ def linearise(model: Model, point: Any) -> Model:
         model: Any model that is differentiable at the point.
         point: The state, shape (n,), or one number for all its components.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
-    point = state_point(point, len(model.initial().mean), "point")
+    point = state_point(point, len(checked_model(model).initial().mean), "point")
     return model.replace(
         drift=_Tangent(model.drift, point),
         diffusion=None if model.diffusion is None else _Frozen(model.diffusion, point),
@@ -65,5 +63,5 @@ class _Tangent(eqx.Module):
             return value, value
 
         # With the Jacobian formed first, the result is plainly linear whatever the function is.
-        slope, value = jax.jacfwd(twice, has_aux=True)(self.point)
-        return value + slope @ (x - self.point)
+        jacobian, value = jax.jacfwd(twice, has_aux=True)(self.point)
+        return value + jacobian @ (x - self.point)

@@ -133,6 +133,12 @@ class Model(eqx.Module):
         return prior
 
 
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    return model
+
+
 @jax.tree_util.register_pytree_node_class
 class Parameters(dict):
     """The dictionary that a model's functions receive, which explains a misspelt name."""

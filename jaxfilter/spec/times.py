@@ -63,7 +63,7 @@ class Times(eqx.Module):
 
     @staticmethod
     def join(parts: Sequence["Times"]) -> "Times":
-        return jax.tree.map(lambda *words: jnp.concatenate([w.ravel() for w in words]), *parts)
+        return jax.tree.map(lambda *halves: jnp.concatenate([h.ravel() for h in halves]), *parts)
 
     @property
     def values(self) -> Float[Array | np.ndarray, "..."]:
@@ -78,7 +78,7 @@ class Times(eqx.Module):
         return self.high.shape[-1]
 
     def __getitem__(self, index: Any) -> "Times":
-        return jax.tree.map(lambda word: word[index], self)
+        return jax.tree.map(lambda half: half[index], self)
 
     def __sub__(self, other: "Times") -> Float[Array, "..."]:
         if self.low is None or other.low is None:

@@ -33,7 +33,7 @@ def _log_unless_zero(a: Entry) -> Entry:
 
 
 # For each operation, the partial derivatives of its result y in each of its arguments.
-_SLOPES: dict[str, Callable[..., Sequence[Entry]]] = {
+_PARTIALS: dict[str, Callable[..., Sequence[Entry]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
     "sub": lambda y, a, b: (1.0, -1.0),
     "mul": lambda y, a, b: (b, a),
@@ -114,23 +114,23 @@ def _differentiate(node: Node, n: int) -> Any:
         return jacobian(graph.items(node), n)
     if node.op == "call":
         return _call_jacobian(node, n)
-    found: dict[int, Entry] = {}
+    gradient: dict[int, Entry] = {}
     if node.op == "item":
         array: Any = node.args[0]
         row = array.derivative.reshape(-1, n)[node.data]
-        found = {state: row[state] for state in sorted(node.variables)}
+        gradient = {state: row[state] for state in sorted(node.variables)}
     elif node.op == "where":
-        # Chosen, not weighted, so that a NaN in the branch not taken stays out.
+        # Selecting a branch, unlike weighting both, keeps out a NaN in the one not taken.
         yes, no = (partials(branch, n) for branch in node.args[1:])
-        found = {
+        gradient = {
             state: apply("where", node.args[0], yes.get(state, 0.0), no.get(state, 0.0))
             for state in sorted(yes | no)
         }
-    elif node.op in _SLOPES:
-        for arg, slope in zip(node.args, _SLOPES[node.op](node, *node.args), strict=True):
+    elif node.op in _PARTIALS:
+        for arg, outer in zip(node.args, _PARTIALS[node.op](node, *node.args), strict=True):
             for state, partial in partials(arg, n).items():
-                found[state] = found.get(state, 0.0) + slope * partial
-    return {state: partial for state, partial in found.items() if not graph.is_zero(partial)}
+                gradient[state] = gradient.get(state, 0.0) + outer * partial
+    return {state: partial for state, partial in gradient.items() if not graph.is_zero(partial)}
 
 
 def _call_jacobian(node: Node, n: int) -> Entries:
@@ -139,10 +139,10 @@ def _call_jacobian(node: Node, n: int) -> Entries:
     moving = [index for index, arg in enumerate(args) if arg.variables]
 
     def push_forward(*values: Any) -> Any:
-        primals, slopes = values[: len(args)], values[len(args) :]
+        primals, jacobians = values[: len(args)], values[len(args) :]
         floats = {
-            index: slope
-            for index, slope in zip(moving, slopes, strict=True)
+            index: columns
+            for index, columns in zip(moving, jacobians, strict=True)
             if jnp.issubdtype(primals[index].dtype, jnp.inexact)
         }
         if not floats:
@@ -159,11 +159,11 @@ def _call_jacobian(node: Node, n: int) -> Entries:
 
         return jax.vmap(along, in_axes=-1, out_axes=-1)(floats)
 
-    slopes = [graph.stack(args[index].derivative) for index in moving]
+    jacobians = [graph.stack(args[index].derivative) for index in moving]
     return graph.items(
         graph.call(
             push_forward,
-            [*args, *slopes],
+            [*args, *jacobians],
             (*node.shape, n),
             name=node.culprit or "call",
             degree=node.degree - 1,

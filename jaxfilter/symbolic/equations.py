@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxfilter.spec.checks import float_dtype, index_of, is_traced
 from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model, Parameters
+from jaxfilter.spec.model import Model, Parameters, checked_model
 from jaxfilter.symbolic import graph, reader
 from jaxfilter.symbolic.graph import Entries
 from jaxfilter.symbolic.values import Value, as_entries, constant
@@ -59,9 +59,7 @@ def read_model(
 
     Those values include whatever traced arrays the functions close over.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
-    n = model.initial().mean.shape[0]
+    n = checked_model(model).initial().mean.shape[0]
     if model.input_names is not None and len(model.input_names) != n_inputs:
         raise ValueError(
             f"The model has {len(model.input_names)} inputs ({', '.join(model.input_names)}), "
@@ -156,15 +154,15 @@ def _parameter_symbols(arrays: list[Any]) -> tuple[list[Value], dict[str, Array]
 
 def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) -> Equations:
     def shaped(name: str, shape: tuple[int, ...], meaning: str) -> Entries:
-        found = entries[name]
-        if found.shape != shape and not (found.size == 1 and set(shape) == {1}):
+        given = entries[name]
+        if given.shape != shape and not (given.size == 1 and set(shape) == {1}):
             hint = _sizes(n, n_inputs)
-            if len(shape) == 2 and found.ndim < 2:
+            if len(shape) == 2 and given.ndim < 2:
                 hint = " For independent noises return jnp.diag(...), or a multiple of jnp.eye."
             raise ValueError(
-                f"The model's {name} must have shape {shape}, {meaning}, got {found.shape}.{hint}"
+                f"The model's {name} must have shape {shape}, {meaning}, got {given.shape}.{hint}"
             )
-        return found.reshape(shape)
+        return given.reshape(shape)
 
     m = max(entries["observe"].size, 1)
     noises = entries["diffusion"].shape[-1] if entries["diffusion"].ndim > 1 else n
@@ -199,9 +197,13 @@ def first_beyond(entries: Entries, degree: float) -> str | None:
     """What takes `entries` beyond a polynomial of this degree in the state, if anything does."""
     for entry in entries.flat:
         if graph.degree(entry) == np.inf:
-            return f"applies `{_FAMILIAR.get(entry.culprit, entry.culprit)}` to the state"
-    found = graph.max_degree(entries)
-    return f"has degree {found} in the state" if found > degree else None
+            return f"applies `{_OPERATION_NAMES.get(entry.culprit, entry.culprit)}` to the state"
+    highest = graph.max_degree(entries)
+    return f"has degree {highest} in the state" if highest > degree else None
 
 
-_FAMILIAR = {"div": "division (div)", "pow": "a non-integer power (pow)", "logistic": "sigmoid"}
+_OPERATION_NAMES = {
+    "div": "division (div)",
+    "pow": "a non-integer power (pow)",
+    "logistic": "sigmoid",
+}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend import scalars
 from jaxfilter.backend.lanes import over_lanes
 from jaxfilter.backend.sparse import SparseRows
 from jaxfilter.backend.trigonometry import sine_and_cosine
@@ -17,11 +17,7 @@ from jaxfilter.spec.checks import float_dtype
 from jaxfilter.symbolic.graph import Entries, Entry, Node, nonzero, stack, walk
 from jaxfilter.symbolic.operations import OPERATIONS
 
-# An array up to this size is split into its rows at once: the gradient of a split is one
-# concatenation, while that of many slices is as many padded additions.
-_SPLIT_WHOLE = 256
 _TRIGONOMETRIC = ("sin", "cos")
-_COSTLY = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "logistic", "erf"}
 
 
 class Evaluator:
@@ -42,12 +38,12 @@ class Evaluator:
 
     def __call__(self, entries: Entries) -> Shaped[Array, "*shape lanes"]:
         root = stack(entries)
-        self._reach([root])
+        self._evaluate([root])
         return self._values[root]
 
     def each(self, entries: Entries) -> list[Shaped[Array, "1 lanes"]]:
         """The entries of a vector as separate rows."""
-        self._reach(list(entries))
+        self._evaluate(list(entries))
         shape = (1,) * (1 + self.axes)
         return [
             self._values[entry] if isinstance(entry, Node) else self._value(entry).reshape(shape)
@@ -60,16 +56,16 @@ class Evaluator:
         stored = matrix if columns is None else np.take_along_axis(matrix, columns, axis=1)
         return SparseRows(self(stored), columns)
 
-    def _reach(self, roots: list[Entry]) -> None:
-        # Sines and cosines are taken together, as many at a time as do not depend on each other.
-        waves: dict[Node, int] = {}
+    def _evaluate(self, roots: list[Entry]) -> None:
+        # Sines and cosines at one depth of nesting are independent, so one call takes them all.
+        depths: dict[Node, int] = {}
         for node in walk(roots, skip=self._values.__contains__):
             after = max(
-                (waves.get(arg, 0) for arg in node.args if isinstance(arg, Node)), default=0
+                (depths.get(arg, 0) for arg in node.args if isinstance(arg, Node)), default=0
             )
-            waves[node] = after + (node.op in _TRIGONOMETRIC)
-        for wave in range(max(waves.values(), default=-1) + 1):
-            nodes = [node for node in waves if waves[node] == wave]
+            depths[node] = after + (node.op in _TRIGONOMETRIC)
+        for depth in range(max(depths.values(), default=-1) + 1):
+            nodes = [node for node in depths if depths[node] == depth]
             self._take_sines([node for node in nodes if node.op in _TRIGONOMETRIC])
             for node in nodes:
                 if node not in self._values:
@@ -103,8 +99,7 @@ class Evaluator:
             return over_lanes(node.data, *args, axes=self.axes)
         if node.op in _TRIGONOMETRIC:
             return self._sines[node.args[0]][_TRIGONOMETRIC.index(node.op)]
-        value = OPERATIONS[node.op].traced(*args)
-        return computed_once(value) if node.op in _COSTLY else value
+        return scalars.elementwise(node.op, OPERATIONS[node.op].traced, *args)
 
     def _value(self, entry: Entry) -> Any:
         if isinstance(entry, Node):
@@ -112,28 +107,17 @@ class Evaluator:
         return np.asarray(entry, dtype=bool if isinstance(entry, bool) else float_dtype())
 
     def _item(self, array: Any, index: int) -> Array:
-        size = math.prod(array.shape)
         if array not in self._rows:
             value = self._values[array]
-            flat = value.reshape(size, *value.shape[value.ndim - self.axes :])
-            self._rows[array] = lax.split(flat, (1,) * size) if size <= _SPLIT_WHOLE else flat
-        rows = self._rows[array]
-        return rows[index] if size <= _SPLIT_WHOLE else lax.slice_in_dim(rows, index, index + 1)
+            lanes = value.shape[value.ndim - self.axes :]
+            self._rows[array] = scalars.row_getter(value.reshape(math.prod(array.shape), *lanes))
+        return self._rows[array](index)
 
     def _stack(self, node: Node) -> Array:
-        ones = (1,) * self.axes
         if not any(isinstance(entry, Node) for entry in node.args):
             is_mask = bool(node.args) and all(isinstance(entry, bool) for entry in node.args)
             constants = np.array(node.args, dtype=bool if is_mask else float_dtype())
-            return jnp.asarray(constants.reshape(node.shape + ones))
-        distinct = {entry: index for index, entry in enumerate(dict.fromkeys(node.args))}
-        # A large matrix with few distinct entries compiles far sooner as a lookup.
-        lookup = len(node.args) > max(32, 2 * len(distinct))
-        rows = [self._value(entry) for entry in (distinct if lookup else node.args)]
-        shape = np.broadcast_shapes(*(row.shape for row in rows))
+            return jnp.asarray(constants.reshape(node.shape + (1,) * self.axes))
         dtype = next(self._values[entry].dtype for entry in node.args if isinstance(entry, Node))
-        joined = lax.concatenate([jnp.broadcast_to(row.astype(dtype), shape) for row in rows], 0)
-        if lookup:
-            positions = np.array([distinct[entry] for entry in node.args])
-            joined = joined.at[positions].get(mode="promise_in_bounds")
-        return joined.reshape(node.shape + shape[1:])
+        joined = scalars.stack_rows(node.args, self._value, dtype)
+        return joined.reshape(node.shape + joined.shape[1:])

@@ -24,6 +24,8 @@ class Node:
     """One operation on other nodes and constants.
 
     Attributes:
+        op: One of `OPERATIONS`, or "symbol", "item", "stack", "call", "deferred" or "part".
+        data: What else the operation needs, such as an item's index or a call's function.
         variables: The indices of the states on which the value depends.
         sources: The names of the symbols on which it depends.
         degree: Its degree as a polynomial in the state, infinite if it is not one.
@@ -130,6 +132,7 @@ def _key(op: str, args: Sequence[Entry], data: Any = None) -> tuple:
 
 
 def _shared(op: str, args: Sequence[Entry], data: Any = None, shape: tuple[int, ...] = ()) -> Node:
+    """The one node for this operation on these arguments."""
     node = _known.get(key := _key(op, args, data))
     if node is None and op in ("add", "mul"):
         node = _known.get(_key(op, args[::-1]))
@@ -214,11 +217,11 @@ def items(array: Node) -> Entries:
     """The entries of an array-valued node."""
     if array.op == "stack":
         return entries_of(array.args, array.shape)
-    found = [_shared("item", (array,), index) for index in range(math.prod(array.shape))]
+    elements = [_shared("item", (array,), index) for index in range(math.prod(array.shape))]
     if array.op == "symbol" and array.data[0] == STATE:
-        for index, item in enumerate(found):
+        for index, item in enumerate(elements):
             item.variables = frozenset([index])
-    return entries_of(found, array.shape)
+    return entries_of(elements, array.shape)
 
 
 def stack(entries: Entries) -> Node:

@@ -14,7 +14,7 @@ from jaxfilter.symbolic.values import Value, as_entries, bind, is_constant, is_f
 _MAX_LINEAR_MAP = 4_000_000
 
 
-def spell_out(equation: Any, args: list[Value]) -> Entries | None:
+def expand(equation: Any, args: list[Value]) -> Entries | None:
     selected = _select(equation, args)
     return _linear(equation, args) if selected is None else selected
 
@@ -69,7 +69,7 @@ def _linear(equation: Any, args: list[Value]) -> Entries | None:
 
 
 def _may_overrun(equation: Any) -> bool:
-    """Whether an index out of range is meant: by its mode, or in JAX's own counting."""
+    """Whether an index may be out of range on purpose: by its mode, or in `jnp.repeat`'s counts."""
     name, fill = equation.primitive.name, equation.params.get("fill_value")
     if name != "gather" and not name.startswith("scatter"):
         return False

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter.spec.checks import as_floats, check_finite
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, checked_model
 from jaxfilter.symbolic.equations import INPUTS, TIME, Equations, read_model
 from jaxfilter.symbolic.evaluate import Evaluator
 
 
 def instant_arguments(model: Model, t: Any, inputs: Any) -> tuple[Array, Array]:
     """A checked time and vector of inputs, by default the model's own."""
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    checked_model(model)
     if inputs is None:
         inputs = jnp.zeros(0) if model.default_inputs is None else model.default_inputs
     t, inputs = as_floats(t, "t"), as_floats(inputs, "inputs")

@@ -1,6 +1,7 @@
 """Reading a jaxpr into the graph.
 
-An operation that has no rule here, or is too large to spell out, stays a call to JAX.
+An operation is *expanded* into an entry for each element of its result. One that has no rule here,
+or is too large to expand, stays a call to JAX.
 """
 
 import functools
@@ -20,7 +21,7 @@ from jaxfilter.symbolic.operations import OPERATIONS
 from jaxfilter.symbolic.values import Value, as_entries, bind, constant, is_constant, is_float
 
 # Elementwise work on a larger result of a call, such as a network's layer, stays whole.
-_MAX_SPELT_OUT = 15
+_MAX_EXPANDED = 15
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 
 
@@ -85,12 +86,12 @@ def _read_equation(equation: Any, args: list[Value]) -> list[Value]:
     if name in _INLINED:
         inner = equation.params[_INLINED[name]]
         return read(inner.jaxpr, args, [constant(value) for value in inner.consts])
-    if name == "scan" and 0 < equation.params["length"] <= _MAX_SPELT_OUT:
+    if name == "scan" and 0 < equation.params["length"] <= _MAX_EXPANDED:
         return _unrolled(equation, args)
     indexing.refuse_index_out_of_range(equation, args)
     if all(map(is_constant, args)):
         return _fold(equation, args)
-    results = _spell_out(equation, args) if _worth_spelling_out(equation, args) else None
+    results = _expand(equation, args) if _worth_expanding(equation, args) else None
     if results is None:
         return [_call(equation, args, index) for index in range(len(equation.outvars))]
     results = results if isinstance(results, list) else [results]
@@ -117,21 +118,21 @@ def _unrolled(equation: Any, args: list[Value]) -> list[Value]:
     return carry
 
 
-def _worth_spelling_out(equation: Any, args: list[Value]) -> bool:
+def _worth_expanding(equation: Any, args: list[Value]) -> bool:
     varying = [a for a, v in zip(equation.invars, args, strict=True) if not is_constant(v)]
     if not all(is_float(a) or a.aval.dtype == bool for a in [*varying, *equation.outvars]):
         return False
     if equation.primitive.name in _REARRANGE or equation.primitive.name in _LINEAR:
         return True
     return not any(
-        isinstance(v, Node) and v.op == "call" and math.prod(v.shape) > _MAX_SPELT_OUT for v in args
+        isinstance(v, Node) and v.op == "call" and math.prod(v.shape) > _MAX_EXPANDED for v in args
     )
 
 
-def _spell_out(equation: Any, args: list[Value]) -> Any:
+def _expand(equation: Any, args: list[Value]) -> Any:
     name, params, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name in _LINEAR:
-        return indexing.spell_out(equation, args)
+        return indexing.expand(equation, args)
     if name == "dot_general":
         if not is_float(equation.outvars[0]):
             return None
@@ -178,7 +179,7 @@ def _dot(a: Entries, b: Entries, dimensions: Any) -> Value | None:
     left = a.transpose(*batch_a, *free_a, *sum_a).reshape(*map(math.prod, (batch, rows, inner)))
     right = b.transpose(*batch_b, *sum_b, *free_b).reshape(*map(math.prod, (batch, inner, columns)))
     products = sum(map(algebra.count_products, left, right))
-    is_layer = len(rows + columns) == 1 and max(a.shape + b.shape) > _MAX_SPELT_OUT
+    is_layer = len(rows + columns) == 1 and max(a.shape + b.shape) > _MAX_EXPANDED
     # A dense layer stays whole; a sparse matrix of any size is worth its zeros.
     if products > algebra.MAX_PRODUCTS or (is_layer and products >= max(a.size, b.size) > 0):
         return None

@@ -22,7 +22,7 @@ _MOST_OBJECTS = 2_000
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 
-def digest_of_surroundings(function: Callable) -> str:
+def digest_of_closure(function: Callable) -> str:
     """A digest of the numbers and the code in reach of a function's globals and closure."""
     digest, seen, pending = hashlib.sha256(), {}, [function]
     home = getattr(getattr(function, "func", function), "__module__", None)
@@ -94,13 +94,13 @@ def _closure(function: types.FunctionType) -> Iterator[Any]:
 
 def _through_modules(values: Iterable[Any], names: list[str], home: str | None) -> list[Any]:
     """The values, and of any module of the user's among them, the attributes with these names."""
-    found, opened = list(values), set()
-    for value in found:
+    reached, opened = list(values), set()
+    for value in reached:
         is_module = isinstance(value, types.ModuleType)
         if is_module and value not in opened and _is_users(value.__name__, home):
             opened.add(value)
-            found += map(vars(value).get, names)
-    return found
+            reached += map(vars(value).get, names)
+    return reached
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

@@ -1,0 +1,42 @@
+"""Scalars of many runs, each held as a row of shape (1, *lanes), ready to be concatenated."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Shaped
+
+from jaxfilter.backend.fusion import computed_once
+
+# An array up to this size is split into its rows at once: the gradient of a split is one
+# concatenation, while that of many slices is as many padded additions.
+_SPLIT_WHOLE = 256
+# XLA takes these for cheap, and would compute them again wherever they are used.
+_COSTLY = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "logistic", "erf"}
+
+
+def elementwise(name: str, function: Callable[..., Array], *args: Any) -> Array:
+    """`function(*args)`, where `name` is that of the JAX primitive which it applies."""
+    return computed_once(function(*args)) if name in _COSTLY else function(*args)
+
+
+def row_getter(array: Shaped[Array, "rows *lanes"]) -> Callable[[int], Shaped[Array, "1 *lanes"]]:
+    """A function from an index to that row."""
+    if len(array) <= _SPLIT_WHOLE:
+        return lax.split(array, (1,) * len(array)).__getitem__
+    return lambda index: lax.slice_in_dim(array, index, index + 1)
+
+
+def stack_rows(keys: Sequence[Hashable], row_of: Callable[[Any], Array], dtype: Any) -> Array:
+    """The rows `row_of(key)` as one array. Equal keys stand for equal rows."""
+    distinct = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+    # A large matrix with few distinct entries compiles far sooner as a lookup.
+    lookup = len(keys) > max(32, 2 * len(distinct))
+    rows = [row_of(key) for key in (distinct if lookup else keys)]
+    shape = np.broadcast_shapes(*(row.shape for row in rows))
+    joined = lax.concatenate([jnp.broadcast_to(row.astype(dtype), shape) for row in rows], 0)
+    if lookup:
+        return joined.at[np.array([distinct[key] for key in keys])].get(mode="promise_in_bounds")
+    return joined

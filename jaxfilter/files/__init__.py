@@ -1,4 +1,7 @@
-"""Model files, data files and results as frames. Reading imports no JAX."""
+"""Model files, data files and results as frames.
+
+It knows `spec` and no other folder. Reading or checking a file does not load JAX.
+"""
 
 from jaxfilter.files.data.clock import Clock
 from jaxfilter.files.data.dataset import Dataset, Experiment

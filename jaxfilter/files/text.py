@@ -59,13 +59,13 @@ def decode_code_page(raw: bytes, names: Iterable[str]) -> tuple[str, str]:
 
     Digits and separators are the same in all of them, so a wrong choice changes no number.
     """
-    telling = [name.casefold() for name in names if not name.isascii()]
+    non_ascii = [name.casefold() for name in names if not name.isascii()]
 
     def score(page: str) -> int:
         head = raw[: 2**18].decode(page, "replace").casefold()
-        return sum(name in head for name in telling)
+        return sum(name in head for name in non_ascii)
 
-    page = max(_CODE_PAGES, key=score) if telling else _CODE_PAGES[0]
+    page = max(_CODE_PAGES, key=score) if non_ascii else _CODE_PAGES[0]
     # Escapes keep apart two labels that differ only in bytes which the page lacks.
     return raw.decode(page, "backslashreplace"), page
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from jaxfilter.files.errors import FileError
+from jaxfilter.spec.atomic import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,8 +38,6 @@ def check_output(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Non
 @contextmanager
 def atomic_write(path: PathLike, protect: Iterable[PathLike | None] = ()) -> Iterator[BinaryIO]:
     """Open a file that takes the name `path` only once it is complete."""
-    from jaxfilter.spec.atomic import replacing  # here, since `spec` loads JAX and reading must not
-
     check_output(path, protect)
     try:
         with replacing(path) as draft:

@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 
 from jaxfilter.files.model.contents import Contents
-from jaxfilter.files.model.equations import Spread, State
+from jaxfilter.files.model.equations import State, Uncertainty
 from jaxfilter.report.content import Table, number
 
 
 def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     """The equations as they were understood, and the values `params` that were used."""
     states = [
-        [name, s.drift.text, _diffusion(s), s.mean.text, _spread(s.spread), _range(s), s.unit]
+        [name, s.drift.text, _diffusion(s), s.mean.text, _spread(s.uncertainty), _range(s), s.unit]
         for name, s in file.states.items()
     ]
     observations = [
-        [name, o.value.text, _spread(o.spread), o.column if o.column != name else "", o.unit]
+        [name, o.value.text, _spread(o.uncertainty), o.column if o.column != name else "", o.unit]
         for name, o in file.observations.items()
     ]
     inputs = [
@@ -40,7 +40,7 @@ def _diffusion(state: State) -> str:
     return ", ".join(f"{noise}: {size.text}" for noise, size in state.shared_diffusion.items())
 
 
-def _spread(spread: Spread) -> str:
+def _spread(spread: Uncertainty) -> str:
     size = f"{'variance' if spread.is_variance else 'sd'} {spread.size.text}"
     links = (f"correlation {value.text} with {name}" for name, value in spread.correlations.items())
     return ", ".join([size, *links])

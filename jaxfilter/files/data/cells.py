@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxfilter.files.data.table import Cells, Mask, Number, Table
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.data.table import Cells, Mask, Number, Table, Values
+from jaxfilter.files.errors import FileError
+from jaxfilter.files.options import ReadOptions, remedy
+from jaxfilter.spec.messages import Message
 
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "NaN", "nan", "-nan", "NULL", "null")
 _MISSING += ("None", "<NA>", "NaT", "-", "--", "---", "–", "—", ".")
@@ -31,7 +32,7 @@ _NO_GROUPS = {mark: str.maketrans(mark, ".", _OTHER[mark] + " '’") for mark in
 
 
 def tidy(cell: str) -> str:
-    """Plain digits, spaces and minus signs for their typographic cousins."""
+    """Replace typographic digits, spaces and minus signs with plain ones."""
     if not cell.isascii() and not re.search("[²³¹⁰-⁹]", cell):  # 10² must not become 102
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     return cell.strip()
@@ -82,20 +83,18 @@ def decimal_mark(table: Table, names: Sequence[str], options: ReadOptions) -> st
             if mark == "." and table.separator == ",":
                 return "."
             doubts.setdefault(mark, (name, index))
-    for mark in sorted(doubts):  # the comma first, since it is never taken on trust
+    for mark in sorted(doubts):  # the comma first, since it is always an error
         name, index = doubts[mark]
         cells = table.columns[name]
-        problem = _two_readings(cells[index])
-        # Three decimals in every cell is how programs print; beside bare integers it is grouping.
+        problem, advice = _two_readings(cells[index])
+        # Programs print three decimals in every cell. Beside integers, the point may group digits.
         if mark == "," or table.separator == ";" or any(c.strip().isdigit() for c in cells):
-            raise table.error(name, index, problem)
-        table.warn(name, index, f"{problem} It was read as the first.")
+            raise table.error(name, index, problem, advice)
+        table.warn(name, index, problem, Message("{} It was read as the first.", advice))
     return "."
 
 
-def read_numbers(
-    table: Table, name: str, mark: str, options: ReadOptions
-) -> Float[np.ndarray, " rows"]:
+def read_numbers(table: Table, name: str, mark: str, options: ReadOptions) -> Values:
     """A column as finite numbers, with NaN where a value is missing."""
     cells = table.columns[name]
     words = [word.strip() for word in options.missing if isinstance(word, str)]
@@ -111,12 +110,12 @@ def read_numbers(
     if (infinite := np.isinf(values)).any():
         if name in table.time_columns:
             raise table.error(name, infinite, "is not finite, as a time must be.")
-        option = setting("missing", '["inf"]')
-        raise table.error(name, infinite, f"is not finite. To count it as missing, set {option}.")
+        advice = remedy("To count it as missing, set {}.", "missing", '["inf"]')
+        raise table.error(name, infinite, "is not finite.", advice)
     return values
 
 
-def _read_plain(cells: Cells, mark: str, words: list[str]) -> Float[np.ndarray, " rows"] | None:
+def _read_plain(cells: Cells, mark: str, words: list[str]) -> Values | None:
     """The usual column, with no Python code run for each cell; None if it needs more care."""
     known = ~pd.Series(cells, dtype=object).isin([*_MISSING, *words]).to_numpy()
     texts = cells[known]
@@ -132,7 +131,7 @@ def _read_plain(cells: Cells, mark: str, words: list[str]) -> Float[np.ndarray, 
     return values
 
 
-def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Float[np.ndarray, " rows"]:
+def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Values:
     cells = table.columns[name]
     absent = _MISSING_FOLDED | {word.casefold() for word in words}
     values, errors = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
@@ -144,7 +143,7 @@ def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Float[np
         elif _SPREADSHEET_ERROR.fullmatch(cell.strip()):
             errors[index] = True
         else:
-            raise table.error(name, index, _why_unreadable(table, name, index, mark))
+            raise _unreadable(table, name, index, mark)
     if errors.any():
         table.warn(name, errors, "is a spreadsheet error, and counts as missing.")
     return values
@@ -159,23 +158,21 @@ def _check_grouping(table: Table, name: str, mark: str, known: Mask) -> None:
                 return
             doubt = index if doubt is None else doubt
     if doubt is not None:
-        raise table.error(name, doubt, _two_readings(cells[doubt]))
+        raise table.error(name, doubt, *_two_readings(cells[doubt]))
 
 
-def _two_readings(cell: str) -> str:
+def _two_readings(cell: str) -> tuple[str, Message]:
     readings = " or ".join(f"{to_number(cell, mark):.15g}" for mark in _OTHER)
-    return f"could be {readings}. To say which, set " + setting("decimal", '"."', '","') + "."
+    return f"could be {readings}.", remedy("To say which, set {}.", "decimal", '"."', '","')
 
 
-def _why_unreadable(table: Table, name: str, index: int, mark: str) -> str:
-    cell = table.columns[name][index]
-    skip = setting("skip_rows", f"[{table.rows[index]}]")
-    if is_number(cell):
-        option = setting("decimal", f'"{_OTHER[mark]}"')
-        return f"does not use the table's decimal mark, '{mark}'. Correct it, or set {option}."
+def _unreadable(table: Table, name: str, index: int, mark: str) -> FileError:
+    if is_number(cell := table.columns[name][index]):
+        advice = remedy("Correct it, or set {}.", "decimal", f'"{_OTHER[mark]}"')
+        return table.error(name, index, f"does not use the table's decimal mark, '{mark}'.", advice)
     if name in table.time_columns:
-        return f"is not a number, as the other times are. To leave the row out, set {skip}."
-    return (
-        f'is not a number. If it means "no value", set missing = [{cell.strip()[:60]!r}]; '
-        f"to leave the row out, set {skip}."
-    )
+        problem = "is not a number, as the other times are."
+        return table.error(name, index, problem, table.skipping(index))
+    template = 'If it means "no value", set missing = [{!r}]; to leave the row out, set {}.'
+    advice = Message(template, cell.strip()[:60], table.skipping(index, "{}"))
+    return table.error(name, index, "is not a number.", advice)

@@ -3,11 +3,32 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxfilter.files.data.header import Wanted
 from jaxfilter.files.errors import FileError, listing, show
 from jaxfilter.files.model.contents import Input
 from jaxfilter.files.model.model_file import ModelFile, contents_of
 from jaxfilter.files.options import ReadOptions
+
+
+class Wanted:
+    """The columns to look for. With no `time`, one with a name such as "time" is taken."""
+
+    def __init__(
+        self, channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions
+    ) -> None:
+        self.channels, self.inputs, self.experiment = channels, inputs, options.experiment
+        time = options.time_column or ()
+        self.time = (time,) if isinstance(time, str) else tuple(time)
+        self.values = list(
+            dict.fromkeys([*channels.values(), *(i.column for i in inputs.values())])
+        )
+        if self.experiment in (*self.time, *self.values):
+            raise FileError(f"The experiment column {show(self.experiment)} has another use too.")
+        self.required = [
+            *channels.values(),
+            *(i.column for i in inputs.values() if i.default is None),
+        ]
+        self.required += [self.experiment] if self.experiment else []
+        self.names = list(dict.fromkeys([*self.time, *self.required, *self.values]))
 
 
 def observed_columns(model: Any, observations: Sequence[str] | None) -> dict[str, str]:
@@ -47,19 +68,6 @@ def input_columns(model: Any, inputs: Sequence[str] | Mapping[str, str] | None) 
             raise FileError(f"An input's hold is 'zero' or 'linear', not {show(hold)}.")
     names = own if isinstance(model, ModelFile) else columns
     return {name: Input(c, hold) for name, c, hold in zip(names, columns, holds, strict=True)}
-
-
-def wanted_columns(
-    channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions
-) -> Wanted:
-    time = options.time_column or ()
-    time = (time,) if isinstance(time, str) else tuple(time)
-    required = [*channels.values(), *(i.column for i in inputs.values() if i.default is None)]
-    optional = tuple(i.column for i in inputs.values() if i.default is not None)
-    if options.experiment in (*time, *required, *optional):
-        raise FileError(f"The experiment column {show(options.experiment)} has another use too.")
-    labels = [options.experiment] if options.experiment else []
-    return Wanted(time, (*required, *labels), optional, options.experiment)
 
 
 def _names(argument: str, names: Any) -> list[str]:

@@ -3,17 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxfilter import spec  # its names load JAX, but only when used
 from jaxfilter.files.data.clock import Clock
 from jaxfilter.files.errors import FileError, listing, show, suggest
-
-if TYPE_CHECKING:
-    from jaxfilter.spec import Inputs, Samples
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,18 +43,14 @@ class Experiment:
         return f"Experiment({self.label!r}, {len(self.ts):,} samples, {span})"
 
     @cached_property
-    def inputs(self) -> "Inputs | None":
+    def inputs(self) -> "spec.Inputs | None":
         """The inputs, ready for `simulate`; None if the model has none."""
-        from jaxfilter.spec import Inputs  # reading a file does not wait for JAX to load
-
-        return Inputs(self.input_ts, self.us, hold=self.holds) if self.holds else None
+        return spec.Inputs(self.input_ts, self.us, hold=self.holds) if self.holds else None
 
     @cached_property
-    def samples(self) -> "Samples":
+    def samples(self) -> "spec.Samples":
         """The data, ready for a filter or a fit."""
-        from jaxfilter.spec import Samples
-
-        return Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0)
+        return spec.Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +87,7 @@ class Dataset:
         return by_label[str(label)]
 
     @property
-    def samples(self) -> "Samples":
+    def samples(self) -> "spec.Samples":
         """The data of a file with one experiment, ready for a filter or a fit."""
         return self._only().samples
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxfilter.files.data.cells import tidy
 from jaxfilter.files.data.table import Table
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions, remedy, setting
+from jaxfilter.spec.messages import Message
 
 _STAMP = re.compile(
     r"(?P<date>.{6,30}?)(?:[T_ ,]+(?P<hour>\d\d?):(?P<rest>\d\d(?::\d\d(?:[.,]\d+)?)?) ?"
@@ -40,11 +41,12 @@ def read_dates(table: Table, cells: list[str], options: ReadOptions) -> pd.Datet
             stamps = _from_iso(table, _to_iso(table, texts, options))
     if stamps.hasnans:
         wrong = np.asarray(stamps.isna())
-        skip = setting("skip_rows", f"[{table.rows[wrong.argmax()]}]")
         option = setting("date_format", '"%d/%m/%Y %H:%M"')
         problem = f"does not fit date_format = {pattern!r}." if pattern else "is not a time."
-        advice = f"Describe the dates with, say, {option}; to leave the row out, set {skip}."
-        raise table.error(name, wrong, f"{problem} {advice}")
+        advice = "Describe the dates with, say, {}; to leave the row out, set {}."
+        raise table.error(
+            name, wrong, problem, Message(advice, option, table.skipping(wrong, "{}"))
+        )
     return stamps
 
 
@@ -99,10 +101,10 @@ def _read_days(table: Table, days: list[str], codes: np.ndarray, options: ReadOp
     spaced = pd.Series([re.sub(r"[\s.,/-]+", " ", day).strip() for day in days], dtype=object)
 
     def attempt(*patterns: str) -> pd.Series:
-        found = pd.to_datetime(spaced, format=patterns[0], errors="coerce")
+        dates = pd.to_datetime(spaced, format=patterns[0], errors="coerce")
         for pattern in patterns[1:]:
-            found = found.fillna(pd.to_datetime(spaced, format=pattern, errors="coerce"))
-        return found
+            dates = dates.fillna(pd.to_datetime(spaced, format=pattern, errors="coerce"))
+        return dates
 
     def row_of(mask: Any) -> int:
         return int(np.asarray(mask)[codes].argmax())
@@ -116,14 +118,14 @@ def _read_days(table: Table, days: list[str], codes: np.ndarray, options: ReadOp
         only_month = month_first.notna() & day_first.isna()
         differ = day_first.notna() & month_first.notna() & (day_first != month_first)
         if any(short):
-            problem = f"has a two-digit year. If the year comes last, set {option}; if not, set"
-            raise table.error(name, row_of(short), f"{problem} date_format.")
+            advice = Message("If the year comes last, set {}; if not, set date_format.", option)
+            raise table.error(name, row_of(short), "has a two-digit year.", advice)
         if only_day.any() and only_month.any():
             problem = f"has the month first, but row {table.rows[row_of(only_day)]} has the day"
             raise table.error(name, row_of(only_month), f"{problem} first. Correct the file.")
         if differ.any() and not (only_day.any() or only_month.any()):
-            problem = f"could have the day or the month first. Set {option}."
-            raise table.error(name, row_of(differ), problem)
+            problem = "could have the day or the month first."
+            raise table.error(name, row_of(differ), problem, Message("Set {}.", option))
         choice = not only_month.any()
         if only_day.any() or only_month.any():
             first, proof = "day" if choice else "month", table.rows[row_of(only_day | only_month)]
@@ -162,9 +164,9 @@ def localize(table: Table, stamps: pd.DatetimeIndex, options: ReadOptions) -> pd
         elif options.repeated_hour:
             first[night] = options.repeated_hour == "first"
         elif len(night):
-            option = setting("repeated_hour", '"first"', '"second"')
+            advice = remedy("Set {}.", "repeated_hour", '"first"', '"second"')
             problem = f"happened twice in {options.zone}, and the rows do not show which is meant."
-            raise table.error(name, night[0], f"{problem} Set {option}.")
+            raise table.error(name, night[0], problem, advice)
     return in_zone(first)
 
 
@@ -172,19 +174,16 @@ def _look_for_clock_change(table: Table, stamps: pd.DatetimeIndex) -> None:
     """With no zone, notice an hour repeated or lost on a night when clocks commonly change."""
     if len(stamps) < 2:
         return
-    after = pd.Series(stamps[1:]).dt
-    steps = np.diff(stamps.to_numpy()) / _HOUR
-    night = after.month.isin((3, 4, 9, 10, 11)) & (after.day_of_week == 6) & (after.hour <= 4)
-    night = night.to_numpy()
-    name, option = table.time_columns[0], setting("zone", '"Europe/Berlin"')
-    advice = f'Name the time zone, as in {option}; use "UTC" for a clock that never changes.'
+    after, steps = pd.Series(stamps[1:]).dt, np.diff(stamps.to_numpy()) / _HOUR
+    sunday = after.month.isin((3, 4, 9, 10, 11)) & (after.day_of_week == 6)
+    night = (sunday & (after.hour <= 4)).to_numpy()
+    template = 'Name the time zone, as in {}; use "UTC" for a clock that never changes.'
+    name, advice = table.time_columns[0], remedy(template, "zone", '"Europe/Berlin"')
     usual = np.median(steps)
-    repeated = (
-        night & (steps >= -1) & ((steps < 0) | ((steps == 0) & (usual > 0.75) & (usual <= 1)))
-    )
-    if repeated.any():
+    stands_still = (steps == 0) & (0.75 < usual <= 1)  # as hourly data do when the hour repeats
+    if (repeated := night & (steps >= -1) & ((steps < 0) | stands_still)).any():
         problem = "repeats an hour, as when clocks go back."
-        raise table.error(name, repeated.argmax() + 1, f"{problem} {advice}")
+        raise table.error(name, repeated.argmax() + 1, problem, advice)
     if usual <= 1 and (lost := night & (np.abs(steps - usual - 1) < usual / 2)).any():
         problem = "follows a gap of an hour, as when clocks go forward."
-        table.warn(name, lost.argmax() + 1, f"{problem} {advice}")
+        table.warn(name, lost.argmax() + 1, problem, advice)

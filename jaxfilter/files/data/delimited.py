@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import astuple
 from itertools import islice
 from typing import Any
 
@@ -11,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files import limits
-from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, Wanted, find_header
+from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, find_header
 from jaxfilter.files.data.table import Log, Table, row_list
 from jaxfilter.files.errors import FileError
 from jaxfilter.files.options import ReadOptions, setting
 from jaxfilter.files.text import decode, decode_code_page
+from jaxfilter.spec.messages import Message
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 # A line that starts with "#N/A", "#DIV/0!", "#12" or a too narrow cell's "####," is data.
@@ -27,9 +30,9 @@ def read_delimited(raw: bytes, source: str, wanted: Wanted, options: ReadOptions
     log, advice = Log(), ""
     if (text := decode(raw, source, options.encoding)) is None:
         text, page = decode_code_page(raw, wanted.names)
-        option = setting("encoding", '"..."')
-        advice = f" The file is not UTF-8 and was read as {page}; if that is wrong, set {option}."
-        log.notes.append(advice.strip())
+        template = "The file is not UTF-8 and was read as {}; if that is wrong, set {}."
+        log.notes.append(Message(template, page, setting("encoding", '"..."')))
+        advice = " " + log.notes[-1]
     content = text.encode(errors="replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     del text
     if not content or content.isspace():
@@ -38,12 +41,12 @@ def read_delimited(raw: bytes, source: str, wanted: Wanted, options: ReadOptions
         header = find_header(_candidates(content, source, options), wanted, source, log)
         table = _read_body(content, header, wanted, log)
     except HeaderNotFound as error:
-        raise FileError(f"{error}{advice}") from None
+        raise FileError(error.args[0] + advice) from None
     except (csv.Error, pd.errors.ParserError) as error:
         raise FileError(f"{source}: cannot be read as a table ({error}).") from None
     labels = table.columns[wanted.experiment] if wanted.experiment else ()
     if advice and wanted.experiment and not "".join(labels).isascii():
-        log.warnings.append(f"{source}: the experiments' names may be garbled.{advice}")
+        log.warnings.append(f"{source}: the experiments' names may be garbled." + advice)
     return table
 
 
@@ -73,11 +76,7 @@ def _candidates(content: bytes, source: str, options: ReadOptions) -> Iterator[C
 
 
 def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Table:
-    source, top, separator = (
-        header.candidate.where,
-        header.candidate.row,
-        header.candidate.separator,
-    )
+    source, top, names, separator = astuple(header.candidate)
     start = sum(map(len, islice(io.BytesIO(content), top)))
     if top > 1:
         log.notes.append(f"The column names are in row {top}; the rows above were not read.")
@@ -94,7 +93,7 @@ def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Tabl
     # pandas pads short rows and cuts long ones without a word, so count the cells first.
     counts = _count_cells(body, separator, source, top, log)
     rows = np.arange(len(counts)) + top + 1
-    named = len(header.candidate.cells)
+    named = len(names)
     width = max(named, int(counts.max(initial=0)))
     if width > limits.COLUMNS or width * len(counts) > limits.CELLS:
         raise FileError(
@@ -117,14 +116,12 @@ def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Tabl
     spilled = np.zeros(len(rows), dtype=bool)
     for i in range(named, width):
         spilled |= frame[str(i)].str.strip().to_numpy() != ""
-    last_name = max(i for i, cell in enumerate(header.candidate.cells) if cell.strip())
+    last_name = max(i for i, cell in enumerate(names) if cell.strip())
     # Where every row ends in a separator, a split cell spills into the unnamed last column.
     if named > last_name + 1 and (counts == named).sum() > len(counts) / 2:
         spilled |= counts > named
-    misfit = np.where(spilled, 1, np.where(counts <= last_name, -1, 0))
-    return Table(
-        source, columns, header.spellings, header.time_columns, rows, log, separator, misfit
-    )
+    signs = np.where(spilled, 1, np.where(counts <= last_name, -1, 0))
+    return header.table(columns, rows, log, separator=separator, length_sign=signs)
 
 
 def _count_cells(body: bytes, separator: str, source: str, top: int, log: Log) -> np.ndarray:

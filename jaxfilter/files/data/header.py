@@ -4,28 +4,19 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from jaxfilter.files import limits
-from jaxfilter.files.data.table import Log
+from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.table import Cells, Log, Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
-from jaxfilter.files.options import setting
+from jaxfilter.files.options import remedy, setting
+from jaxfilter.spec.messages import Diagnosis, Message
 
 _TIME_NAMES = ("time", "t", "timestamp", "datetime", "date", "year", "day")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The columns to look for. With no `time`, one with a name such as "time" is taken."""
-
-    time: tuple[str, ...]
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-    experiment: str | None
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.time, *self.required, *self.optional]))
 
 
 @dataclass(frozen=True)
@@ -37,6 +28,10 @@ class Candidate:
     cells: Sequence[str]
     separator: str = ""
 
+    @property
+    def place(self) -> str:
+        return f"{self.where}, row {self.row}" if self.row else self.where
+
 
 @dataclass(frozen=True)
 class Header:
@@ -44,9 +39,9 @@ class Header:
     positions: dict[str, int]
     time_columns: tuple[str, ...]
 
-    @property
-    def spellings(self) -> dict[str, str]:
-        return {name: self.candidate.cells[i].strip() for name, i in self.positions.items()}
+    def table(self, columns: dict[str, Cells], rows: np.ndarray, log: Log, **more: Any) -> Table:
+        headers = {name: self.candidate.cells[i].strip() for name, i in self.positions.items()}
+        return Table(self.candidate.where, columns, headers, self.time_columns, rows, log, **more)
 
 
 class HeaderNotFound(FileError):
@@ -61,35 +56,32 @@ def find_header(candidates: Iterable[Candidate], wanted: Wanted, source: str, lo
     for candidate in candidates:
         if len(candidate.cells) > limits.COLUMNS:
             problem = f"{len(candidate.cells):,} columns, and the limit is {limits.COLUMNS:,}."
-            raise FileError(f"{candidate.where}, row {candidate.row}: {problem}")
-        found = _match(candidate.cells, wanted.names)
-        absent = [name for name in required if name not in found]
+            raise FileError(f"{candidate.place}: {problem}")
+        matched = _match(candidate.cells, wanted.names)
+        absent = [name for name in required if name not in matched]
         filled = sum(bool(cell.strip()) for cell in candidate.cells)
         if not absent and (filled > 1 or (filled and _is_only_time(candidate, wanted))):
-            return _header(candidate, found, wanted, log)
+            return _header(candidate, matched, wanted, log)
         if filled and (score := (len(required) - len(absent), filled > 1)) > best_score:
             best, best_score = (candidate, absent), score
     if best is None:
         raise HeaderNotFound(f"{source}: found no table. Expected the columns {listing(required)}.")
     candidate, absent = best
     cells = [cell.strip() for cell in candidate.cells if cell.strip()]
-    place = f"{candidate.where}, row {candidate.row}" if candidate.row else candidate.where
     if not absent:
-        raise HeaderNotFound(f"{place}: there is no time column beside {listing(cells)}.")
+        raise HeaderNotFound(f"{candidate.place}: there is no time column beside {listing(cells)}.")
     others = [cell for cell in cells if cell not in required]
     name_it = 'column = "..." in its entry in the model file'
     if absent[0] in (*wanted.time, wanted.experiment):
         name_it = setting("time_column" if absent[0] in wanted.time else "experiment", '"..."')
-    message = (
-        f"{place}: no column {listing(absent)} among {listing(cells, 30)}."
-        f"{suggest(absent[0], others)} If the file calls it something else, set {name_it}."
-    )
+    cause = f"{candidate.place}: no column {listing(absent)} among {listing(cells, 30)}."
+    template = "If the file calls it something else, set {}."
     if candidate.separator and len(absent) == len(required):
-        message += (
+        template += (
             f" The names must be in the first {limits.HEADER_SEARCH_ROWS} rows, or else set "
             "header_row; for an unusual separator or encoding, set those options."
         )
-    raise HeaderNotFound(message)
+    raise HeaderNotFound(Diagnosis(cause + suggest(absent[0], others), Message(template, name_it)))
 
 
 def _is_only_time(candidate: Candidate, wanted: Wanted) -> bool:
@@ -114,30 +106,33 @@ def _match(cells: Sequence[str], names: list[str]) -> dict[str, list[int]]:
         (_loose, _loose),
         (lambda cell: _loose(_bare(cell)), _loose),
     ]
-    found: dict[str, list[int]] = {}
+    matched: dict[str, list[int]] = {}
     for of_cell, of_name in steps:
-        claimed = {i for positions in found.values() for i in positions}
+        claimed = {i for positions in matched.values() for i in positions}
         free: dict[str, list[int]] = {}
         for i, cell in enumerate(cells):
             if i not in claimed and (key := of_cell(cell)):
                 free.setdefault(key, []).append(i)
-        found |= {n: free[of_name(n)] for n in names if n not in found and of_name(n) in free}
-    return found
+        matched |= {n: free[of_name(n)] for n in names if n not in matched and of_name(n) in free}
+    return matched
 
 
-def _header(candidate: Candidate, found: dict[str, list[int]], wanted: Wanted, log: Log) -> Header:
+def _header(
+    candidate: Candidate, matched: dict[str, list[int]], wanted: Wanted, log: Log
+) -> Header:
     cells = [cell.strip() for cell in candidate.cells]
-    place = f"{candidate.where}, row {candidate.row}" if candidate.row else candidate.where
     positions: dict[str, int] = {}
     owners: dict[int, str] = {}
-    for name, matches in found.items():
+    for name, matches in matched.items():
         if len(matches) > 1:
             which = " and ".join(f"{i + 1} ({show(cells[i])})" for i in matches[:4])
-            raise FileError(f"{place}: columns {which} could each be {show(name)}. Rename one.")
+            raise FileError(
+                f"{candidate.place}: columns {which} could each be {show(name)}. Rename one."
+            )
         index = positions[name] = matches[0]
         if (owner := owners.setdefault(index, name)) != name:
             problem = f"the column {show(cells[index])} could be {show(owner)} or {show(name)}."
-            raise FileError(f"{place}: {problem} Spell the names as the model does.")
+            raise FileError(f"{candidate.place}: {problem} Spell the names as the model does.")
         if cells[index] != name:
             log.notes.append(f"Read the column {show(cells[index])} as {show(name)}.")
     if wanted.time:
@@ -145,8 +140,8 @@ def _header(candidate: Candidate, found: dict[str, list[int]], wanted: Wanted, l
     likely = [i for i, c in enumerate(cells) if i not in owners and _loose(_bare(c)) in _TIME_NAMES]
     if len(likely) != 1:
         choices = listing([cells[i] for i in likely] or filter(None, cells))
-        option = setting("time_column", '"..."', '["Date", "Time"]')
-        raise FileError(f"{place}: which of {choices} is the time? Set {option}.")
+        advice = remedy("Set {}.", "time_column", '"..."', '["Date", "Time"]')
+        raise FileError(Diagnosis(f"{candidate.place}: which of {choices} is the time?", advice))
     name = cells[likely[0]]
     log.notes.append(f"Took the column {show(name)} as the time.")
     return Header(candidate, positions | {name: likely[0]}, (name,))

@@ -1,14 +1,14 @@
-"""Input columns, which need a value at every time: what a blank cell means is the user's call."""
+"""Input columns, which need a value at every time: the user says what a blank cell means."""
 
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.files.data.table import Table
+from jaxfilter.files.data.table import Table, Values
 from jaxfilter.files.errors import FileError, show, suggest
 from jaxfilter.files.model.contents import Input
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions, remedy
 
 
 def fill_rules(inputs: Mapping[str, Input], options: ReadOptions) -> dict[str, str | float | None]:
@@ -24,8 +24,8 @@ def fill_rules(inputs: Mapping[str, Input], options: ReadOptions) -> dict[str, s
 
 def input_grid(
     table: Table,
-    ts: Float[np.ndarray, " rows"],
-    values: Mapping[str, Float[np.ndarray, " rows"]],
+    ts: Values,
+    values: Mapping[str, Values],
     inputs: Mapping[str, Input],
     needed: slice,
     options: ReadOptions,
@@ -41,7 +41,7 @@ def input_grid(
         blank = np.zeros(len(ts), dtype=bool)
         blank[needed] = np.isnan(us[needed, j])
         if blank.any():
-            raise table.error(entry.column, blank, _why_blank(rule))
+            raise table.error(entry.column, blank, *_why_blank(rule))
         if filled := np.isnan(values[entry.column][needed]).sum():
             how = f"its {entry.hold} hold" if rule == "hold" else rule
             table.log.notes.append(f"Filled {filled:,} blank cell(s) of {show(name)} with {how}.")
@@ -50,12 +50,7 @@ def input_grid(
     return ts[rows], us[rows]
 
 
-def _fill(
-    ts: Float[np.ndarray, " rows"],
-    values: Float[np.ndarray, " rows"],
-    hold: str,
-    rule: str | float | None,
-) -> Float[np.ndarray, " rows"]:
+def _fill(ts: Values, values: Values, hold: str, rule: str | float | None) -> Values:
     known = ~np.isnan(values)
     if rule is None or known.all():
         return values
@@ -66,12 +61,12 @@ def _fill(
     return values[np.maximum.accumulate(np.where(known, np.arange(len(ts)), 0))]
 
 
-def _why_blank(rule: str | float | None) -> str:
+def _why_blank(rule: str | float | None) -> tuple[str, str]:
     if rule == "hold":
-        option = setting("first", "...")
-        return f"has no earlier value to hold. Fill it in, or begin later with {option}."
-    option = setting("blank_inputs", '"hold"', "0")
-    return (
-        "leaves an input without a value. It may mean 'as before' or 'none', so set "
-        f'{option}: "hold" fills the gap by the input\'s hold, and a number stands for itself.'
+        advice = remedy("Fill it in, or begin later with {}.", "first", "...")
+        return "has no earlier value to hold.", advice
+    template = (
+        "It may mean 'as before' or 'none', so set {}: "
+        '"hold" fills the gap by the input\'s hold, and a number stands for itself.'
     )
+    return "leaves an input without a value.", remedy(template, "blank_inputs", '"hold"', "0")

@@ -13,19 +13,17 @@ import pandas as pd
 from jaxfilter.files import limits
 from jaxfilter.files.data.cells import decimal_mark, read_numbers
 from jaxfilter.files.data.clock import Kind
-from jaxfilter.files.data.columns import input_columns, observed_columns, wanted_columns
+from jaxfilter.files.data.columns import Wanted, input_columns, observed_columns
 from jaxfilter.files.data.dataset import Dataset, Experiment
 from jaxfilter.files.data.delimited import read_delimited
-from jaxfilter.files.data.header import Wanted
 from jaxfilter.files.data.inputs import input_grid
 from jaxfilter.files.data.rows import data_rows
 from jaxfilter.files.data.sheets import read_frame, read_workbook
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.data.times import arrange, holds_numbers, option_time, read_times
 from jaxfilter.files.errors import FileError, FileWarning, show
-from jaxfilter.files.model.contents import Input
 from jaxfilter.files.model.model_file import ModelFile, contents_of
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions, remedy
 from jaxfilter.files.text import read_bytes
 
 if TYPE_CHECKING:
@@ -68,20 +66,16 @@ def read_data(
     contents = contents_of(model) if isinstance(model, ModelFile) else None
     settings = (contents.options if contents else ReadOptions()).updated(**options)
     channels, entries = observed_columns(model, observations), input_columns(model, inputs)
-    wanted = wanted_columns(channels, entries, settings)
+    wanted = Wanted(channels, entries, settings)
     table = data_rows(_read_table(source, wanted, settings), settings)
-    values, times, kind = _read_columns(table, channels, entries, settings)
-    if contents and channels:
-        angles = [channels[name] for name, entry in contents.observations.items() if entry.angle]
-        _look_for_degrees(table, {column: values[column] for column in angles})
-    experiments = []
-    for label, rows in _split(table, settings).items():
-        part = {column: series[rows] for column, series in values.items()}
-        experiments.append(
-            _experiment(
-                label, table.take(rows), times[rows], kind, part, channels, entries, settings
-            )
-        )
+    values, times, kind = _read_columns(table, wanted, settings)
+    for name, column in channels.items():
+        if contents and contents.observations[name].angle:
+            _look_for_degrees(table, column, values[column])
+    experiments = [
+        _experiment(label, table, rows, times, kind, values, wanted, settings)
+        for label, rows in _split(table, settings).items()
+    ]
     notes, doubts = tuple(dict.fromkeys(table.log.notes)), _few(table.log.warnings)
     for message in doubts:
         warnings.warn(message, FileWarning, stacklevel=2)
@@ -110,27 +104,24 @@ def _read_table(source: Any, wanted: Wanted, options: ReadOptions) -> Table:
 
 
 def _read_columns(
-    table: Table, channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions
+    table: Table, wanted: Wanted, options: ReadOptions
 ) -> tuple[dict[str, np.ndarray], pd.Index, Kind]:
-    names = list(dict.fromkeys([*channels.values(), *(entry.column for entry in inputs.values())]))
-    for name in [name for name in names if name not in table.columns]:
-        names.remove(name)
+    names = [name for name in wanted.values if name in table.columns]
+    for name in [name for name in wanted.values if name not in names]:
         table.log.warnings.append(f"{table.source}: no column {show(name)}; its default is used.")
     numeric_time = table.time_columns if holds_numbers(table, options) else ()
     mark = decimal_mark(table, [*names, *numeric_time], options)
     times, kind = read_times(table, mark, options)
     values = {name: read_numbers(table, name, mark, options) for name in names}
-    empty = [name for name in channels.values() if np.isnan(values[name]).all()]
-    if empty:
+    if empty := [name for name in wanted.channels.values() if np.isnan(values[name]).all()]:
         message = f"{table.source}: no values in {', '.join(show(table.headers[n]) for n in empty)}"
         table.log.warnings.append(f"{message}, so nothing is observed there.")
     return values, times, kind
 
 
-def _look_for_degrees(table: Table, angles: dict[str, np.ndarray]) -> None:
-    for column, values in angles.items():
-        if (large := np.abs(values) > 4 * np.pi).any():
-            table.warn(column, large, "looks like degrees, but angles are in radians.")
+def _look_for_degrees(table: Table, column: str, angles: np.ndarray) -> None:
+    if (large := np.abs(angles) > 4 * np.pi).any():
+        table.warn(column, large, "looks like degrees, but angles are in radians.")
 
 
 def _split(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:
@@ -142,15 +133,10 @@ def _split(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:
     if (blank := (labels == "").to_numpy()).any():
         problem = "leaves the row in no experiment. Fill the label down to every row."
         raise table.error(options.experiment, blank, problem)
-    groups = {
-        str(label): np.asarray(rows)
-        for label, rows in labels.groupby(labels, sort=False).indices.items()
-    }
+    groups: dict[Any, Any] = labels.groupby(labels, sort=False).indices
     if len(groups) > limits.EXPERIMENTS:
-        problem = f"{len(groups):,} experiments, and the limit is {limits.EXPERIMENTS:,}"
-        raise FileError(
-            f"{table.source}: {problem}. Is {show(options.experiment)} the right column?"
-        )
+        problem = f"{len(groups):,} experiments, and the limit is {limits.EXPERIMENTS:,}. Is"
+        raise FileError(f"{table.source}: {problem} {show(options.experiment)} the right column?")
     seen: dict[str, str] = {}
     for label, rows in groups.items():
         key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;:")
@@ -163,16 +149,16 @@ def _split(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:
 def _experiment(
     label: str,
     table: Table,
+    rows: np.ndarray,
     times: pd.Index,
     kind: Kind,
     values: dict[str, np.ndarray],
-    channels: dict[str, str],
-    inputs: dict[str, Input],
+    wanted: Wanted,
     options: ReadOptions,
 ) -> Experiment:
-    order, clock, window = arrange(table, times, kind, options)
-    table, time = table.take(order), table.time_columns[0]
-    values = {column: series[order] for column, series in values.items()}
+    order, clock, window = arrange(table.take(rows), times[rows], kind, options)
+    table, time, inputs = table.take(rows[order]), table.time_columns[0], wanted.inputs
+    values = {column: series[rows[order]] for column, series in values.items()}
     ts = clock.to_model(clock.times)
     if (repeated := np.diff(ts[window], prepend=-np.inf) == 0).any():
         table.take(window).warn(time, repeated, "repeats a time. Each row counts as a sample.")
@@ -181,9 +167,9 @@ def _experiment(
     if options.start is not None:
         t0 = option_time(table, clock, "start", options.start)
         if t0 > ts[begin]:
-            advice = f"To leave out the earlier rows, set {setting('first', '...')}."
-            problem = f"is before start = {options.start}, where the prior sits. {advice}"
-            raise table.error(time, begin, problem)
+            advice = remedy("To leave out the earlier rows, set {}.", "first", "...")
+            problem = f"is before start = {options.start}, where the prior sits."
+            raise table.error(time, begin, problem, advice)
         if inputs and t0 < ts[0]:
             table.warn(time, 0, "is after `start`. Until then the inputs have this row's values.")
         begin = min(begin, max(int(np.searchsorted(ts, t0, side="right")) - 1, 0))
@@ -191,8 +177,8 @@ def _experiment(
     if t0 is not None and t0 < input_ts[0]:
         input_ts, us = np.r_[t0, input_ts], np.vstack([us[:1], us])
 
-    ys = np.empty((len(ts[window]), len(channels)))
-    for j, column in enumerate(channels.values()):
+    ys = np.empty((len(ts[window]), len(wanted.channels)))
+    for j, column in enumerate(wanted.channels.values()):
         ys[:, j] = values[column][window]
     return Experiment(
         label=label,

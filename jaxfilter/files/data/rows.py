@@ -7,7 +7,8 @@ import numpy as np
 from jaxfilter.files.data.cells import is_blank, is_number
 from jaxfilter.files.data.table import Table, row_list
 from jaxfilter.files.errors import FileError
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions
+from jaxfilter.spec.messages import Diagnosis
 
 _MOST_TEXT_ROWS = 10
 
@@ -19,15 +20,15 @@ def data_rows(table: Table, options: ReadOptions) -> Table:
         empty = empty[is_blank(cells[empty])]
     keep = np.ones(len(table.rows), dtype=bool)
     keep[empty] = False
-    if table.misfit is not None:
-        keep |= table.misfit > 0
+    if table.length_sign is not None:
+        keep |= table.length_sign > 0
     _skip_on_request(table, keep, options)
     _skip_words(table, keep)
     table = table.take(np.flatnonzero(keep))
     if not len(table.rows):
         raise FileError(f"{table.source}: there are column names, but no rows of data.")
-    if table.misfit is not None:
-        _check_lengths(table, table.misfit)
+    if table.length_sign is not None:
+        _check_lengths(table, table.length_sign)
     return table
 
 
@@ -68,15 +69,16 @@ def _skip_words(table: Table, keep: np.ndarray) -> None:
         table.log.notes.append(f"Skipped {row_list(table.rows[words])}: words, such as units.")
 
 
-def _check_lengths(table: Table, misfit: np.ndarray) -> None:
-    if len(long := table.rows[misfit > 0]):
-        raise FileError(
+def _check_lengths(table: Table, length_sign: np.ndarray) -> None:
+    if len(long := table.rows[length_sign > 0]):
+        cause = (
             f"{table.source}, {row_list(long)}: more cells than column names, so the cells "
             f"cannot be told apart. A cell that holds the separator {table.separator!r}, such as "
-            "a number with a decimal comma, needs quotation marks. To leave a row out, set "
-            f"{setting('skip_rows', f'[{long[0]}]')}."
+            "a number with a decimal comma, needs quotation marks."
         )
-    if len(short := table.rows[misfit < 0]):
+        advice = table.skipping(length_sign > 0, "To leave a row out, set {}.")
+        raise FileError(Diagnosis(cause, advice))
+    if len(short := table.rows[length_sign < 0]):
         message = f"{table.source}, {row_list(short)}: fewer cells than column names."
         if table.separator == " ":
             raise FileError(f"{message} Between spaces, write a missing value as NA.")

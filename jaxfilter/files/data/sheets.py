@@ -14,10 +14,12 @@ import pandas as pd
 from openpyxl.utils import column_index_from_string
 
 from jaxfilter.files import limits
-from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, Wanted, find_header
+from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, find_header
 from jaxfilter.files.data.table import Cells, Log, Number, Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions, remedy
+from jaxfilter.spec.messages import Diagnosis
 
 _UNCALCULATED = re.compile(rb"</f>\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 _EMPTY_TEXT = re.compile(rb't="str"[^>]*>\s*<f[^>]*>[^<]*</f>\s*(?:<v\s*/>|<v></v>)')
@@ -52,8 +54,7 @@ def read_frame(frame: pd.DataFrame, wanted: Wanted) -> Table:
             columns[name] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             columns[name] = _as_text(column.astype(object).where(column.notna(), ""))
-    rows = np.arange(len(frame)) + 1
-    return Table(source, columns, header.spellings, header.time_columns, rows, log, zone=zone)
+    return header.table(columns, np.arange(len(frame)) + 1, log, zone=zone)
 
 
 def read_workbook(raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
@@ -70,8 +71,7 @@ def read_workbook(raw: bytes, source: str, wanted: Wanted, options: ReadOptions)
     if len(book.sheet_names) > 1 or header.candidate.row > 1:
         log.notes.append(f"Read the sheet {show(sheet)} from row {header.candidate.row}.")
     columns = {name: _as_text(frame.iloc[:, i]) for name, i in header.positions.items()}
-    rows = np.arange(len(frame)) + header.candidate.row + 1
-    return Table(header.candidate.where, columns, header.spellings, header.time_columns, rows, log)
+    return header.table(columns, np.arange(len(frame)) + header.candidate.row + 1, log)
 
 
 @contextmanager
@@ -134,7 +134,7 @@ def _find_sheet(
             hint = suggest(options.sheet, names, "The sheets are")
             raise FileError(f"{source}: there is no sheet {show(options.sheet)}.{hint}")
         names = [options.sheet]
-    found, everything = [], []
+    matches, everything = [], []
     for name in names:
         with _blame_workbook(source):
             top = _sheet(book, name, options.header_row or limits.HEADER_SEARCH_ROWS)
@@ -145,21 +145,23 @@ def _find_sheet(
         ]
         everything += candidates
         try:
-            found.append((name, find_header(candidates, wanted, source, log := Log()), log))
+            matches.append((name, find_header(candidates, wanted, source, log := Log()), log))
         except HeaderNotFound:
             continue
-    if not found:
-        find_header(everything, wanted, source, Log())  # raises, about the nearest miss of all
-    if len(found) > 1:
-        sheets, option = listing(name for name, *_ in found), setting("sheet", show(found[0][0]))
-        raise FileError(f"{source}: the sheets {sheets} all have the columns. Set {option}.")
-    return found[0]
+    if not matches:
+        find_header(
+            everything, wanted, source, Log()
+        )  # raises, naming the closest row of any sheet
+    if len(matches) > 1:
+        cause = (
+            f"{source}: the sheets {listing(name for name, *_ in matches)} all have the columns."
+        )
+        raise FileError(Diagnosis(cause, remedy("Set {}.", "sheet", show(matches[0][0]))))
+    return matches[0]
 
 
 def _as_text(column: pd.Series) -> Cells:
-    cells = np.empty(len(column), dtype=object)
-    cells[:] = [_text(cell) for cell in column]
-    return cells
+    return np.fromiter(map(_text, column), dtype=object, count=len(column))
 
 
 def _text(cell: Any) -> str:

@@ -13,19 +13,17 @@ from jaxfilter.files.data.clock import Clock, Kind, duration_seconds, instant, w
 from jaxfilter.files.data.dates import localize, read_dates
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, show
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import ReadOptions, remedy, setting
+from jaxfilter.spec.messages import Message
 
-# A count -> its origin, and the seconds in one.
+# For each way to count time: its origin, and its unit in seconds.
 _COUNTS = {"excel": ("1899-12-30", 86400), "unix": ("1970", 1), "unix_ms": ("1970", 1e-3)}
 
 
 def holds_numbers(table: Table, options: ReadOptions) -> bool:
     cells = table.columns[table.time_columns[0]]
-    if (
-        len(table.time_columns) > 1
-        or cells.dtype.kind in "Mm"
-        or "%" in (options.date_format or "")
-    ):
+    has_pattern = "%" in (options.date_format or "")
+    if len(table.time_columns) > 1 or cells.dtype.kind in "Mm" or has_pattern:
         return False
     return 2 * sum(map(is_number, cells[:9])) >= len(cells[:9])
 
@@ -57,30 +55,25 @@ def read_times(table: Table, mark: str, options: ReadOptions) -> tuple[pd.Index,
     if options.date_format is None and duration_seconds(texts[0]) is not None:
         return _read_durations(table, texts), "duration"
     if options.date_format and "%" not in options.date_format:
-        raise table.error(
-            name, 0, f"is not a number, as date_format = {options.date_format!r} says."
-        )
+        problem = f"is not a number, as date_format = {options.date_format!r} says."
+        raise table.error(name, 0, problem)
     return read_dates(table, texts, options), "date"
 
 
 def _refuse_blank(table: Table, name: str, blank: np.ndarray) -> None:
     if blank.any():
-        option = setting("skip_rows", f"[{table.rows[blank.argmax()]}]")
-        problem = f"leaves the row's values without a time. To leave the row out, set {option}."
-        raise table.error(name, blank, problem)
+        problem = "leaves the row's values without a time."
+        raise table.error(name, blank, problem, table.skipping(blank))
 
 
 def _read_durations(table: Table, texts: list[str]) -> pd.Index:
     name = table.time_columns[0]
     seconds = np.array([duration_seconds(text) for text in texts], dtype=float)
     if (wrong := ~np.isfinite(seconds)).any():
-        option = setting("skip_rows", f"[{table.rows[wrong.argmax()]}]")
-        raise table.error(name, wrong, f"is not like h:mm:ss. To leave the row out, set {option}.")
+        raise table.error(name, wrong, "is not like h:mm:ss.", table.skipping(wrong))
     if all(text.count(":") == 1 for text in texts):
-        option = setting("date_format", '"%H:%M"', '"%M:%S"')
-        table.warn(
-            name, len(texts) - 1, f"was read as hours and minutes. To be sure, set {option}."
-        )
+        advice = remedy("To be sure, set {}.", "date_format", '"%H:%M"', '"%M:%S"')
+        table.warn(name, len(texts) - 1, "was read as hours and minutes.", advice)
     return whole_if_possible(seconds)
 
 
@@ -97,26 +90,24 @@ def _count_to_dates(table: Table, values: np.ndarray, count: str) -> pd.Datetime
 
 
 def _look_for_dates(table: Table, values: np.ndarray) -> None:
-    """Some numbers are dates in disguise, whose differences are not in the model's units."""
+    """Notice numbers that encode dates, since their differences are not in the model's units."""
     name, low, high = table.time_columns[0], values.min(), values.max()
 
-    def question(what: str, answer: str) -> str:
-        option = setting("date_format", f'"{answer}"')
-        return f'looks like {what}. If it is, set {option}; if not, set it to "number".'
+    def question(what: str, answer: str) -> tuple[str, int, str, Message]:
+        template = 'If it is, set {}; if not, set it to "number".'
+        return name, 0, f"looks like {what}.", remedy(template, "date_format", f'"{answer}"')
 
     for pattern, digits in (("%Y%m%d", 8), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
         if 19 * 10 ** (digits - 2) < low and high < 21 * 10 ** (digits - 2):
             texts = [f"{value:.15g}" for value in values[:1000]]
             if not pd.to_datetime(texts, format=pattern, errors="coerce").hasnans:
-                raise table.error(name, 0, question("a date", pattern))
+                raise table.error(*question("a date", pattern))
     if low > 1e12 and high < 2.5e12:
-        table.warn(name, 0, question("milliseconds since 1970, but was read as it is", "unix_ms"))
+        table.warn(*question("milliseconds since 1970, but was read as it is", "unix_ms"))
     if low > 32874 and high < 54789:  # 1990 to 2050
         if re.search("dat[eu]|stamp", table.headers[name], re.IGNORECASE):
-            raise table.error(name, 0, question("a spreadsheet's count of days", "excel"))
-        table.warn(
-            name, 0, question("a spreadsheet's count of days, but was read as it is", "excel")
-        )
+            raise table.error(*question("a spreadsheet's count of days", "excel"))
+        table.warn(*question("a spreadsheet's count of days, but was read as it is", "excel"))
 
 
 def arrange(
@@ -126,9 +117,9 @@ def arrange(
     name, index = table.time_columns[0], np.arange(len(times))
     steps = np.diff(_sortable(times)).astype(float)
     if kind == "duration" and np.max(_sortable(times)) < 86400 and (steps < -43200).any():
-        option = setting("time_column", '["Date", "Time"]')
-        problem = f"seems to pass midnight, so it needs its date. Name both columns: {option}."
-        raise table.error(name, (steps < -43200).argmax() + 1, problem)
+        advice = remedy("Name both columns: {}.", "time_column", '["Date", "Time"]')
+        problem = "seems to pass midnight, so it needs its date."
+        raise table.error(name, (steps < -43200).argmax() + 1, problem, advice)
     if (steps < 0).sum() > (steps > 0).sum():
         index, times = index[::-1], times[::-1]
         table.log.notes.append("The newest rows come first, so their order was reversed.")
@@ -137,13 +128,12 @@ def arrange(
     if not times.is_monotonic_increasing:
         if not options.sort:
             after = int((np.diff(_sortable(times)).astype(float) < 0).argmax()) + 1
-            experiment, sort = setting("experiment", '"..."'), setting("sort", "true")
-            raise table.error(
-                name,
-                index[after],
-                f"is out of order with row {table.rows[index[after - 1]]}. If a column tells "
-                f"experiments apart, set {experiment}; if the times are right, set {sort}.",
+            template = (
+                "If a column tells experiments apart, set {}; if the times are right, set {}."
             )
+            advice = Message(template, setting("experiment", '"..."'), setting("sort", "true"))
+            problem = f"is out of order with row {table.rows[index[after - 1]]}."
+            raise table.error(name, index[after], problem, advice)
         order = np.argsort(_sortable(times), kind="stable")
         index, times = index[order], times[order]
     origin = times[0] if kind == "date" else None

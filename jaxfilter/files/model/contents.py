@@ -62,12 +62,12 @@ def parse_contents(text: str, label: str) -> Contents:
     equations = EquationReader(root)
     parameters = root["parameters"].entries(limits.DEFINITIONS)
     entries = {name: _parameter(node) for name, node in parameters.items()}
-    fit: dict[str, Constraint] = {n: rule for n, (_, rule) in entries.items() if rule is not None}
+    fit: dict[str, Constraint] = {name: rule for name, (_, rule, _) in entries.items() if rule}
     return Contents(
         name=root["name"].text(Path(label).stem),
         description=root["description"].text(""),
-        params={name: value for name, (value, _) in entries.items()},
-        param_units={name: _unit(node) for name, node in parameters.items()},
+        params={name: value for name, (value, _, _) in entries.items()},
+        param_units={name: unit for name, (_, _, unit) in entries.items()},
         fit=fit,
         states=equations.states(),
         inputs={name: _input(node) for name, node in root["inputs"].entries(limits.STATES).items()},
@@ -79,29 +79,23 @@ def parse_contents(text: str, label: str) -> Contents:
     )
 
 
-def _parameter(node: Node) -> tuple[float, Constraint | None]:
+def _parameter(node: Node) -> tuple[float, Constraint | None, str]:
+    """A parameter's value, the constraint under which it is fitted, and its unit."""
     if not isinstance(node.value, dict):
-        return node.number("a finite number (a formula goes under [expressions])"), None
+        return node.number("a finite number (a formula goes under [expressions])"), None, ""
     node.allow("value", "fit", "unit")
-    value, fit = node["value"].number(), node["fit"]
-    if not fit.given:
-        return value, None
+    value, fit, constraint = node["value"].number(), node["fit"], None
     if isinstance(fit.value, list):
-        low, high = fit.interval()
+        low, high = constraint = fit.interval()
         if not low <= value <= high:
             raise node["value"].expected(f"a value from {low:g} to {high:g}, as `fit` says")
-        return value, (low, high)
-    if not isinstance(fit.value, str):
+    elif isinstance(fit.value, str):
+        constraint = "real" if fit.choice(("positive", "real")) == "real" else "positive"
+        if constraint == "positive" and value <= 0:
+            raise node["value"].expected("a positive value, as `fit` says")
+    elif fit.given:
         raise fit.expected('"positive", "real" or [low, high]')
-    if fit.choice(("positive", "real")) == "real":
-        return value, "real"
-    if value <= 0:
-        raise node["value"].expected("a positive value, as `fit` says")
-    return value, "positive"
-
-
-def _unit(node: Node) -> str:
-    return node["unit"].text("") if isinstance(node.value, dict) else ""
+    return value, constraint, node["unit"].text("")
 
 
 def _input(node: Node) -> Input:
@@ -116,9 +110,9 @@ def _input(node: Node) -> Input:
 
 def _options(root: Node) -> ReadOptions:
     options = ReadOptions()
-    for table, keys in FILE_KEYS.items():
-        root[table].allow(*keys)
-        for key, option in keys.items():
-            with root[table][key].blamed():
-                options = options.updated(**{option: root[table][key].value})
+    for table in ("time", "data"):
+        root[table].allow(*(key for home, key in FILE_KEYS.values() if home == table))
+    for option, (table, key) in FILE_KEYS.items():
+        with root[table][key].blamed():
+            options = options.updated(**{option: root[table][key].value})
     return options

@@ -11,7 +11,7 @@ from typing import Any
 from jaxfilter.files.errors import FileError, listing, show, suggest
 from jaxfilter.files.model.expression import Expression, parse
 
-# What people write for a key, where spelling alone would not find it.
+# Other words that people use for a key. They are too unlike it for a spelling suggestion.
 _SYNONYMS = {
     **dict.fromkeys(("std", "sigma", "stdev", "noise"), "sd"),
     **dict.fromkeys(("initial", "init", "x0"), "mean"),
@@ -144,7 +144,7 @@ def parse_document(source: str, file: str) -> Node:
 def _find_line(source: str, keys: tuple[str, ...]) -> int | None:
     """The line that spells out most of `keys`. No TOML library keeps positions."""
     table: tuple[str, ...] = ()
-    best, found = 0, None
+    best, best_line = 0, None
     for number, line in enumerate(source.split("\n"), 1):
         if not (match := _LINE.match(line)):
             continue
@@ -155,5 +155,5 @@ def _find_line(source: str, keys: tuple[str, ...]) -> int | None:
             path = table + path
         shared = min(len(path), len(keys))
         if shared > best and path[:shared] == keys[:shared]:
-            best, found = shared, number
-    return found
+            best, best_line = shared, number
+    return best_line

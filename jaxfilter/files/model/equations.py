@@ -15,7 +15,7 @@ _SHARED_KEYS = ("sd", "variance", "correlation", "angle", "unit")
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     """A standard deviation or a variance, with correlations to others of the same table."""
 
     size: Expression
@@ -29,7 +29,7 @@ class State:
     diffusion: Expression | None  # of a noise that drives this state alone
     shared_diffusion: dict[str, Expression]  # by the name of the noise
     mean: Expression
-    spread: Spread
+    uncertainty: Uncertainty
     angle: bool
     bounds: tuple[float, float] | None
     unit: str
@@ -38,7 +38,7 @@ class State:
 @dataclass(frozen=True)
 class Observation:
     value: Expression
-    spread: Spread
+    uncertainty: Uncertainty
     angle: bool
     column: str
     unit: str
@@ -56,11 +56,11 @@ class EquationReader:
             for name, node in root[table].entries(limit).items():
                 self._declare(name, node)
         self.state_nodes = root["states"].entries(limits.STATES)
+        self.species = self.state_nodes | root["inputs"].entries(limits.STATES)
         self.reaction_terms: dict[str, list[tuple[str, float]]] = {}
         self.definitions = self._read_definitions()
-        # Whatever changes with time, and the state, input or `t` that makes it do so.
-        inputs = root["inputs"].entries(limits.STATES)
-        self.varying = {name: name for name in ("t", *self.state_nodes, *inputs)}
+        # Maps each name that changes with time to the state, input or `t` that is the cause.
+        self.varying = {name: name for name in ("t", *self.species)}
         for name, definition in self.definitions.items():
             if cause := next((n for n in definition.names if n in self.varying), None):
                 self.varying[name] = self.varying[cause]
@@ -82,7 +82,7 @@ class EquationReader:
             node.allow("value", "column", *_SHARED_KEYS)
             observations[name] = Observation(
                 value=self._expression(node["value"]),
-                spread=self._spread(node, table, fixed=False),
+                uncertainty=self._uncertainty(node, table, fixed=False),
                 angle=node["angle"].flag(),
                 column=node["column"].text(name),
                 unit=node["unit"].text(""),
@@ -117,25 +117,24 @@ class EquationReader:
         return expression
 
     def _read_definitions(self) -> dict[str, Expression]:
-        """In an order in which each uses only those before it."""
+        """The definitions, sorted so that each uses only those before it."""
         expressions = self.root["expressions"].entries(limits.DEFINITIONS)
-        found = {name: self._expression(node) for name, node in expressions.items()}
-        species = self.state_nodes | self.root["inputs"].entries(limits.STATES)
+        definitions = {name: self._expression(node) for name, node in expressions.items()}
         for name, node in self.root["reactions"].entries(limits.DEFINITIONS).items():
-            found[name] = self._reaction(name, node, species)
-        graph = {name: [n for n in value.names if n in found] for name, value in found.items()}
+            definitions[name] = self._reaction(name, node)
+        graph = {name: [n for n in e.names if n in definitions] for name, e in definitions.items()}
         try:
-            return {name: found[name] for name in graphlib.TopologicalSorter(graph).static_order()}
+            return {n: definitions[n] for n in graphlib.TopologicalSorter(graph).static_order()}
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             problem = f"this is defined in terms of itself: {' uses '.join(cycle[:20])}."
             raise self.declared[cycle[0]].error(problem) from None
 
-    def _reaction(self, name: str, node: Node, species: dict[str, Node]) -> Expression:
+    def _reaction(self, name: str, node: Node) -> Expression:
         node.allow("equation", "k", "k_reverse")
         text = node["equation"].text()
         with node["equation"].blamed():
-            equation = parse_equation(text, species)
+            equation = parse_equation(text, self.species)
         rate = mass_action(self._expression(node["k"]), equation.reactants)
         if equation.reversible:
             back = mass_action(self._expression(node["k_reverse"]), equation.products)
@@ -169,13 +168,13 @@ class EquationReader:
             diffusion=None if own is None or own.constant == 0 else own,
             shared_diffusion=shared,
             mean=self._expression(node["mean"], fixed=True),
-            spread=self._spread(node, self.root["states"], fixed=True),
+            uncertainty=self._uncertainty(node, self.root["states"], fixed=True),
             angle=node["angle"].flag(),
             bounds=node["bounds"].interval() if node["bounds"].given else None,
             unit=node["unit"].text(""),
         )
 
-    def _spread(self, node: Node, table: Node, fixed: bool) -> Spread:
+    def _uncertainty(self, node: Node, table: Node, fixed: bool) -> Uncertainty:
         is_variance = node["variance"].given
         if is_variance == node["sd"].given:
             raise node.error("give either sd or variance. For an exact value, write sd = 0.")
@@ -193,4 +192,4 @@ class EquationReader:
             correlations[other] = self._expression(entry, fixed)
             if abs(correlations[other].constant or 0) > 1:
                 raise entry.expected("a correlation between -1 and 1")
-        return Spread(size, is_variance, correlations)
+        return Uncertainty(size, is_variance, correlations)

@@ -97,13 +97,13 @@ class Expression:
     def combine(self, symbol: str, other: "Expression") -> "Expression":
         """The expression `(self) symbol (other)`."""
         program = (*self.program, *other.program, _Apply(symbol, 2))
-        text = f"{self._operand(symbol, '+-')} {symbol} {other._operand(symbol, '+')}"
+        text = f"{self._text(symbol not in '+-')} {symbol} {other._text(symbol != '+')}"
         return Expression(text, program, dict.fromkeys([*self.names, *other.names], 0))
 
-    def _operand(self, symbol: str, harmless: str) -> str:
+    def _text(self, bracket_sum: bool) -> str:
         last = self.program[-1]
         is_sum = isinstance(last, _Apply) and last.operation in ("+", "-")
-        return f"({self.text})" if is_sum and symbol not in harmless else self.text
+        return f"({self.text})" if is_sum and bracket_sum else self.text
 
 
 def parse(text: str) -> Expression:
@@ -175,8 +175,8 @@ class _Parser:
             if token.text == "-":
                 self.apply(_Apply("negate", 1), token)
         else:
-            found = show(token.text) if token.text else "the end"
-            raise self.error(f"expected a number, a name or '(', but found {found}.", token)
+            actual = show(token.text) if token.text else "the end"
+            raise self.error(f"expected a number, a name or '(', but found {actual}.", token)
 
     def call(self, token: _Token, depth: int) -> None:
         if token.text not in FUNCTIONS:

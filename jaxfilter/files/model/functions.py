@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.files.model.contents import Contents
-from jaxfilter.files.model.equations import Spread
+from jaxfilter.files.model.equations import Uncertainty
 from jaxfilter.files.model.expression import Expression, parse
 from jaxfilter.spec import Gaussian, Model
 
@@ -28,14 +28,12 @@ class _Scope:
         if not any("pi" in names for names in (file.params, file.definitions, self.slots)):
             self.values["pi"] = math.pi
 
-    def lookup(self, name: str) -> Any:
+    def lookup(self, name: str) -> Float[Array, ""]:
         if name not in self.values:
-            if name in self.slots:
-                vector, index = self.slots[name]
-                self.values[name] = vector[index]
-            else:
-                self.values[name] = self.params[name]
-        return self.values[name]
+            container, key = self.slots.get(name, (self.params, name))
+            self.values[name] = container[key]
+        # An array gives NaN where a Python float would raise or turn complex.
+        return jnp.asarray(self.values[name])
 
     def evaluate(self, expressions: Iterable[Expression]) -> list[Float[Array, ""]]:
         expressions = list(expressions)
@@ -45,28 +43,24 @@ class _Scope:
                 needed.update(self.definitions[name].names)
         for name, definition in self.definitions.items():
             if name in needed and name not in self.values:
-                self.values[name] = self._value(definition)
-        return [self._value(expression) for expression in expressions]
-
-    def _value(self, expression: Expression) -> Float[Array, ""]:
-        # As arrays, Python floats give NaN where they would raise or turn complex.
-        return jnp.asarray(expression.evaluate(lambda name: jnp.asarray(self.lookup(name)), jnp))
+                self.values[name] = definition.evaluate(self.lookup, jnp)
+        return [jnp.asarray(expression.evaluate(self.lookup, jnp)) for expression in expressions]
 
     def vector(self, expressions: Iterable[Expression]) -> Float[Array, " n"]:
         return jnp.stack(self.evaluate(expressions))
 
-    def covariance(self, spreads: dict[str, Spread]) -> Float[Array, "n n"]:
-        values = self.evaluate(spread.size for spread in spreads.values())
-        sizes = dict(zip(spreads, values, strict=True))
-        variances = [size if spreads[n].is_variance else size**2 for n, size in sizes.items()]
+    def covariance(self, entries: dict[str, Uncertainty]) -> Float[Array, "n n"]:
+        values = self.evaluate(entry.size for entry in entries.values())
+        sizes = dict(zip(entries, values, strict=True))
+        variances = [size if entries[n].is_variance else size**2 for n, size in sizes.items()]
         cov = jnp.diag(jnp.stack(variances))
 
         def sd(name: str) -> Float[Array, ""]:
-            return jnp.sqrt(sizes[name]) if spreads[name].is_variance else jnp.abs(sizes[name])
+            return jnp.sqrt(sizes[name]) if entries[name].is_variance else jnp.abs(sizes[name])
 
-        index = {name: i for i, name in enumerate(spreads)}
-        for a, spread in spreads.items():
-            for b, correlation in spread.correlations.items():
+        index = {name: i for i, name in enumerate(entries)}
+        for a, uncertainty in entries.items():
+            for b, correlation in uncertainty.correlations.items():
                 entry = self.evaluate([correlation])[0] * sd(a) * sd(b)
                 cov = cov.at[index[a], index[b]].set(entry).at[index[b], index[a]].set(entry)
         return cov
@@ -87,16 +81,16 @@ def build_model(file: Contents) -> Model:
         ]
         if noisy:
             own = jnp.diag(scope.vector(state.diffusion or _ZERO for state in states))
-            # A column of zeros would cost a simulation its random numbers.
+            # Columns of zeros are left out, or a simulation would draw random numbers for them.
             blocks.insert(0, own if len(noisy) == len(states) else own[:, np.array(noisy)])
         return blocks[0] if len(blocks) == 1 else jnp.concatenate(blocks, axis=1)
 
     def prior(p: Mapping[str, Any]) -> Gaussian:
         scope = _Scope(file, None, None, None, p)
-        spreads = {name: state.spread for name, state in file.states.items()}
-        return Gaussian(scope.vector(state.mean for state in states), scope.covariance(spreads))
+        entries = {name: state.uncertainty for name, state in file.states.items()}
+        return Gaussian(scope.vector(state.mean for state in states), scope.covariance(entries))
 
-    noise = {name: observation.spread for name, observation in file.observations.items()}
+    noise = {name: observation.uncertainty for name, observation in file.observations.items()}
     defaults = [entry.default for entry in file.inputs.values()]
     return Model(
         drift=function(lambda scope: scope.vector(state.drift for state in states)),

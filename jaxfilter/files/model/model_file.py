@@ -1,7 +1,6 @@
 """`ModelFile`: reading one, and writing it back with new parameter values."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -16,12 +15,13 @@ from jaxfilter.files import limits
 from jaxfilter.files.errors import FileError, FileWarning, show, suggest
 from jaxfilter.files.model.contents import Contents, parse_contents
 from jaxfilter.files.text import decode, read_bytes
-from jaxfilter.files.writing import write_text
+from jaxfilter.files.writing import PathLike, write_text
 
 if TYPE_CHECKING:
     from jaxfilter.spec import Model
 
 _REMARK = "# Saved by jaxfilter: "
+_TEMPLATES = resources.files("jaxfilter.files.model") / "templates"
 
 
 class ModelFile:
@@ -59,10 +59,10 @@ class ModelFile:
 
     def save(
         self,
-        path: str | os.PathLike[str],
+        path: PathLike,
         params: Mapping[str, Any] | None = None,
         *,
-        protect: Iterable[str | os.PathLike[str] | None] = (),
+        protect: Iterable[PathLike | None] = (),
         remark: str | None = None,
     ) -> None:
         """Write the file to `path` with new values of `params`, keeping comments and layout.
@@ -84,7 +84,7 @@ class ModelFile:
             else:
                 document["parameters"][name] = value
         text = tomlkit.dumps(document)
-        if params or remark:  # an earlier remark spoke of other values
+        if params or remark:  # an earlier remark described the old values
             text = text.partition("\n")[2] if text.startswith(_REMARK) else text
         if remark:
             text = f"{_REMARK}{''.join(c if c.isprintable() else ' ' for c in remark)}\n{text}"
@@ -106,7 +106,7 @@ def with_time_scale(file: ModelFile, scale: float) -> ModelFile:
     return ModelFile(parse_contents(tomlkit.dumps(document), str(file.path)), file.path)
 
 
-def load_model(path: str | os.PathLike[str]) -> ModelFile:
+def load_model(path: PathLike) -> ModelFile:
     """Read and check a TOML model file. The result's `.model` is an ordinary `Model`.
 
     Nothing in the file is run as code. A fault raises `FileError`, a `ValueError`, with its line.
@@ -124,7 +124,7 @@ def load_model(path: str | os.PathLike[str]) -> ModelFile:
 
 def template_names() -> list[str]:
     """The ready-made systems that ship as model files."""
-    files = (resources.files("jaxfilter.files.model") / "templates").iterdir()
+    files = _TEMPLATES.iterdir()
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
 
 
@@ -132,5 +132,5 @@ def model_template(name: str) -> ModelFile:
     """A ready-made system as a model file, such as "lorenz". Its `.save(path)` gives you a copy."""
     if name not in (names := template_names()):
         raise FileError(f"There is no template {show(name)}.{suggest(name, names, 'There are')}")
-    file = resources.files("jaxfilter.files.model") / "templates" / f"{name}.toml"
+    file = _TEMPLATES / f"{name}.toml"
     return ModelFile(parse_contents(file.read_text(encoding="utf-8"), file.name), None)

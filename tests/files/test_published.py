@@ -12,6 +12,8 @@ from scipy.stats import norm
 import jaxfilter as jf
 from jaxfilter.files import load_model, read_data
 
+pytestmark = pytest.mark.slow
+
 
 def load(data_dir, name, **params):
     file = load_model(Path(__file__).parent / "models" / f"{name}.toml")

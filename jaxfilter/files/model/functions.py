@@ -22,7 +22,7 @@ class _Scope:
     def __init__(self, file: Contents, t: Any, x: Any, u: Any, p: Mapping[str, Any]) -> None:
         self.definitions = file.definitions
         self.params = p
-        self.slots = {name: (x, i) for i, name in enumerate(file.states)}
+        self.slots: dict[str, Any] = {name: (x, i) for i, name in enumerate(file.states)}
         self.slots |= {name: (u, i) for i, name in enumerate(file.inputs)}
         self.values: dict[str, Any] = {"t": t}
         if not any("pi" in names for names in (file.params, file.definitions, self.slots)):

@@ -1,4 +1,8 @@
-"""Estimating parameters, judging the estimates, and planning experiments."""
+"""Estimating parameters, judging the estimates, and planning experiments.
+
+It knows a filter by its public methods and its estimates, and uses `studies` only to simulate.
+Imports point from `planning` through `judging` and `search` to `parameters`.
+"""
 
 from jaxfilter.identification.augmentation import parameters_as_states
 from jaxfilter.identification.fitting import fit, fit_each

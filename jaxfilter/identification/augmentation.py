@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.identification.parameters.layout import (
+    broadcast_over,
+    check_model,
     entry_labels,
     float_leaves,
-    spread_over,
+    known_names,
+    traced_flatten,
     unflatten,
 )
-from jaxfilter.spec.checks import index_of, unknown_name
+from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model, Parameters
 
@@ -44,17 +47,13 @@ def parameters_as_states(
         log: Those to carry as logarithms, which keeps them positive. Their `sd` and `diffusion`
             are then relative: 0.1 is about 10%.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    check_model(model)
     if not isinstance(sd, Mapping) or not sd or not isinstance(diffusion, Mapping | None):
         raise TypeError('sd, and diffusion if given, must name parameters, as in {"k": 0.5}.')
-    diffusion, log = diffusion or {}, (log,) if isinstance(log, str) else tuple(log)
-    for name in (*diffusion, *log):
-        if name not in sd:
-            raise unknown_name("tracked parameter", name, sd)
-    settings = _settings(model, sd, "sd") | _settings(model, diffusion, "diffusion")
+    drifting, log = (known_names(some, sd, "tracked parameter") for some in (diffusion or (), log))
+    settings = _settings(model, sd, "sd") | _settings(model, diffusion or {}, "diffusion")
     for name in log:
-        if not (_joined(model.params[name]) > 0).all():
+        if not (traced_flatten(model.params[name]) > 0).all():
             raise ValueError(f"{name!r} must be positive to be carried as a logarithm.")
     n = len(model.initial().mean)
     names = model.state_names or tuple(f"x{index}" for index in range(n))
@@ -64,7 +63,7 @@ def parameters_as_states(
         for label in entry_labels(name, model.params[name])
     ]
     bare = eqx.tree_at(lambda m: m.params, model, {})
-    joint = _Joint(bare, n, tuple(sd), tuple(diffusion), log)
+    joint = _Joint(bare, n, tuple(sd), drifting, log)
     return model.replace(
         drift=joint.drift,
         diffusion=joint.diffusion if diffusion or model.diffusion is not None else None,
@@ -81,12 +80,11 @@ def parameters_as_states(
 
 def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, Any]:
     settings = {}
+    known_names(given, model.params, "parameter")
     for name, value in given.items():
-        if name not in model.params:
-            raise unknown_name("parameter", name, model.params)
         if f"{name}_{kind}" in model.params:
             raise ValueError(f"The model already has a parameter '{name}_{kind}'. Rename it.")
-        entries = spread_over(value, model.params[name], f"The {kind} of {name!r}")
+        entries = broadcast_over(value, model.params[name], f"The {kind} of {name!r}")
         if not len(entries):
             raise ValueError(f"Parameter {name!r} has no floating-point entry to track.")
         if not (np.isfinite(entries) & (entries >= 0)).all():
@@ -95,22 +93,18 @@ def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, An
     return settings
 
 
-def _joined(value: Any) -> Float[Array, " size"]:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in float_leaves(value)])
-
-
 def _setting(p: Any, name: str, kind: str) -> Float[Array, " size"]:
     setting = p[f"{name}_{kind}"]
-    return _joined([jnp.broadcast_to(setting, leaf.shape) for leaf in float_leaves(p[name])])
+    return traced_flatten([jnp.broadcast_to(setting, a.shape) for a in float_leaves(p[name])])
 
 
 class _Joint(eqx.Module):
-    """The functions of the larger model. As a pytree it compares equal, and so compiles once."""
+    """The functions of the larger model. Unlike closures, equal ones share compiled code."""
 
     model: Model
     n: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
-    wandering: tuple[str, ...] = eqx.field(static=True)
+    drifting: tuple[str, ...] = eqx.field(static=True)
     log: tuple[str, ...] = eqx.field(static=True)
 
     def drift(self, t: Array, x: Array, u: Array, p: Any) -> Array:
@@ -128,8 +122,8 @@ class _Joint(eqx.Module):
             )
         columns, row = [jnp.pad(own, ((0, len(x) - self.n), (0, 0)))], self.n
         for name in self.names:
-            size = len(_joined(p[name]))
-            if name in self.wandering:
+            size = len(traced_flatten(p[name]))
+            if name in self.drifting:
                 block = jnp.diag(_setting(p, name, "diffusion"))
                 columns.append(jnp.pad(block, ((row, len(x) - row - size), (0, 0))))
             row += size
@@ -147,16 +141,12 @@ class _Joint(eqx.Module):
             prior = prior if isinstance(prior, Gaussian) else prior(self._params(tracked, p))
             return prior.mean, (prior.mean, prior.cov)
 
-        start = jnp.concatenate(
-            [
-                jnp.log(_joined(p[name])) if name in self.log else _joined(p[name])
-                for name in self.names
-            ]
-        )
+        values = {name: traced_flatten(p[name]) for name in self.names}
+        start = jnp.concatenate([jnp.log(v) if n in self.log else v for n, v in values.items()])
         sd = jnp.concatenate([_setting(p, name, "sd") for name in self.names])
-        # A first state that depends on these parameters shares their uncertainty.
-        slope, (mean, cov) = jax.jacfwd(own, has_aux=True)(start)
-        root = jnp.concatenate([slope * sd[None], jnp.diag(sd)])
+        # A prior mean that depends on the tracked parameters inherits their uncertainty.
+        jacobian, (mean, cov) = jax.jacfwd(own, has_aux=True)(start)
+        root = jnp.concatenate([jacobian * sd[None], jnp.diag(sd)])
         return Gaussian(jnp.concatenate([mean, start]), jnp.pad(cov, (0, len(sd))) + root @ root.T)
 
     def _call(self, function: Any, t: Array, x: Array, u: Array, p: Any) -> Array:
@@ -165,7 +155,7 @@ class _Joint(eqx.Module):
     def _params(self, tracked: Array, p: Any) -> Parameters:
         params, used = Parameters(p), 0
         for name in self.names:
-            part = tracked[used : used + len(_joined(p[name]))]
+            part = tracked[used : used + len(traced_flatten(p[name]))]
             params[name] = unflatten(p[name], jnp.exp(part) if name in self.log else part)
             used += len(part)
         return params

@@ -13,7 +13,7 @@ from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
 from jaxfilter.identification.records import Data, named_records
 from jaxfilter.identification.result import Fit, Fits
-from jaxfilter.identification.solving import Settings, Starts, solve
+from jaxfilter.identification.solving import Starts, solve
 from jaxfilter.spec.model import Model
 
 
@@ -61,8 +61,8 @@ def fit(
     records = named_records(data)
     own = _for_each(experiment_params, list(records))
     layout = Layout(model, free, list(records), per_experiment, own)
-    settings = Settings(filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    (result,) = solve(layout, [records], settings, explain_failure=True)
+    settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
+    (result,) = solve(layout, [records], *settings, explain_failure=True)
     if result.converged:
         result.warnings += gross_misfit(result.estimates, result.filter)
     for message in result.warnings if warn else ():
@@ -91,16 +91,13 @@ def fit_each(
     Select by `converged`: the other fits hold the best values so far, at worst the start.
     """
     data_sets = [{name: record} for name, record in named_records(data).items()]
-    settings = Settings(filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    results = Fits(solve(Layout(model, free), data_sets, settings, explain_failure=False))
+    settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
+    results = Fits(solve(Layout(model, free), data_sets, *settings, explain_failure=False))
     doubtful = [index for index, result in enumerate(results) if result.warnings]
     if warn and doubtful:
-        warnings.warn(
-            f"{len(doubtful)} of {len(results)} fits have warnings. The first is fit "
-            f"{doubtful[0]}: {results[doubtful[0]].warnings[0]}",
-            FitWarning,
-            stacklevel=2,
-        )
+        head = f"{len(doubtful)} of {len(results)} fits have warnings. The first is fit "
+        first = f"{doubtful[0]}: " + results[doubtful[0]].warnings[0]
+        warnings.warn(head + first, FitWarning, stacklevel=2)
     return results
 
 

@@ -1,5 +1,6 @@
 """The function that a fit minimises, and the one compiled program behind it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilter.backend.batch_size import reusable_batch_size
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout, with_slots
-from jaxfilter.identification.parameters.priors import (
-    Priors,
-    checked_priors,
-    log_prior_and_gradient,
-)
+from jaxfilter.identification.parameters.priors import Priors, checked_priors, log_prior
 from jaxfilter.identification.records import Stack, stacks
-from jaxfilter.identification.search.batch import Point
+from jaxfilter.identification.search.batch import Point, lowest
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
@@ -56,7 +54,7 @@ class Objective:
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])
         self._stacks = stacks([record for records in data_sets for record in records])
-        self._lanes = _lane_count(searches * self._experiments)
+        self._batch_size = reusable_batch_size(searches * self._experiments)
 
     def __call__(
         self, z: Float[np.ndarray, "points free"], data_sets: Int[np.ndarray, " points"]
@@ -67,75 +65,65 @@ class Objective:
             values = layout.coordinates.values(z)
             total, gradient = self._log_likelihood(values, data_sets)
             for row in range(len(z)) if self.priors else ():
-                density, slope = log_prior_and_gradient(self.priors, layout, values[row])
+                density, prior_gradient = log_prior(self.priors, layout, values[row])
                 total[row] += density
-                gradient[row] += slope
-            gradient *= layout.coordinates.slope(z)
-        fine = np.isfinite(total) & np.isfinite(gradient).all(axis=1)
-        return np.where(fine, -total, np.inf), np.where(fine[:, None], -gradient, 0)
+                gradient[row] += prior_gradient
+            gradient *= layout.coordinates.derivative(z)
+        finite = np.isfinite(total) & np.isfinite(gradient).all(axis=1)
+        return np.where(finite, -total, np.inf), np.where(finite[:, None], -gradient, 0)
 
     def at(self, data_set: int, z: Vector) -> Point:
-        values, gradients = self(z[None], np.array([data_set]))
-        return Point(z, float(values[0]), gradients[0])
+        return lowest(z[None], *self(z[None], np.array([data_set])))
 
     def log_prior(self, values: Vector) -> float:
-        return log_prior_and_gradient(self.priors, self.layout, values)[0] if self.priors else 0.0
+        return log_prior(self.priors, self.layout, values)[0] if self.priors else 0.0
 
     def estimate(self, values: Vector, data_set: int, experiment: int) -> Estimate:
         """The filter's results for one record. Those of a stack share one compilation."""
         index = data_set * self._experiments + experiment
         stack = next(stack for stack in self._stacks if index in stack.members)
-        record = stack.one(int(np.searchsorted(stack.members, index)))
-        found = self.filter.filter(self.layout.model_at(values, experiment), record)
+        estimate = self.filter.filter(self.layout.model_at(values, experiment), stack.one(index))
         rows = len(self.data_sets[data_set][experiment].times)
-        return jax.tree.map(lambda a: np.asarray(a)[:rows] if a.ndim else a, found)
+        return jax.tree.map(lambda a: np.asarray(a)[:rows] if a.ndim else a, estimate)
 
     def _log_likelihood(self, values: np.ndarray, data_sets: np.ndarray) -> tuple[Any, Any]:
         point, experiment = np.divmod(np.arange(len(values) * self._experiments), self._experiments)
         record = data_sets[point] * self._experiments + experiment
-        # The fixed slots' gradients fall into a last, spare column.
+        # The fixed slots' gradients have the index -1, and so go to a last column that is dropped.
         total, gradient = np.zeros(len(values)), np.zeros((len(values), values.shape[1] + 1))
         for stack in self._stacks:
             jobs = np.flatnonzero(np.isin(record, stack.members))
-            for begin in range(0, len(jobs), self._lanes):
-                some = jobs[begin : begin + self._lanes]
+            for begin in range(0, len(jobs), self._batch_size):
+                some = jobs[begin : begin + self._batch_size]
                 slots = self.layout.slots(values[point[some]], experiment[some])
-                value, slope = self._run(stack, slots, np.searchsorted(stack.members, record[some]))
+                value, by_slot = self._run(stack, slots, record[some])
                 np.add.at(total, point[some], value)
                 columns = self.layout.source[experiment[some]]
-                np.add.at(gradient, (point[some, None], columns), slope)
+                np.add.at(gradient, (point[some, None], columns), by_slot)
         return total, gradient[:, :-1]
 
-    def _run(self, stack: Stack, slots: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        model, names, count = self.layout.model, self.layout.names, len(rows)
-        slots = slots.astype(float_dtype())
-        if self._lanes == 1:
-            found = _on_lanes(self.filter, model, names, slots[0], None, stack.one(rows[0]))
-            return [np.asarray(part)[None] for part in found]
-        fill = np.minimum(np.arange(self._lanes), count - 1)
-        varying = stack.rows(rows[fill])
-        found = _on_lanes(self.filter, model, names, slots[fill], varying, stack.common)
-        return [np.asarray(part)[:count] for part in found]
-
-
-def _lane_count(runs: int) -> int:
-    """One of a few sizes, so that compiled code is reused. On a CPU a tiny batch gains nothing."""
-    if jax.default_backend() != "cpu":
-        return min(1 << (runs - 1).bit_length(), 4096)
-    if runs < 8:
-        return 1
-    return 16 if runs <= 64 else 32 * min(jax.local_device_count(), runs // 64)
+    def _run(self, stack: Stack, slots: np.ndarray, records: np.ndarray) -> list[np.ndarray]:
+        run = functools.partial(_compiled, self.filter, self.layout.model, self.layout.names)
+        slots, count = slots.astype(float_dtype()), len(records)
+        if self._batch_size == 1:
+            return [np.asarray(part)[None] for part in run(slots[0], None, stack.one(records[0]))]
+        # Copies of the last run fill up the batch.
+        rows = np.minimum(np.arange(self._batch_size), count - 1)
+        results = run(slots[rows], stack.varying_of(records[rows]), stack.common)
+        return [np.asarray(part)[:count] for part in results]
 
 
 @eqx.filter_jit
-def _on_lanes(
+def _compiled(
     method: AbstractFilter,
     model: Model,
     names: tuple[str, ...],
-    slots: Float[Array | np.ndarray, "*lanes slots"],
+    slots: Float[Array | np.ndarray, "*runs slots"],
     varying: Any,
     common: Any,
-) -> tuple[Float[Array, "*lanes"], Float[Array, "*lanes slots"]]:
+) -> tuple[Float[Array, "*runs"], Float[Array, "*runs slots"]]:
+    """The log-likelihood of one run or of a batch, and its gradient."""
+
     def value(slots: Any, varying: Any) -> Array:
         record = common if varying is None else eqx.combine(varying, common)
         return method.log_likelihood(with_slots(model, names, slots), record, throw=False)

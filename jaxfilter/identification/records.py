@@ -25,7 +25,7 @@ def named_records(data: Data) -> dict[str, Any]:
         )
     if not data:
         raise ValueError("data must hold at least one record, but it is empty.")
-    found = {}
+    named = {}
     for name, record in data.items() if isinstance(data, Mapping) else enumerate(data):
         if not isinstance(record, AbstractRecord):
             raise TypeError(
@@ -35,10 +35,10 @@ def named_records(data: Data) -> dict[str, Any]:
         runs = _runs(record)
         for k, run in enumerate(runs):
             label = f"{name}.{k}" if len(runs) > 1 else str(name)
-            if label in found:
+            if label in named:
                 raise ValueError(f"Two records in data are both named {label!r}. Rename one.")
-            found[label] = run
-    return found
+            named[label] = run
+    return named
 
 
 def observation_count(record: Any) -> int:
@@ -50,16 +50,16 @@ class Stack(NamedTuple):
     """Records of one kind and one padded size."""
 
     members: np.ndarray
-    """Their places among all records."""
+    """Their indices among all records."""
     varying: Any
     """The arrays in which they differ, with a leading axis of records."""
     common: Any
 
-    def one(self, row: int) -> Any:
-        return eqx.combine(self.rows(row), self.common)
+    def one(self, member: int) -> Any:
+        return eqx.combine(self.varying_of(member), self.common)
 
-    def rows(self, rows: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[rows], self.varying)
+    def varying_of(self, members: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[np.searchsorted(self.members, members)], self.varying)
 
 
 def stacks(records: Sequence[Any]) -> list[Stack]:
@@ -83,7 +83,7 @@ def _stack(members: list[int], records: list[Any]) -> Stack:
 
 
 def _padded(records: list[Any]) -> list[Any]:
-    """Further rows repeat the last time and hold no observation, so they change nothing."""
+    """The added rows repeat the last time and hold no observation, so they change nothing."""
     first = records[0]
     parts: dict[str, list[Any]] = {
         "times": _repeating([record.times for record in records]),

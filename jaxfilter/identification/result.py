@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +15,7 @@ from jaxfilter.identification.judging.verdict import best_of, judge
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
-from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
+from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table, warning_lines
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.model import Model
@@ -47,6 +46,7 @@ class Fit(Printable):
             labels; `combinations`, the functions of them that are determined, such as "k1·k2";
             and `exact`, whether those hold far from the estimate too. It prints as a sentence.
         start_maxima: The log-likelihood plus log prior at which each start ended.
+        starts_at_best: How many starts ended within 0.01 of the highest of those.
         experiments: The experiments' names.
         filter: The filter that gave the likelihood.
     """
@@ -63,19 +63,20 @@ class Fit(Printable):
         self._objective, self._data_set, self._optimum = objective, data_set, best
         self._uncertainty, doubts = judge(objective, data_set, best, optima, with_errors)
         self.warnings = tuple(doubts)
-        self._values = layout.coordinates.values(best.point.z)
+        self._values = self._uncertainty.values
         self.params: dict[str, Any] = layout.tree(self._values)
         self.std_errors: dict[str, Any] = layout.tree(self._uncertainty.std_errors, fixed=0)
         self.labels = tuple(layout.labels)
         self.log_prior = objective.log_prior(self._values)
-        found = best.point.value < np.inf
-        self.log_likelihood = -best.point.value - self.log_prior if found else np.nan
+        is_finite = best.point.value < np.inf
+        self.log_likelihood = -best.point.value - self.log_prior if is_finite else np.nan
         self.n_observations = sum(map(observation_count, objective.data_sets[data_set]))
         self.converged = best.reason == CONVERGED
         self.stop_reason, self.steps = best.reason, best.steps
         self.at_bound = dict(self._uncertainty.at_bound)
         self.unidentified = self._uncertainty.unidentified
         self.start_maxima = np.array([-optimum.point.value for optimum in optima])
+        self.starts_at_best = int(np.sum(self.start_maxima > self.start_maxima.max() - 0.01))
         self.experiments, self.filter = experiments, objective.filter
 
     @property
@@ -126,16 +127,14 @@ class Fit(Printable):
             raise ValueError(
                 "This filter's likelihood is too rough to profile: use a Gaussian one."
             )
-        found = (self._optimum, self._uncertainty)
-        return profile(self._objective, self._data_set, *found, names, level, progress)
+        fitted = (self._objective, self._data_set, self._optimum, self._uncertainty)
+        return profile(*fitted, names, level, progress)
 
     @functools.cached_property
     def estimates(self) -> tuple[Estimate, ...]:
         """The filter's results for each experiment, under the fitted model."""
-        count = len(self.experiments)
-        return tuple(
-            self._objective.estimate(self._values, self._data_set, k) for k in range(count)
-        )
+        estimate = functools.partial(self._objective.estimate, self._values, self._data_set)
+        return tuple(map(estimate, range(len(self.experiments))))
 
     def residuals(self, *, lags: int | None = None, skip: int | None = None) -> ResidualChecks:
         """Tests of the one-step prediction errors, over all experiments; see `check_residuals`."""
@@ -158,39 +157,35 @@ class Fit(Printable):
             source += f" in {len(self.experiments)} experiments"
         verdict = f"Converged in {self.steps} steps" if self.converged else "DID NOT CONVERGE"
         if len(self.start_maxima) > 1:
-            agreeing = np.sum(self.start_maxima > self.start_maxima.max() - 0.01)
-            verdict += f"; {agreeing} of {len(self.start_maxima)} starts reached this value"
+            verdict += (
+                f"; {self.starts_at_best} of {len(self.start_maxima)} starts reached this value"
+            )
         if self.converged and self._optimum.curvature is None:
             verdict += ". No Hessian has confirmed the optimum; std_errors=True asks for it"
-        elif self.converged and self._uncertainty.spread is None:
+        elif self.converged and self._uncertainty.cov is None:
             verdict += ". No error bars were asked for"
         parts = [
             f"{method} with {type(self.filter).__name__}, from {source}\n{verdict}.",
-            parameter_table(self._objective.layout, self._uncertainty, "estimate", level),
+            parameter_table(self._uncertainty, "estimate", level),
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            *(textwrap.fill(f"Warning: {message}", 96) for message in self.warnings),
+            *warning_lines(self.warnings),
         ]
         return "\n\n".join(parts)
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """The result as plain data for `json.dumps`, in `format` 1. What is not finite is None."""
         names = (
-            *("params", "std_errors", "log_likelihood", "converged", "stop_reason", "warnings"),
-            *("at_bound", "aic", "bic", "log_prior", "n_observations", "steps", "experiments"),
-            "labels",
-        )
-        measured = self._uncertainty.spread is not None
-        return plain(
-            {"format": FORMAT}
-            | {name: getattr(self, name) for name in names}
-            | {
-                "correlation": self.correlation if measured else None,
-                "level": level,
-                "intervals": self.intervals(level),
-                "unidentified": [dataclasses.asdict(group) for group in self.unidentified],
-                "filter": type(self.filter).__name__,
-            }
-        )
+            "params std_errors log_likelihood converged stop_reason warnings at_bound aic bic "
+            "log_prior n_observations steps experiments labels"
+        ).split()
+        derived = {
+            "correlation": None if self._uncertainty.cov is None else self.correlation,
+            "level": level,
+            "intervals": self.intervals(level),
+            "unidentified": [dataclasses.asdict(group) for group in self.unidentified],
+            "filter": type(self.filter).__name__,
+        }
+        return plain({"format": FORMAT} | {name: getattr(self, name) for name in names} | derived)
 
 
 class Fits(Printable, Sequence[Fit]):
@@ -235,6 +230,6 @@ class Fits(Printable, Sequence[Fit]):
         for label, values, errors in zip(self._layout.labels, *columns, strict=True):
             given = errors[np.isfinite(errors)]
             claimed = np.median(given) if len(given) else np.nan
-            spread = [number(value, 3) for value in (values.std(ddof=1), claimed)]
-            rows.append([label, number(np.median(values), 5), *spread])
+            scatter = [number(value, 3) for value in (values.std(ddof=1), claimed)]
+            rows.append([label, number(np.median(values), 5), *scatter])
         return f"{head}\n\n{table(rows)}"

@@ -1,6 +1,6 @@
 """From records and settings to fits: every start of every fit, searched as one batch."""
 
-import dataclasses
+import contextlib
 import functools
 import numbers
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,6 @@ from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
-from jaxfilter.identification.progress import SearchProgress
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.result import Fit
 from jaxfilter.identification.search.batch import Batch, Point, Search
@@ -22,81 +21,76 @@ from jaxfilter.identification.search.optimum import (
     FAILED,
     INTERRUPTED,
     Optimum,
+    feasible,
     find_optimum,
     scattered,
 )
 from jaxfilter.identification.search.rough import find_rough_optimum
 from jaxfilter.spec.failures import FilterError
+from jaxfilter.spec.progress import Progress
 
 Starts = int | Sequence[Mapping[str, Any]]
 
-# The Hessian costs two gradients for each free value. For a few that is no more than the descent,
-# which without it can stop far from the optimum if their scales differ.
+# The Hessian costs two gradients for each free value. For a few values that is no more than the
+# descent costs, which without the Hessian can stop far from the optimum if their scales differ.
 _ALWAYS_CONFIRMED, _MOST_WITH_ERRORS = 30, 200
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The options that `fit` and `fit_each` share."""
-
-    filter: AbstractFilter | None
-    priors: Priors | None
-    starts: Starts
-    optimizer: optax.GradientTransformation | None
-    max_steps: int
-    std_errors: bool | None
-    progress: bool | None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise TypeError(f"optimizer must be like optax.adam(0.05), got {self.optimizer!r}.")
-        if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 1:
-            raise ValueError(f"max_steps must be a positive integer, got {self.max_steps!r}.")
-
-
 def solve(
-    layout: Layout, data_sets: list[dict[str, Any]], settings: Settings, *, explain_failure: bool
+    layout: Layout,
+    data_sets: list[dict[str, Any]],
+    method: AbstractFilter | None,
+    priors: Priors | None,
+    starts: Starts,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int,
+    std_errors: bool | None,
+    progress: bool | None,
+    *,
+    explain_failure: bool,
 ) -> list[Fit]:
     """A fit for each data set, which holds the records of its experiments by name."""
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(f"optimizer must be like optax.adam(0.05), got {optimizer!r}.")
+    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
+        raise ValueError(f"max_steps must be a positive integer, got {max_steps!r}.")
     records = [list(named.values()) for named in data_sets]
     if not any(observation_count(record) for some in records for record in some):
         raise ValueError("There is nothing to fit: every observation is missing (NaN).")
-    points, size = _starting_points(layout, settings.starts), len(layout.start)
+    size, coordinates = len(layout.start), layout.coordinates
+    points = _starting_points(layout, starts)
     owners = [data_set for data_set in range(len(data_sets)) for _ in points]
-    objective = Objective(layout, records, settings.filter, settings.priors, len(owners))
-    if objective.is_rough and settings.optimizer is not None:
+    objective = Objective(layout, records, method, priors, len(owners))
+    if objective.is_rough and optimizer is not None:
         raise ValueError(
             "This filter's likelihood is rough and has its own search: omit optimizer."
         )
-    with_errors = size <= _MOST_WITH_ERRORS if settings.std_errors is None else settings.std_errors
+    with_errors = size <= _MOST_WITH_ERRORS if std_errors is None else std_errors
+    confirm = with_errors or size <= _ALWAYS_CONFIRMED
 
-    def search(data_set: int, point: Vector) -> Search[Optimum]:
+    def search(data_set: int, start: Vector) -> Search[Optimum]:
+        point = yield from feasible(start, coordinates)
+        if point.value == np.inf:
+            return Optimum(point, FAILED)
         if objective.is_rough:
-            return find_rough_optimum(point, layout.coordinates, settings.max_steps)
-        return find_optimum(
-            point,
-            layout.coordinates,
-            max_steps=settings.max_steps,
-            with_curvature=with_errors or size <= _ALWAYS_CONFIRMED,
-            optimizer=settings.optimizer,
-            evaluate=functools.partial(objective.at, data_set),
-        )
+            return (yield from find_rough_optimum(point, coordinates, max_steps))
+        at = functools.partial(objective.at, data_set)
+        return (yield from find_optimum(point, coordinates, max_steps, confirm, optimizer, at))
 
     batch = Batch(list(map(search, owners, points * len(data_sets))), owners)
-    quantity = "log posterior" if settings.priors else "log-likelihood"
-    report = SearchProgress("Fitting", settings.progress, quantity if len(data_sets) == 1 else None)
-    try:
-        with report:
-            batch.run(objective, report)
-    except KeyboardInterrupt:
-        unseen = Point(points[0], np.inf, np.zeros(size))
-        for index, best in enumerate(batch.best):
-            batch.results[index] = batch.results[index] or Optimum(best or unseen, INTERRUPTED)
-    if explain_failure and all(optimum.reason == FAILED for optimum in batch.results):
+    quantity = "log posterior" if priors else "log-likelihood"
+    with contextlib.suppress(KeyboardInterrupt):
+        batch.run(objective, Progress("Fitting", progress), None if data_sets[1:] else quantity)
+    unseen = Point(points[0], np.inf, np.zeros(size))
+    optima = [
+        optimum or Optimum(batch.best.get(index, unseen), INTERRUPTED)
+        for index, optimum in enumerate(batch.results)
+    ]
+    if explain_failure and all(optimum.reason == FAILED for optimum in optima):
         _explain_failure(objective, points[0], list(data_sets[0]))
     count = len(points)
     return [
-        Fit(objective, k, tuple(named), batch.results[k * count : (k + 1) * count], with_errors)
+        Fit(objective, k, tuple(named), optima[k * count : (k + 1) * count], with_errors)
         for k, named in enumerate(data_sets)
     ]
 

@@ -1,7 +1,8 @@
 """Results as plain text and as plain data."""
 
 import math
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,9 @@ import numpy as np
 
 from jaxfilter.identification.parameters.layout import flatten
 
-# Of every `to_dict`. Within a format keys may be added, but none removed or given another meaning.
+# The version of every `to_dict`. Within it keys may be added, but none removed or changed.
 FORMAT = 1
+WIDTH = 96
 
 
 class Printable:
@@ -33,6 +35,10 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def warning_lines(warnings: Iterable[Any]) -> list[str]:
+    return [textwrap.fill(f"Warning: {warning}", WIDTH) for warning in warnings]
+
+
 def number(value: float, digits: int = 6) -> str:
     return "-" if np.isnan(value) else f"{value:.{digits}g}"
 
@@ -47,4 +53,6 @@ def plain(value: Any) -> Any:
         return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, str):
+        return str(value)  # a `Message` loses its terms
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -60,13 +60,13 @@ def name_ridges(
     projector = directions @ np.linalg.pinv(directions, rcond=1e-3)
     involved = np.flatnonzero(directions.any(axis=1))
     _, group_of = connected_components(np.abs(projector[np.ix_(involved, involved)]) > 1e-4)
-    found = []
+    groups = []
     for group in np.unique(group_of):
         members = involved[group_of == group]
         weights, vectors = np.linalg.eigh(projector[np.ix_(members, members)])
         flat = vectors[:, weights >= min(0.5, weights[-1])] * units[members, None]
-        found.append(_describe(labels, values, members, flat, is_level))
-    return found
+        groups.append(_describe(labels, values, members, flat, is_level))
+    return groups
 
 
 def _describe(
@@ -76,7 +76,7 @@ def _describe(
     flat: np.ndarray,
     is_level: Callable[[Vector], bool] | None,
 ) -> Unidentified:
-    """Try products of powers, then sums. Where values are equal, only a long move tells which."""
+    """Try products of powers, then sums. Locally both may fit, so a long move tests each."""
     names, own = tuple(labels[index] for index in map(int, members)), values[members]
     if len(members) > _MOST_NAMED or flat.shape[1] >= len(members):
         return Unidentified(names)
@@ -100,7 +100,7 @@ def _describe(
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
-    """The same span, with as many zeros as elimination gives and each row led by a one."""
+    """The reduced row echelon form, with tiny entries set to zero."""
     rows, done = rows.copy(), 0
     for column in range(rows.shape[1]):
         if done == len(rows) or np.abs(rows[done:, column]).max() < 1e-6:
@@ -125,8 +125,6 @@ def _sum(names: Sequence[str], factors: np.ndarray) -> str:
     text = ""
     for name, factor in zip(names, factors, strict=True):
         if factor:
-            number = f"{abs(factor):.3g}"
-            text += (" + " if factor > 0 else " - ") + (
-                name if number == "1" else f"{number}·{name}"
-            )
+            term = f"{abs(factor):.3g}·{name}".removeprefix("1·")
+            text += (" + " if factor > 0 else " - ") + term
     return text[3:]

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from jaxfilter.identification.judging.uncertainty import Uncertainty
-from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.tables import number, table
 
 _MOST_ROWS = 24
@@ -14,14 +13,14 @@ _STRONG_CORRELATION = 0.95
 _ROUGH = 0.2
 
 
-def parameter_table(layout: Layout, found: Uncertainty, heading: str, level: float) -> str:
+def parameter_table(uncertainty: Uncertainty, heading: str, level: float) -> str:
     """Values, errors and intervals; then the strongest correlations."""
-    values, errors = layout.coordinates.values(found.z), found.std_errors
-    low, high = found.interval(level)
+    layout, values, errors = uncertainty.layout, uncertainty.values, uncertainty.std_errors
+    low, high = uncertainty.interval(level)
     rough = layout.coordinates.one_signed & (errors > _ROUGH * np.abs(values))
     notes = {layout.labels[i]: "rough interval" for i in np.flatnonzero(rough)}
-    notes |= {label: "on its bound" for label, _ in found.at_bound}
-    notes |= {name: "not determined" for group in found.unidentified for name in group.parameters}
+    notes |= {label: "on its bound" for label, _ in uncertainty.at_bound}
+    notes |= {n: "not determined" for group in uncertainty.unidentified for n in group.parameters}
     rows = [["", heading, "std error", f"{100 * level:g}% from", "to", ""]]
     owners = np.array(layout.owners)
     for name in layout.free:
@@ -36,9 +35,9 @@ def parameter_table(layout: Layout, found: Uncertainty, heading: str, level: flo
             cells = [number(part[i], digits) for part in (values, low, high)]
             cells.insert(1, number(errors[i], 3))
             rows.append([layout.labels[i], *cells, notes.get(layout.labels[i], "")])
-    if found.spread is None:
+    if uncertainty.cov is None:
         return table(rows)
-    correlation = np.triu(np.nan_to_num(found.correlation), 1)
+    correlation = np.triu(np.nan_to_num(uncertainty.correlation), 1)
     pairs = np.argwhere(np.abs(correlation) > _STRONG_CORRELATION).tolist()
     strong = [
         f"{layout.labels[i]} and {layout.labels[j]} ({_short_of_one(correlation[i, j])})"

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.special import chdtr, chdtrc
 
 from jaxfilter.identification.judging.combinations import listed
-from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table
+from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table, warning_lines
 from jaxfilter.inference.estimate import Estimate
 
 PerChannel = Float[np.ndarray, " m"]
@@ -91,8 +90,7 @@ class ResidualChecks(Printable):
             verdict += f" Among this many tests, that takes p below {self._level:.2g}."
         if np.isnan(self.nis).all():
             verdict = "There are too few residuals to test."
-        lines = [textwrap.fill(f"Warning: {text}", 96) for text in self.warnings] or [verdict]
-        return "\n".join([table(rows), "", *lines])
+        return "\n".join([table(rows), "", *(warning_lines(self.warnings) or [verdict])])
 
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain data for `json.dumps`, in `format` 1. NaN is None."""
@@ -136,12 +134,13 @@ def check_residuals(
     longest = max(len(part) for parts in series for part in parts)
     if lags is not None and lags >= longest:
         raise ValueError(f"lags must be below the number of residuals, {longest}, got {lags}.")
-    found = [_statistics(parts, lags or min(max(longest // 5, 1), 10)) for parts in series]
+    rows = [_statistics(parts, lags or min(max(longest // 5, 1), 10)) for parts in series]
     count = np.array([sum(map(len, parts)) for parts in series])
-    return ResidualChecks(channels, count, tuple(skipped), *map(np.array, zip(*found, strict=True)))
+    return ResidualChecks(channels, count, tuple(skipped), *map(np.array, zip(*rows, strict=True)))
 
 
 def _vague_rows(errors: np.ndarray, variances: np.ndarray) -> int:
+    """How many leading rows have predictions that a vague prior makes far wider than the rest."""
     vague = np.zeros(len(errors), bool)
     for used, variance in zip(~np.isnan(errors.T), variances.T, strict=True):
         if used.any():

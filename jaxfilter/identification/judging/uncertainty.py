@@ -7,35 +7,39 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxfilter.identification.judging.combinations import Unidentified, name_ridges
-from jaxfilter.identification.parameters.coordinates import Coordinates, Mask, Matrix, Vector
+from jaxfilter.identification.parameters.coordinates import Matrix, Vector
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.search.curvature import Curvature, precision
 
-# With this deviation in a logarithm, a 95% interval spans five orders of magnitude.
-_HOPELESS = 3.0
+# The relative error beyond which no error bar is given: a 95% interval then spans five decades.
+_UNDETERMINED = 3.0
 
 
 class Uncertainty(NamedTuple):
-    """The spread about `z`, in the search coordinates. It is NaN where none can be given."""
+    """An estimate `z` and its covariance, in the search coordinates; NaN where none is given."""
 
+    layout: Layout
     z: Vector
-    coordinates: Coordinates
-    spread: Matrix | None = None
+    cov: Matrix | None = None
     at_bound: tuple[tuple[str, float], ...] = ()
     unidentified: tuple[Unidentified, ...] = ()
 
     @property
+    def values(self) -> Vector:
+        return self.layout.coordinates.values(self.z)
+
+    @property
     def deviations(self) -> Vector:
-        return self.z * np.nan if self.spread is None else np.sqrt(np.diagonal(self.spread))
+        return self.z * np.nan if self.cov is None else np.sqrt(np.diagonal(self.cov))
 
     @property
     def std_errors(self) -> Vector:
-        return self.deviations * self.coordinates.slope(self.z)
+        return self.deviations * self.layout.coordinates.derivative(self.z)
 
     @property
     def correlation(self) -> Matrix:
         units = np.outer(self.deviations, self.deviations)
-        return units if self.spread is None else self.spread / units
+        return units if self.cov is None else self.cov / units
 
     @property
     def covariance(self) -> Matrix:
@@ -46,8 +50,7 @@ class Uncertainty(NamedTuple):
 
         The search coordinates would not do: a nearby limit bends them, but not the likelihood.
         """
-        coordinates = self.coordinates
-        values = coordinates.values(self.z)
+        coordinates, values = self.layout.coordinates, self.values
         moves = np.outer([-1, 1], normal_quantile(level) * self.std_errors)
         with np.errstate(all="ignore"):
             ends = np.where(coordinates.one_signed, values * np.exp(moves / values), values + moves)
@@ -73,43 +76,38 @@ def assess(
     down, up = np.zeros((2, size), bool) if open_sides is None else open_sides
     # Parameters at a limit take part, since a ridge may have led them there.
     usable = (np.diagonal(curvature.matrix) > 0) & ~(down & up)
-    live, scale, values, vectors, resolution = curvature.spectrum(usable)
+    active, scale, values, vectors, resolution = curvature.spectrum(usable)
     flat = values < resolution
     columns, units = np.zeros((size, len(values))), np.ones(size)
-    columns[live], units[live] = vectors, 1 / scale
+    columns[active], units[active] = vectors, 1 / scale
     scaled = (columns[:, ~flat] / values[~flat]) @ columns[:, ~flat].T
-    # On a ridge is what the flat directions would move, even if they were only just flat.
+    # A value is on a ridge if the flat directions would dominate its variance even if barely flat.
     on_ridge = np.sum(columns[:, flat] ** 2, axis=1) / precision().flat > np.diagonal(scaled)
-    spread, estimate = scaled * np.outer(units, units), coordinates.values(z)
-    to_user = coordinates.slope(z)
-    found = []
+    cov, estimate = scaled * np.outer(units, units), coordinates.values(z)
+    to_user = coordinates.derivative(z)
+    groups = []
     if on_ridge.any():
         ridges = columns[:, flat] * on_ridge[:, None]
-        found += name_ridges(labels, estimate, ridges, units * to_user, is_level)
+        groups += name_ridges(labels, estimate, ridges, units * to_user, is_level)
     bound = (down ^ up) & ~on_ridge
-    # An error is judged against a value that keeps its sign, and against a range; else not at all.
-    yardstick = np.where(coordinates.one_signed, np.abs(estimate), np.inf)
-    yardstick = np.minimum(yardstick, (coordinates.high - coordinates.low) / _HOPELESS)
-    judged = (yardstick > 0) & np.isfinite(yardstick) & ~on_ridge & ~bound
-    yardstick = np.where(judged, yardstick, 1)
-    shrink = judged * to_user / yardstick
-    relative = spread * np.outer(shrink, shrink)
-    vague = np.diagonal(relative) > _HOPELESS**2
-    if vague.any():
-        loose = _loose_directions(relative, vague)
-        found += name_ridges(labels, estimate, loose, yardstick, None)
-        vague |= loose.any(axis=1)
-    found += [Unidentified((labels[index],)) for index in np.flatnonzero(~live & ~bound)]
-    withheld = ~live | on_ridge | bound | vague
-    spread[withheld, :] = spread[:, withheld] = np.nan
+    # An error is compared with the value if that cannot cross zero, and with its range if finite.
+    reference = np.where(coordinates.one_signed, np.abs(estimate), np.inf)
+    reference = np.minimum(reference, (coordinates.high - coordinates.low) / _UNDETERMINED)
+    judged = (reference > 0) & np.isfinite(reference) & ~on_ridge & ~bound
+    reference = np.where(judged, reference, 1)
+    to_relative = judged * to_user / reference
+    relative = cov * np.outer(to_relative, to_relative)
+    too_wide = np.diagonal(relative) > _UNDETERMINED**2
+    if too_wide.any():
+        # The covariance's long axes are described as ridges, in the values that they move much.
+        variances, axes = np.linalg.eigh(relative)
+        long = variances > _UNDETERMINED**2
+        loose = axes[:, long] * (too_wide | (axes[:, long] ** 2 @ variances[long] > 1))[:, None]
+        groups += name_ridges(labels, estimate, loose, reference, None)
+        too_wide |= loose.any(axis=1)
+    groups += [Unidentified((labels[index],)) for index in np.flatnonzero(~active & ~bound)]
+    withheld = ~active | on_ridge | bound | too_wide
+    cov[withheld, :] = cov[:, withheld] = np.nan
     limits = np.where(down, coordinates.low, coordinates.high)
     at_bound = tuple((labels[index], float(limits[index])) for index in np.flatnonzero(bound))
-    return Uncertainty(z, coordinates, spread, at_bound, tuple(found))
-
-
-def _loose_directions(spread: Matrix, vague: Mask) -> np.ndarray:
-    """The long axes of the spread, in the coordinates that they move appreciably."""
-    variances, axes = np.linalg.eigh(spread)
-    long = variances > _HOPELESS**2
-    moved = vague | (axes[:, long] ** 2 @ variances[long] > 1)
-    return axes[:, long] * moved[:, None]
+    return Uncertainty(layout, z, cov, at_bound, tuple(groups))

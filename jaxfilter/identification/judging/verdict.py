@@ -1,42 +1,54 @@
 """Which optimum to report, and every reason to doubt it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.judging.combinations import Unidentified, listed
+from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.judging.residuals import check_residuals
 from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.curvature import precision
-from jaxfilter.identification.search.optimum import (
-    CONVERGED,
-    IDLE,
-    JUMPS,
-    OUT_OF_STEPS,
-    STALLED,
-    Optimum,
-)
+from jaxfilter.identification.search.optimum import CONVERGED, Optimum
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.messages import Diagnosis, Message, Option
 
-# Half the 95% point of χ² with one degree of freedom, and a distance clearly outside an interval.
+# Two optima compete if their log-likelihoods differ by less than half the 95% point of χ² with one
+# degree of freedom, and their values by more than this many standard deviations.
 _AS_LIKELY, _FAR_DEVIATIONS = 1.92, 4.0
-# A mean squared residual, and an excess share of values behind a gate, that no right model has.
+# No right model has this mean squared residual, or this share of gated values beyond the expected.
 _GROSS_NIS, _GROSS_SHARE = 3, 0.2
+_STARTS = Option("fit", "starts", 8, "other starts")
 _REMEDIES = {
-    IDLE: " Lower its learning rate, or omit optimizer.",
-    OUT_OF_STEPS: " Raise max_steps, or fit again from the result's model.",
-    STALLED: " Try other starts, tighter limits, or a smaller rtol in the filter's Integrator.",
+    reasons.IDLE: "Lower its learning rate, or omit optimizer.",
+    reasons.OUT_OF_STEPS: Message(
+        "Raise {}, or fit again from {}.",
+        Option("fit", "max_steps", text="max_steps"),
+        Option("Fit", "model", text="the result's model"),
+    ),
+    reasons.STALLED: Message(
+        "Try {}, tighter limits, or a smaller {}.",
+        _STARTS,
+        Option("Integrator", "rtol", text="rtol in the filter's Integrator"),
+    ),
 }
+_FOR_RIDGE = Message(
+    "{}{}, or add an experiment that tells them apart.",
+    Option("fit", "free", text="Fix one"),
+    Option("fit", "priors", text=", give it a prior"),
+)
 _WITH_GATE = (
     " With a gate the likelihood rises without limit as the noise shrinks and all values are set "
     "aside: fit without it first, and start from there."
 )
-_FALSE_OPTIMUM = " If the residuals look wrong too, this may be a false optimum: try other starts."
+_FALSE_OPTIMUM = Message(
+    " If the residuals look wrong too, this may be a false optimum: try {}.", _STARTS
+)
 _IN_FLOAT32 = (
     " But first call jaxfilter.configure() and fit again: float32 cannot tell a strong correlation "
     "from a ridge, and the other error bars may then be too small."
@@ -60,21 +72,9 @@ def judge(
     """The uncertainty that may be reported, and the warnings."""
     layout, z = objective.layout, best.point.z
     if best.reason != CONVERGED:
-        message = (
-            f"The fit did not converge: {best.reason}. The values are the best so far, and have "
-            f"no error bars.{_REMEDIES.get(best.reason, '')}"
-        )
-        if best.reason == STALLED and getattr(objective.filter, "gate", None):
-            message += _WITH_GATE
-        if best.reason == JUMPS:
-            blind = [layout.labels[index] for index in np.flatnonzero(best.point.gradient == 0)]
-            message += (
-                f" There is none in {listed(blind)}. Smooth any switch or rounding, as with "
-                "jax.nn.sigmoid, or fix the value."
-            )
-        return Uncertainty(z, layout.coordinates), [message]
+        return Uncertainty(layout, z), [_not_converged(objective, best)]
     if best.curvature is None or not with_errors:
-        return Uncertainty(z, layout.coordinates), []
+        return Uncertainty(layout, z), []
 
     def is_level(values: Vector) -> bool:
         there = layout.coordinates.of(values)
@@ -83,42 +83,26 @@ def judge(
         rise = objective.at(data_set, there).value - best.point.value
         return bool(abs(rise) < 10 * precision().negligible)
 
-    found = assess(layout, z, best.curvature, best.open_sides, is_level)
-    messages = [_on_bound(label, limit) for label, limit in found.at_bound]
-    alone = [group.parameters[0] for group in found.unidentified if len(group.parameters) == 1]
-    if alone:
-        messages.append(
-            f"The data do not determine {listed(alone)}, so no error bar is given. A profile "
-            "shows which values they rule out."
-        )
-    messages += [
-        f"{group} No error bars are given for them. Fix one, give it a prior, or add an "
-        f"experiment that tells them apart.{_other_cause(group)}"
-        for group in found.unidentified
-        if len(group.parameters) > 1
-    ]
+    uncertainty = assess(layout, z, best.curvature, best.open_sides, is_level)
+    messages, cov = list(_why_withheld(uncertainty)), uncertainty.cov
     for other in optima:
-        far = np.abs(other.point.z - z) > _FAR_DEVIATIONS * found.deviations
-        if (
-            other.point.value < best.point.value + _AS_LIKELY
-            and far.any()
-            and found.spread is not None
-        ):
+        far = np.abs(other.point.z - z) > _FAR_DEVIATIONS * uncertainty.deviations
+        if other.point.value < best.point.value + _AS_LIKELY and far.any() and cov is not None:
             there = layout.coordinates.values(other.point.z)
             values = [f"{layout.labels[i]} = {there[i]:.4g}" for i in np.flatnonzero(far)]
             messages.append(
                 f"Another start ended about as likely, at {listed(values)}. The data do not "
                 "choose between the two, so no error bars are given for these."
             )
-            found.spread[far, :] = found.spread[:, far] = np.nan
-    return found, messages
+            cov[far, :] = cov[:, far] = np.nan
+    return uncertainty, messages
 
 
 def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple[str, ...]:
     """A false optimum looks like a true one from nearby; only its residuals give it away."""
     checks = check_residuals(estimates)
     sizes = np.where(checks.nis_p < 1e-6, checks.nis, 0)
-    # What a gate sets aside leaves no residual.
+    # Values that a gate sets aside have no residual, so they are counted separately.
     aside = sum(np.sum(estimate.rejected, axis=0) for estimate in estimates)
     shares = aside / np.maximum(aside + checks.count, 10)
     if shares.max() > _GROSS_SHARE + 2 * ndtr(-(getattr(method, "gate", None) or np.inf)):
@@ -131,26 +115,44 @@ def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple
         )
     else:
         return ()
-    return (
+    cause = (
         f"{finding}, so do not trust the estimates or their error bars. This may be a false "
-        "optimum, or the model or a fixed noise level may be wrong. Try other starts.",
+        "optimum, or the model or a fixed noise level may be wrong."
     )
+    return (Diagnosis(cause, Message("Try {}.", _STARTS)),)
 
 
-def _other_cause(group: Unidentified) -> str:
-    """What else than the data may have made this ridge."""
-    if float_dtype() == np.float32:
-        return _IN_FLOAT32
-    return "" if group.exact else _FALSE_OPTIMUM
+def _not_converged(objective: Objective, best: Optimum) -> Diagnosis:
+    cause = f"The fit did not converge: {best.reason}. The values are the best so far, and have "
+    cause, remedy = cause + "no error bars.", _REMEDIES.get(best.reason, "")
+    if best.reason == reasons.STALLED and getattr(objective.filter, "gate", None):
+        remedy += _WITH_GATE
+    if best.reason == reasons.JUMPS:
+        labels = [objective.layout.labels[i] for i in np.flatnonzero(best.point.gradient == 0)]
+        cause += f" There is none in {listed(labels)}."
+        remedy = "Smooth any switch or rounding, as with jax.nn.sigmoid, or fix the value."
+    return Diagnosis(cause, remedy)
 
 
-def _on_bound(label: str, limit: float) -> str:
-    if np.isinf(limit):
-        return (
-            f"{label} has no finite estimate: the likelihood stays as high all the way to its "
-            f"bound, {limit:g}. It has no error bar; a profile gives a one-sided interval."
-        )
-    return (
-        f"{label} sits on its bound, {limit:g}. It has no error bar, and the others' take it as "
-        "fixed there; a profile gives a one-sided interval."
-    )
+def _why_withheld(uncertainty: Uncertainty) -> Iterator[str]:
+    """A message for each value on a bound, and for those that the data do not determine."""
+    for label, limit in uncertainty.at_bound:
+        if np.isinf(limit):
+            cause = "has no finite estimate: the likelihood stays as high all the way to its bound"
+            effect = "It has no error bar"
+        else:
+            cause = "sits on its bound"
+            effect = "It has no error bar, and the others' take it as fixed there"
+        profile = Option("Fit", "profile", text="a profile")
+        remedy = Message("{}; {} gives a one-sided interval.", effect, profile)
+        yield Diagnosis(f"{label} {cause}, {limit:g}.", remedy)
+    groups = uncertainty.unidentified
+    if alone := [group.parameters[0] for group in groups if len(group.parameters) == 1]:
+        cause = f"The data do not determine {listed(alone)}, so no error bar is given."
+        profile = Option("Fit", "profile", text="A profile")
+        yield Diagnosis(cause, Message("{} shows which values they rule out.", profile))
+    for group in groups:
+        if len(group.parameters) > 1:
+            doubt = "" if group.exact else _FALSE_OPTIMUM
+            doubt = _IN_FLOAT32 if float_dtype() == np.float32 else doubt
+            yield Diagnosis(f"{group} No error bars are given for them.", _FOR_RIDGE + doubt)

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxfilter.spec.messages import Diagnosis, Message, Option
+
+WITH_PARAMS = Option("Model", "with_params", text="model.with_params")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Real:
@@ -66,9 +70,8 @@ def as_constraint(name: str, given: Any) -> Constraint:
         return Bounded(*given)
     hint = ""
     if isinstance(given, type):
-        hint = f" Write {given.__name__}(), with brackets."
+        hint = f"Write {given.__name__}(), with brackets."
     elif isinstance(given, int | float):
-        hint = " The starting value is the model's: set it with model.with_params."
-    raise TypeError(
-        f"free[{name!r}] must be Positive(), Real() or Bounded(low, high), got {given!r}.{hint}"
-    )
+        hint = Message("The starting value is the model's: set it with {}.", WITH_PARAMS)
+    cause = f"free[{name!r}] must be Positive(), Real() or Bounded(low, high), got {given!r}."
+    raise TypeError(Diagnosis(cause, hint))

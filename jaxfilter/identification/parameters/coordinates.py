@@ -1,7 +1,6 @@
 """The unbounded coordinates, of about unit scale, in which free values are searched."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,7 +10,7 @@ Matrix = Float[np.ndarray, "free free"]
 Mask = Bool[np.ndarray, " free"]
 
 _LARGEST_EXPONENT = 700.0
-# A start that lies on a limit moves this part of the range, or else of itself or of 1, inside.
+# A start on a limit moves inside by this fraction of its range; with one limit, of itself or of 1.
 _INSET = 0.01
 
 
@@ -32,25 +31,23 @@ class Coordinates:
         """The values that cannot cross zero, and so are judged by their relative error."""
         return (self.low >= 0) | (self.high <= 0)
 
-    def values(self, z: Any, xp: Any = np) -> Any:
-        """The values in the user's units. With `xp=jax.numpy` this can be traced."""
+    def values(self, z: Float[np.ndarray, "*points free"]) -> Float[np.ndarray, "*points free"]:
+        """The values in the user's units."""
         has_low, has_high, low, high = self._limits()
-        shrunk = xp.exp(-xp.logaddexp(0, xp.where(z > 0, z, -z))) * (high - low)
-        between = xp.where(z > 0, high - shrunk, low + shrunk)
-        grown = xp.exp(self._exponent(z, xp))
-        beside = xp.where(has_low, low + grown, high - grown)
-        return xp.where(has_low & has_high, between, xp.where(self.limited, beside, z * self.scale))
+        # Measuring from the nearer limit keeps the digits of a value that lies close to it.
+        gap = np.exp(-np.logaddexp(0, np.abs(z))) * (high - low)
+        between = np.where(z > 0, high - gap, low + gap)
+        distance = np.exp(self._exponent(z))
+        beside = np.where(has_low, low + distance, high - distance)
+        return np.where(has_low & has_high, between, np.where(self.limited, beside, z * self.scale))
 
-    def log_slope(self, z: Any, xp: Any = np) -> Any:
-        """The logarithm of d value / dz."""
+    def derivative(self, z: Float[np.ndarray, "*points free"]) -> Float[np.ndarray, "*points free"]:
+        """d value / dz, for each entry."""
         has_low, has_high, low, high = self._limits()
         width = np.where(has_low & has_high, high - low, 1)
-        between = np.log(width) - xp.logaddexp(0, z) - xp.logaddexp(0, -z)
-        beside = xp.where(self.limited, self._exponent(z, xp), np.log(self.scale))
-        return xp.where(has_low & has_high, between, beside)
-
-    def slope(self, z: Vector) -> Vector:
-        return np.exp(self.log_slope(z))
+        between = np.log(width) - np.logaddexp(0, z) - np.logaddexp(0, -z)
+        beside = np.where(self.limited, self._exponent(z), np.log(self.scale))
+        return np.exp(np.where(has_low & has_high, between, beside))
 
     def of(self, values: Vector) -> Vector:
         """The coordinates of some values; not finite for those on or beyond a limit."""
@@ -67,14 +64,18 @@ class Coordinates:
         inset = _INSET * np.where(size > 0, size, 1)
         return values + inset * (values == self.low) - inset * (values == self.high)
 
-    def reach(self, z: Vector) -> Vector:
+    def step_limit(self, z: Vector) -> Vector:
         """The longest step that a search may take: further out a model is often stiff or wild."""
         return np.where(self.limited, 2.0, 3 * np.maximum(np.abs(z), 1))
+
+    def shortened(self, step: Vector, z: Vector) -> Vector:
+        """The step from `z`, scaled down if any entry exceeds its `step_limit`."""
+        return step / max(np.max(np.abs(step) / self.step_limit(z)), 1)
 
     def _limits(self) -> tuple[Mask, Mask, Vector, Vector]:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         return has_low, has_high, np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
 
-    def _exponent(self, z: Any, xp: Any) -> Any:
+    def _exponent(self, z: np.ndarray) -> np.ndarray:
         sign = np.isfinite(self.low).astype(float) - np.isfinite(self.high)
-        return xp.minimum(sign * z, _LARGEST_EXPONENT)
+        return np.minimum(sign * z, _LARGEST_EXPONENT)

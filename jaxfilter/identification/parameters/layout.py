@@ -5,16 +5,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxfilter.identification.parameters.constraints import Constraint, Free, as_constraint
+from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free, as_constraint
 from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.spec.checks import unknown_name
+from jaxfilter.spec.messages import Diagnosis, Message
 from jaxfilter.spec.model import Model
 
-# Fixed parameters up to this size are passed like free ones, which costs the engine nothing.
-# Fixing or freeing them then needs no new compilation.
+# Fixed parameters of up to this many numbers get slots too, so that fixing or freeing one does
+# not compile the filter again.
 _SMALL = 128
 
 
@@ -39,13 +41,14 @@ def unflatten(like: Any, flat: Any) -> Any:
 def with_slots(model: Model, names: Sequence[str], slots: Any) -> Model:
     """The model with these parameters read from one vector."""
     values = unflatten([model.params[name] for name in names], slots)
-    return eqx.tree_at(
-        lambda m: m.params, model, model.params | dict(zip(names, values, strict=True))
-    )
+    params = model.params | dict(zip(names, values, strict=True))
+    return eqx.tree_at(lambda m: m.params, model, params)
 
 
 class Layout:
-    """Maps the free vector to each experiment's *slots*: the numbers that a filter is given.
+    """Maps the free vector to each experiment's *slots*.
+
+    The slots are the vector of parameter values, free or fixed, that the compiled likelihood takes.
 
     Attributes:
         labels: A name for each entry of the free vector, such as "k", "A[0,1]" or "x0[run 2]".
@@ -63,13 +66,16 @@ class Layout:
         per_experiment: Collection[str] = (),
         experiment_params: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
-        self.model, self.free = model, _checked_free(model, free)
-        self.per_experiment = (
-            (per_experiment,) if isinstance(per_experiment, str) else tuple(per_experiment)
-        )
-        for name in self.per_experiment:
-            if name not in self.free:
-                raise unknown_name("free parameter", name, self.free)
+        check_model(model)
+        if not isinstance(free, Mapping) or not free:
+            raise (ValueError if isinstance(free, Mapping) else TypeError)(
+                "free must name at least one parameter and its constraint, as in "
+                f'{{"k": jaxfilter.Positive()}}, got {free!r}.'
+            )
+        self.model = model
+        names = known_names(free, model.params, "parameter")
+        self.free = {name: as_constraint(name, free[name]) for name in names}
+        self.per_experiment = known_names(per_experiment, self.free)
         own = experiment_params or [{}] * len(experiments)
         varied = {name for values in own for name in values}
         if clash := sorted(varied & set(self.free) - set(self.per_experiment)):
@@ -81,18 +87,14 @@ class Layout:
         self.names = tuple(n for n in sizes if sizes[n] <= _SMALL or n in varied or n in self.free)
         ends = np.cumsum([sizes[name] for name in self.names])
         self._slots = {n: slice(e - sizes[n], e) for n, e in zip(self.names, ends, strict=True)}
-        models = [model.with_params(**values) for values in own]
-        for values, changed in zip(own, models, strict=True):
-            for name in values:
-                _check_floats_only(name, model.params[name], changed.params[name])
-        self.known = np.stack([flatten([m.params[name] for name in self.names]) for m in models])
+        self.known = np.stack([self._slots_with(values) for values in own])
         self.source = np.full(self.known.shape, -1)
         self.labels: list[str] = []
         self.owners: list[str] = []
-        limits = [self._add(name, rule, experiments) for name, rule in self.free.items()]
+        limits = [self._add(name, experiments) for name in self.free]
         low, high, typical = np.concatenate(limits, axis=1)
         start = self.gathered(self.known)
-        # A network's weights have their layer's scale, not each its own.
+        # A network's weights share their layer's scale, as a single weight may be near zero.
         scale = np.where(np.isnan(typical), np.abs(start), typical)
         self.coordinates = Coordinates(low, high, np.where(scale > 0, scale, 1))
         self.start = self._checked_start(start)
@@ -105,42 +107,52 @@ class Layout:
                 raise unknown_name("free parameter", name, self.free)
         return np.flatnonzero([not names or bool(set(pair) & set(names)) for pair in pairs])
 
-    def slots(self, values: Any, experiment: Any, xp: Any = np) -> Any:
+    def slots(self, values: Any, experiment: Any) -> Any:
         """The slots of one experiment, or of a row of experiments for each row of `values`."""
         source = self.source[experiment]
-        taken = xp.take_along_axis(values, np.maximum(source, 0), axis=-1)
-        return xp.where(source >= 0, taken, self.known[experiment])
+        taken = np.take_along_axis(values, np.maximum(source, 0), axis=-1)
+        return np.where(source >= 0, taken, self.known[experiment])
 
     def model_at(self, values: Vector, experiment: int) -> Model:
-        found = with_slots(self.model, self.names, self.slots(values, experiment))
-        return self.model.with_params(**{name: found.params[name] for name in self.names})
+        params = with_slots(self.model, self.names, self.slots(values, experiment)).params
+        return self.model.with_params(**{name: params[name] for name in self.names})
 
-    def tree(self, values: Any, fixed: float | None = None, xp: Any = np) -> dict[str, Any]:
+    def tree(self, values: Any, fixed: float | None = None) -> dict[str, Any]:
         """Vectors as free parameters by name. Fixed entries keep their values, or get `fixed`."""
-        found = {}
+        params = {}
         for name in self.free:
             place = (slice(None) if name in self.per_experiment else 0, self._slots[name])
             source, rest = self.source[place], self.known[place] if fixed is None else fixed
-            flat = xp.where(source >= 0, values[..., np.maximum(source, 0)], rest)
-            found[name] = unflatten(self.model.params[name], flat)
-        return found
+            flat = np.where(source >= 0, values[..., np.maximum(source, 0)], rest)
+            params[name] = unflatten(self.model.params[name], flat)
+        return params
 
     def start_from(self, params: Mapping[str, Any]) -> Vector:
         """The coordinates of the start, with some free parameters given other values."""
         if not isinstance(params, Mapping):
             raise TypeError(f"Each start must be a dictionary of values, got {params!r}.")
-        known, moved = self.known.copy(), self.model.with_params(**params)
-        for name in params:
-            if name not in self.free:
-                raise unknown_name("free parameter", name, self.free)
-            _check_floats_only(name, self.model.params[name], moved.params[name])
-            known[:, self._slots[name]] = flatten(moved.params[name])
+        known, given = self.known.copy(), self._slots_with(params)
+        for name in known_names(params, self.free):
+            known[:, self._slots[name]] = given[self._slots[name]]
         return self._checked_start(self.gathered(known))
 
-    def _add(self, name: str, rule: Constraint, experiments: Sequence[str]) -> np.ndarray:
+    def _slots_with(self, changes: Mapping[str, Any]) -> Float[np.ndarray, " slots"]:
+        """The model's slots after some changes. Only floats have slots, so no other may change."""
+        old, new = self.model.params, self.model.with_params(**changes).params
+        for name in changes:
+            if not eqx.tree_equal(_without_floats(old[name]), _without_floats(new[name])):
+                raise ValueError(
+                    "Experiments and starts can differ only in floating-point values, but "
+                    f"{name!r} differs in an integer array, a Boolean, a function or its "
+                    "structure. Write its values as floats."
+                )
+        return flatten([new[name] for name in self.names])
+
+    def _add(self, name: str, experiments: Sequence[str]) -> np.ndarray:
         """Append a parameter to the free vector; give its entries' limits and typical sizes."""
-        value, what = self.model.params[name], f"Each limit and `where` of {name!r}"
-        chosen = spread_over(True if rule.where is None else rule.where, value, what) != 0
+        value, rule = self.model.params[name], self.free[name]
+        what = f"Each limit and `where` of {name!r}"
+        chosen = broadcast_over(True if rule.where is None else rule.where, value, what) != 0
         if not chosen.any():
             raise ValueError(f"Parameter {name!r} has no free floating-point entry to fit.")
         slots = self._slots[name].start + np.flatnonzero(chosen)
@@ -156,12 +168,11 @@ class Layout:
         if isinstance(value, eqx.Module):
             leaves = map(np.asarray, float_leaves(value))
             typical = flatten([np.full(a.shape, np.sqrt(np.mean(a**2))) for a in leaves])
-        rows = np.stack(
-            [spread_over(rule.low, value, what), spread_over(rule.high, value, what), typical]
-        )
-        return np.tile(rows[:, chosen], len(copies))
+        limits = [broadcast_over(limit, value, what) for limit in (rule.low, rule.high)]
+        return np.tile(np.stack([*limits, typical])[:, chosen], len(copies))
 
     def gathered(self, slots: np.ndarray) -> Vector:
+        """The free vector that the experiments' slots hold."""
         values = np.zeros(len(self.labels))
         values[self.source[self.source >= 0]] = slots[self.source >= 0]
         return values
@@ -170,46 +181,42 @@ class Layout:
         z = self.coordinates.of(self.coordinates.inside(values))
         for index in np.flatnonzero(~np.isfinite(z))[:1]:
             low, high = self.coordinates.low[index], self.coordinates.high[index]
-            raise ValueError(
-                f"{self.labels[index]} must start inside its limits, {low:g} to {high:g}, got "
-                f"{values[index]:g}. Give it a rough value with model.with_params."
-            )
+            cause = f"{self.labels[index]} must start inside its limits, {low:g} to {high:g}"
+            remedy = Message("Give it a rough value with {}.", WITH_PARAMS)
+            raise ValueError(Diagnosis(f"{cause}, got {values[index]:g}.", remedy))
         return z
 
 
-def _checked_free(model: Model, free: Free) -> dict[str, Constraint]:
+def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
-    if not isinstance(free, Mapping) or not free:
-        raise (ValueError if isinstance(free, Mapping) else TypeError)(
-            "free must name at least one parameter and its constraint, as in "
-            f'{{"k": jaxfilter.Positive()}}, got {free!r}.'
-        )
-    for name in free:
-        if name not in model.params:
-            raise unknown_name("parameter", name, model.params)
-    return {name: as_constraint(name, given) for name, given in free.items()}
 
 
-def _check_floats_only(name: str, old: Any, new: Any) -> None:
-    """Only floats have slots, so any other change would be lost."""
+def known_names(
+    given: Collection[str], known: Collection[str], kind: str = "free parameter"
+) -> tuple[str, ...]:
+    """One name or several as a tuple, or an error if any is not `known`."""
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name in names:
+        if name not in known:
+            raise unknown_name(kind, name, known)
+    return names
 
-    def rest(value: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.shape if eqx.is_inexact_array(leaf) else leaf, value)
 
-    if not eqx.tree_equal(rest(old), rest(new)):
-        raise ValueError(
-            f"Experiments and starts can differ only in floating-point values, but {name!r} "
-            "differs in an integer array, a Boolean, a function or its structure. Write its "
-            "values as floats."
-        )
+def _without_floats(value: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.shape if eqx.is_inexact_array(leaf) else leaf, value)
+
+
+def traced_flatten(value: Any) -> Float[Array, " size"]:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in float_leaves(value)])
 
 
 def float_leaves(value: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(value) if eqx.is_inexact_array(leaf)]
 
 
-def spread_over(setting: Any, value: Any, what: str) -> Float[np.ndarray, " size"]:
+def broadcast_over(setting: Any, value: Any, what: str) -> Float[np.ndarray, " size"]:
+    """A setting, such as a limit, with one number for each floating-point entry of `value`."""
     setting = np.asarray(setting, float)
     try:
         return flatten([np.broadcast_to(setting, leaf.shape) for leaf in float_leaves(value)])

@@ -1,18 +1,16 @@
 """Prior densities of parameters."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import multivariate_normal, norm
 from jaxtyping import Array, Float
 
 from jaxfilter.identification.parameters.coordinates import Vector
-from jaxfilter.identification.parameters.layout import Layout, flatten
-from jaxfilter.spec.checks import unknown_name
+from jaxfilter.identification.parameters.layout import Layout, flatten, known_names, traced_flatten
 from jaxfilter.spec.gaussian import Gaussian
 
 Priors = Mapping[str, Any]
@@ -21,9 +19,9 @@ Priors = Mapping[str, Any]
 def checked_priors(priors: Priors | None, layout: Layout) -> dict[str, Any]:
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"priors must be a dictionary by parameter, got {type(priors).__name__}.")
-    for name, prior in (priors or {}).items():
-        if name not in layout.free:
-            raise unknown_name("free parameter", name, layout.free)
+    priors = dict(priors or {})
+    known_names(priors, layout.free)
+    for name, prior in priors.items():
         if isinstance(prior, Gaussian):
             size = flatten(layout.model.params[name]).size
             if prior.mean.size not in (1, size):
@@ -36,10 +34,23 @@ def checked_priors(priors: Priors | None, layout: Layout) -> dict[str, Any]:
                 f"the log density, or have a log_prob method, got {type(prior).__name__}. For "
                 "SciPy's distributions use jax.scipy.stats in a function."
             )
-    return dict(priors or {})
+    return priors
 
 
-def log_prior(priors: Priors, params: Mapping[str, Any], repeated: Collection[str]) -> Array:
+def log_prior(priors: Priors, layout: Layout, values: Vector) -> tuple[float, Vector]:
+    """The log density of the free vector, and its gradient."""
+    value, gradients = _log_prior(layout.tree(values), priors, layout.per_experiment)
+    gradient = np.zeros(len(values))
+    places = layout.tree(np.arange(len(values), dtype=float), fixed=-1)
+    for name in priors:
+        place = flatten(places[name]).astype(int)
+        gradient[place[place >= 0]] = flatten(gradients[name])[place >= 0]
+    return float(value), gradient
+
+
+@eqx.filter_jit
+@eqx.filter_value_and_grad
+def _log_prior(params: dict[str, Any], priors: Priors, repeated: tuple[str, ...]) -> Array:
     """The `repeated` parameters have a leading axis of experiments, each with the same prior."""
     total = jnp.zeros(())
     for name, prior in priors.items():
@@ -48,27 +59,10 @@ def log_prior(priors: Priors, params: Mapping[str, Any], repeated: Collection[st
     return total
 
 
-def log_prior_and_gradient(priors: Priors, layout: Layout, values: Vector) -> tuple[float, Vector]:
-    value, slopes = _value_and_gradient(layout.tree(values), priors, layout.per_experiment)
-    gradient = np.zeros(len(values))
-    places = layout.tree(np.arange(len(values), dtype=float), fixed=-1)
-    for name in priors:
-        place = flatten(places[name]).astype(int)
-        gradient[place[place >= 0]] = flatten(slopes[name])[place >= 0]
-    return float(value), gradient
-
-
-@eqx.filter_jit
-@eqx.filter_value_and_grad
-def _value_and_gradient(params: dict, priors: Priors, repeated: tuple[str, ...]) -> Array:
-    return log_prior(priors, params, repeated)
-
-
 def _log_density(prior: Any, value: Any) -> Float[Array, "..."]:
     if not isinstance(prior, Gaussian):
         return jnp.asarray(getattr(prior, "log_prob", prior)(value))
-    leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
-    flat = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+    flat = traced_flatten(value)
     if prior.mean.size == 1:
         return norm.logpdf(flat, prior.mean[0], prior.std[0])
     return jnp.asarray(multivariate_normal.logpdf(flat, prior.mean, prior.cov))

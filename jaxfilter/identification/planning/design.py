@@ -1,5 +1,6 @@
 """Choosing an experiment's inputs so that it reveals the most."""
 
+import dataclasses
 import numbers
 import textwrap
 from collections.abc import Callable, Collection
@@ -14,10 +15,10 @@ from scipy.optimize import Bounds, minimize
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.planning.information import Information, Plan
-from jaxfilter.identification.planning.sensitivity import Setting, nominal_information
+from jaxfilter.identification.planning.sensitivity import Predictor, nominal_information
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
-from jaxfilter.identification.tables import Printable, number, table
+from jaxfilter.identification.tables import WIDTH, Printable, number, table, warning_lines
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
@@ -29,13 +30,14 @@ if TYPE_CHECKING:
 
 SETTLED = "further steps narrow the errors by too little to matter"
 NO_BETTER = "it found nothing better than the given inputs, which are kept"
-# The part of their range by which the given inputs are shaken: at a symmetric profile, such as
-# all zeros, the gradient vanishes.
-_SHAKE = 0.02
+# The given inputs are perturbed by this fraction of their range, since the gradient vanishes at
+# symmetric inputs such as all zeros.
+_PERTURBATION = 0.02
 # The search ends when this many steps together lower the logarithm of the errors by so little.
 _RECENT, _LITTLE = 5, 1e-3
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Design(Printable):
     """Optimised inputs, and what they gain.
 
@@ -47,16 +49,12 @@ class Design(Printable):
         stop_reason: Why the search ended.
     """
 
-    def __init__(
-        self,
-        before: tuple[Inputs, Information],
-        after: tuple[Inputs, Information],
-        reason: str,
-        input_names: tuple[str, ...] | None,
-    ) -> None:
-        self.initial_inputs, self.initial_information = before
-        self.inputs, self.information = after
-        self.stop_reason, self._input_names = reason, input_names
+    inputs: Inputs
+    information: Information
+    initial_inputs: Inputs
+    initial_information: Information
+    stop_reason: str
+    _input_names: tuple[str, ...] | None
 
     def summary(self) -> str:
         """The expected standard errors, before and after. It is also what `print` shows."""
@@ -65,9 +63,8 @@ class Design(Printable):
         rows = [["", "std error before", "after", "narrower by"]]
         for label, before, after in zip(self.information.labels, *errors, strict=True):
             rows.append([label, *(number(value, 3) for value in (before, after, before / after))])
-        notes = [f"The search ended because {self.stop_reason}."]
-        notes += [f"Warning: {group}" for group in self.information.unidentified]
-        return "\n\n".join([table(rows), *(textwrap.fill(note, 96) for note in notes)])
+        reason = textwrap.fill(f"The search ended because {self.stop_reason}.", WIDTH)
+        return "\n\n".join([table(rows), reason, *warning_lines(self.information.unidentified)])
 
     def plot(self) -> "Figure":
         """Each input over time, as given and as optimised."""
@@ -123,48 +120,50 @@ def design_inputs(
     low, high = _checked_bounds(bounds, inputs)
     layout, width = plan.layout, high - low
     size = np.abs(layout.coordinates.values(layout.start))
-    relative = layout.coordinates.slope(layout.start) / np.where(size > 0, size, 1)
-    goal = _Goal(criterion, layout.chosen([focus] if isinstance(focus, str) else focus), relative)
+    relative = layout.coordinates.derivative(layout.start) / np.where(size > 0, size, 1)
+    chosen = layout.chosen([focus] if isinstance(focus, str) else focus)
+    goal = _Criterion(criterion, chosen, relative)
     before, from_noise = plan.information(inputs)
     record = plan.records(inputs)
     record = eqx.tree_at(lambda data: data.ys, record, record.ys[0])
-    # Each step is a small part of its parameter, and of that parameter's deviation.
-    steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(plan.scaled(before))) / 100, 1)
+    initial = before.matrix * plan.to_search
+    # Each finite difference is small beside its parameter and that parameter's standard error.
+    steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(initial)) / 100, 1)
     rest = [jnp.asarray(array, float_dtype()) for array in (steps, from_noise + plan.known)]
 
-    def with_values(share: np.ndarray) -> Inputs:
-        us = np.clip(low + width * share.reshape(low.shape), low, high)
+    def with_values(fraction: np.ndarray) -> Inputs:
+        us = np.clip(low + width * fraction.reshape(low.shape), low, high)
         return Inputs(inputs.times, us, hold=inputs.hold)
 
-    def evaluate(share: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _loss(with_values(share).us, plan.setting, record, goal, *rest)
-        return float(value), (np.asarray(slope, float) * width).ravel()
+    def evaluate(fraction: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _loss(with_values(fraction).us, plan.predictor, record, goal, *rest)
+        return float(value), (np.asarray(gradient, float) * width).ravel()
 
     start = (np.asarray(inputs.us, float) - low) / np.where(width > 0, width, 1)
-    start += _SHAKE * np.random.default_rng(0).uniform(-1, 1, start.shape)
+    start += _PERTURBATION * np.random.default_rng(0).uniform(-1, 1, start.shape)
     with Progress("Designing", progress) as report:
-        share, reason = _descend(evaluate, np.clip(start, 0, 1).ravel(), max_steps, report)
-    best = with_values(share)
+        fraction, reason = _descend(evaluate, np.clip(start, 0, 1).ravel(), max_steps, report)
+    best = with_values(fraction)
     after, _ = plan.information(best)
-    if not goal.log_error(plan.scaled(after)) < goal.log_error(plan.scaled(before)):
+    if not goal.log_error(after.matrix * plan.to_search) < goal.log_error(initial):
         best, after, reason = inputs, before, NO_BETTER
-    return Design((inputs, before), (best, after), reason, model.input_names)
+    return Design(best, after, inputs, before, reason, model.input_names)
 
 
-class _Goal(NamedTuple):
-    criterion: str
+class _Criterion(NamedTuple):
+    kind: str
     chosen: np.ndarray
     relative: np.ndarray
     """The relative change in each value, for a unit of its coordinate."""
 
     def log_error(self, information: Any) -> Float[Array, ""]:
-        """The logarithm of a typical error. A faint prior keeps it finite along a ridge."""
-        faint = 10 * precision().flat
-        scale = jnp.sqrt(jnp.diagonal(information) + faint * self.relative**2)
-        scaled = information / jnp.outer(scale, scale) + faint * jnp.eye(len(scale))
+        """The logarithm of a typical error. A weak prior keeps it finite along a ridge."""
+        weak = 10 * precision().flat
+        scale = jnp.sqrt(jnp.diagonal(information) + weak * self.relative**2)
+        scaled = information / jnp.outer(scale, scale) + weak * jnp.eye(len(scale))
         cov = jnp.linalg.inv(scaled)[self.chosen[:, None], self.chosen[None]]
         units = (self.relative / scale)[self.chosen]
-        if self.criterion == "A":
+        if self.kind == "A":
             return jnp.log(jnp.mean(jnp.diagonal(cov) * units**2)) / 2
         return jnp.linalg.slogdet(cov)[1] / (2 * len(cov)) + jnp.mean(jnp.log(units))
 
@@ -172,11 +171,16 @@ class _Goal(NamedTuple):
 @eqx.filter_jit
 @eqx.filter_value_and_grad
 def _loss(
-    us: Array, setting: Setting, record: Samples, goal: _Goal, steps: Array, constant: Array
+    us: Array,
+    predictor: Predictor,
+    record: Samples,
+    goal: _Criterion,
+    steps: Array,
+    constant: Array,
 ) -> Array:
-    """What the noise excites is taken as `constant`, which is exact for a linear model."""
+    """The information owed to the noise is held `constant`, which is exact for a linear model."""
     record = eqx.tree_at(lambda data: data.inputs.us, record, us)
-    return goal.log_error(nominal_information(setting, record, steps) + constant)
+    return goal.log_error(nominal_information(predictor, record, steps) + constant)
 
 
 def _descend(
@@ -187,38 +191,29 @@ def _descend(
     after_step: list[float] = []
     best = start
 
-    def guarded(share: np.ndarray) -> tuple[float, np.ndarray]:
+    def guarded(fraction: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        value, slope = evaluate(share)
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
+        value, gradient = evaluate(fraction)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
             if not seen:
                 raise ValueError(
                     "The information has no finite gradient at or beside the given inputs. Start "
                     "from others, or narrow the bounds."
                 )
-            return seen[0] + 1, np.zeros_like(slope)
-        best = share.copy() if value < min(seen, default=np.inf) else best
+            return seen[0] + 1, np.zeros_like(gradient)
+        best = fraction.copy() if value < min(seen, default=np.inf) else best
         seen.append(value)
         report.report(lambda: f"errors narrower by a factor of {np.exp(seen[0] - min(seen)):.3g}")
-        return value, slope
+        return value, gradient
 
-    def stepped(share: np.ndarray) -> None:
+    def stepped(fraction: np.ndarray) -> None:
         after_step.append(min(seen))
         if len(after_step) > _RECENT and after_step[-1 - _RECENT] - after_step[-1] < _LITTLE:
             raise StopIteration
 
+    options = {"callback": stepped, "options": {"maxiter": max_steps, "maxcor": 30}}
     try:
-        options = {"maxiter": max_steps, "maxcor": 30}
-        box = Bounds(0, 1)
-        minimize(
-            guarded,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=box,
-            callback=stepped,
-            options=options,
-        )
+        minimize(guarded, start, method="L-BFGS-B", jac=True, bounds=Bounds(0, 1), **options)
     except KeyboardInterrupt:
         return best, INTERRUPTED
     return best, OUT_OF_STEPS if len(after_step) >= max_steps else SETTLED

@@ -1,7 +1,6 @@
 """What a planned experiment can be expected to reveal."""
 
 import numbers
-import textwrap
 from typing import Any
 
 import diffrax
@@ -15,23 +14,24 @@ from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.uncertainty import assess
 from jaxfilter.identification.objective import is_rough
-from jaxfilter.identification.parameters.constraints import Free
+from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free
 from jaxfilter.identification.parameters.coordinates import Matrix
 from jaxfilter.identification.parameters.layout import Layout
-from jaxfilter.identification.planning.sensitivity import Setting, sampled_information
+from jaxfilter.identification.planning.sensitivity import Predictor, sampled_information
 from jaxfilter.identification.search.curvature import Curvature
-from jaxfilter.identification.tables import Printable
+from jaxfilter.identification.tables import Printable, warning_lines
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import check_covariance, float_dtype
 from jaxfilter.spec.failures import FilterError
 from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec.messages import Diagnosis, Instant, Message
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.status import Status
 from jaxfilter.studies import simulate
 
 _CHUNK, _MOST_RUNS = 8, 512
-# Of a diagonal entry; a standard error has half of it.
+# The relative sampling error of a diagonal entry at which simulating stops.
 _SAMPLING_ERROR = 0.02
 
 
@@ -50,23 +50,20 @@ class Information(Printable):
     """
 
     def __init__(self, layout: Layout, scaled: Matrix, runs: int) -> None:
-        slope = layout.coordinates.slope(layout.start)
-        found = assess(layout, layout.start, Curvature(scaled, np.zeros_like(scaled)))
-        self._layout, self._uncertainty = layout, found
-        self.matrix: Float[np.ndarray, "free free"] = scaled / np.outer(slope, slope)
+        derivative = layout.coordinates.derivative(layout.start)
+        self._uncertainty = assess(layout, layout.start, Curvature(scaled, np.zeros_like(scaled)))
+        self.matrix: Float[np.ndarray, "free free"] = scaled / np.outer(derivative, derivative)
         self.labels, self.runs = tuple(layout.labels), runs
-        self.std_errors: dict[str, Any] = layout.tree(found.std_errors, fixed=0)
-        self.covariance, self.correlation = found.covariance, found.correlation
-        self.unidentified = found.unidentified
+        self.std_errors: dict[str, Any] = layout.tree(self._uncertainty.std_errors, fixed=0)
+        self.covariance = self._uncertainty.covariance
+        self.correlation = self._uncertainty.correlation
+        self.unidentified = self._uncertainty.unidentified
 
     def summary(self, *, level: float = 0.95) -> str:
         """The expected errors and intervals as a table. It is also what `print` shows."""
-        parts = [
-            f"Expected from the Fisher information, over {self.runs} simulated records",
-            parameter_table(self._layout, self._uncertainty, "assumed", level),
-            *(textwrap.fill(f"Warning: {group}", 96) for group in self.unidentified),
-        ]
-        return "\n\n".join(parts)
+        title = f"Expected from the Fisher information, over {self.runs} simulated records"
+        errors = parameter_table(self._uncertainty, "assumed", level)
+        return "\n\n".join([title, errors, *warning_lines(self.unidentified)])
 
 
 def fisher_information(
@@ -106,7 +103,7 @@ def fisher_information(
 
 
 class Plan:
-    """An experiment, checked, for which inputs can be tried. Matrices are in search coordinates."""
+    """A planned experiment whose inputs may change. Matrices are in the search coordinates."""
 
     def __init__(
         self,
@@ -134,29 +131,31 @@ class Plan:
         self._key = jax.random.key(0) if key is None else key
         values = layout.gathered(layout.known)
         for index in np.flatnonzero(layout.coordinates.inside(values) != values)[:1]:
-            raise ValueError(
-                f"{layout.labels[index]} lies on its limit, {values[index]:g}, where information "
-                "gives no error bar. Assume a value inside, with model.with_params."
-            )
-        slope = layout.coordinates.slope(layout.start)
-        directions = (layout.source[0] == np.arange(len(slope))[:, None]) * slope[:, None]
+            cause = f"{layout.labels[index]} lies on its limit, {values[index]:g}, where "
+            remedy = Message("Assume a value inside, with {}.", WITH_PARAMS)
+            raise ValueError(Diagnosis(cause + "information gives no error bar.", remedy))
+        derivative = layout.coordinates.derivative(layout.start)
+        directions = (layout.source[0] == np.arange(len(values))[:, None]) * derivative[:, None]
         arrays = (array.astype(float_dtype()) for array in (layout.known[0], directions))
-        self.setting = Setting(chosen_filter(method, model, inputs), model, layout.names, *arrays)
-        if is_rough(self.setting.method):
+        method = chosen_filter(method, model, inputs)
+        self.predictor = Predictor(method, model, layout.names, *arrays)
+        if is_rough(method):
             raise ValueError("Information needs a filter that is smooth: use a Gaussian one.")
-        self.known = _checked_matrix(prior_information, len(slope)) * np.outer(slope, slope)
+        # A matrix of information in the user's units, times this, is in the search coordinates.
+        self.to_search = np.outer(derivative, derivative)
+        self.known = _checked_matrix(prior_information, len(derivative)) * self.to_search
 
     def records(self, inputs: Inputs | None, chunk: int = 0) -> Samples:
         """A few simulated records, with NaN for what will not be measured."""
-        key, model = jax.random.fold_in(self._key, chunk), self.setting.model
+        key, model = jax.random.fold_in(self._key, chunk), self.predictor.model
         options = {"runs": _CHUNK, "inputs": inputs, "t0": self._t0, "throw": False}
-        solver = getattr(self.setting.method, "integrator", Integrator()).solver
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
+        if isinstance(self.predictor.integrator.solver, diffrax.AbstractImplicitSolver):
             options["integrator"] = Integrator(solver=diffrax.Kvaerno5())
         runs: Any = simulate(model, self._ts, key=key, **options)
         for run in np.flatnonzero(runs.status)[:1]:
-            when, why = runs.failure_time[run], Status(int(runs.status[run])).explanation
-            raise ValueError(f"The planned experiment cannot be simulated past t = {when:g}: {why}")
+            when = Instant(float(f"{runs.failure_time[run]:g}"))
+            opening = Message("The planned experiment cannot be simulated past {}: ", when)
+            raise ValueError(Status(int(runs.status[run])).explanation.after(opening))
         data = runs.data
         ys = np.where(_checked_mask(self._observed, data.ys.shape[1:]), data.ys, np.nan)
         return eqx.tree_at(lambda record: record.ys, data, ys)
@@ -166,10 +165,10 @@ class Plan:
         each, scatter = np.zeros((0, *self.known.shape)), []
         while len(each) < (self._runs or _MOST_RUNS):
             data = self.records(inputs, len(scatter))
-            found, from_noise = map(np.asarray, sampled_information(self.setting, data))
-            if not np.isfinite(found).all():
-                self._explain(data, int(np.argmin(np.isfinite(found).all(axis=(1, 2)))))
-            each, scatter = np.concatenate([each, found]), [*scatter, from_noise]
+            by_run, from_noise = map(np.asarray, sampled_information(self.predictor, data))
+            if not np.isfinite(by_run).all():
+                self._explain(data, int(np.argmin(np.isfinite(by_run).all(axis=(1, 2)))))
+            each, scatter = np.concatenate([each, by_run]), [*scatter, from_noise]
             diagonals = np.diagonal(each, axis1=1, axis2=2)
             error = diagonals.std(axis=0, ddof=1) / np.sqrt(len(each))
             if self._runs is None and (error <= _SAMPLING_ERROR * diagonals.mean(axis=0)).all():
@@ -177,15 +176,10 @@ class Plan:
         total = each.mean(axis=0) + self.known
         return Information(self.layout, total, len(each)), np.mean(scatter, axis=0, dtype=float)
 
-    def scaled(self, information: Information) -> Matrix:
-        """The information's matrix in the search coordinates."""
-        slope = self.layout.coordinates.slope(self.layout.start)
-        return information.matrix * np.outer(slope, slope)
-
     def _explain(self, data: Samples, run: int) -> None:
         record = eqx.tree_at(lambda record: record.ys, data, data.ys[run])
         try:
-            self.setting.method.filter(self.setting.model, record)
+            self.predictor.method.filter(self.predictor.model, record)
         except FilterError as error:
             error.add_note("This was a simulated record of the planned experiment.")
             raise

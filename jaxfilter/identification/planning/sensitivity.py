@@ -1,4 +1,4 @@
-"""How a filter's predictions respond to parameters, which is what information consists of.
+"""How a filter's predictions respond to parameters, and the Fisher information in that.
 
 Taken one channel after another, a record is a sequence of prediction errors e with variances s.
 Its Fisher information is the expected sum of ∂e ∂eᵀ / s + ∂log s ∂log sᵀ / 2.
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxfilter.backend import linalg
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.parameters.layout import with_slots
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
@@ -22,8 +23,8 @@ from jaxfilter.spec.samples import Samples
 from jaxfilter.studies.simulation import simulate_runs
 
 
-class Setting(NamedTuple):
-    """A filter and a model, with the moves of its slots that are of interest."""
+class Predictor(NamedTuple):
+    """A filter and a model, with the derivative of the slots in each search coordinate."""
 
     method: AbstractFilter
     model: Model
@@ -31,11 +32,18 @@ class Setting(NamedTuple):
     slots: Float[Any, " slots"]
     directions: Float[Any, "free slots"]
 
+    @property
+    def integrator(self) -> Integrator:
+        """The filter's, or the default if it has none."""
+        integrator = getattr(self.method, "integrator", None)
+        return integrator if isinstance(integrator, Integrator) else Integrator()
+
+    def estimate(self, slots: Array, data: Samples) -> Estimate:
+        return self.method.filter(with_slots(self.model, self.names, slots), data, throw=False)
+
     def errors(self, slots: Array, data: Samples) -> tuple[Array, Array]:
         """The errors and the logarithms of their variances; zero where nothing is observed."""
-        model = with_slots(self.model, self.names, slots)
-        estimate = self.method.filter(model, data, throw=False)
-        m = data.ys.shape[-1]
+        estimate, m = self.estimate(slots, data), data.ys.shape[-1]
         present = ~jnp.isnan(data.ys).reshape(-1, m).T
         cov = jnp.moveaxis(estimate.innovation_cov.reshape(-1, m, m), 0, -1)
         cov = jnp.where(present[:, None] & present[None], cov, linalg.identity(m, cov.dtype))
@@ -48,21 +56,23 @@ class Setting(NamedTuple):
 
 @eqx.filter_jit
 def sampled_information(
-    setting: Setting, data: Samples
+    predictor: Predictor, data: Samples
 ) -> tuple[Float[Array, "runs free free"], Float[Array, "free free"]]:
     """Each run's information; and the part of their mean that is owed to the noise."""
-    (_, log_variances), (errors, spreads) = jax.vmap(
-        lambda move: jax.jvp(lambda slots: setting.errors(slots, data), (setting.slots,), (move,))
-    )(setting.directions)
-    errors *= jnp.exp(-log_variances / 2)
-    each = jnp.einsum("irk,jrk->rij", errors, errors, precision="highest")
-    of_spreads = jnp.einsum("irk,jrk->rij", spreads, spreads, precision="highest") / 2
-    scatter = (errors - errors.mean(axis=1, keepdims=True)).reshape(len(errors), -1)
-    return each + of_spreads, _gram(scatter) / (len(each) - 1) + of_spreads.mean(axis=0)
+
+    def along(move: Array) -> Any:
+        return jax.jvp(lambda slots: predictor.errors(slots, data), (predictor.slots,), (move,))
+
+    (_, log_s), (de, d_log_s) = jax.vmap(along)(predictor.directions)
+    de *= jnp.exp(-log_s / 2)
+    each = jnp.einsum("irk,jrk->rij", de, de, precision="highest")
+    from_variances = jnp.einsum("irk,jrk->rij", d_log_s, d_log_s, precision="highest") / 2
+    scatter = (de - de.mean(axis=1, keepdims=True)).reshape(len(de), -1)
+    return each + from_variances, _gram(scatter) / (len(each) - 1) + from_variances.mean(axis=0)
 
 
 def nominal_information(
-    setting: Setting, plan: Samples, steps: Float[Array, " free"]
+    predictor: Predictor, plan: Samples, steps: Float[Array, " free"]
 ) -> Float[Array, "free free"]:
     """The information in the predicted means of the record that would come without noise.
 
@@ -70,15 +80,15 @@ def nominal_information(
     derivative of the filter: a second one takes several times as long to compile.
     """
     present = ~jnp.isnan(plan.ys)
-    path = _without_noise(setting.model, plan, getattr(setting.method, "integrator", Integrator()))
+    path = _without_noise(predictor.model, plan, predictor.integrator)
     data = eqx.tree_at(lambda data: data.ys, plan, jnp.where(present, path, jnp.nan))
 
     def standardised(move: Array) -> Array:
-        model = with_slots(setting.model, setting.names, setting.slots + move)
-        found = setting.method.filter(model, data, throw=False)
-        return jnp.where(present, found.standardised_innovation, 0).ravel()
+        estimate = predictor.estimate(predictor.slots + move, data)
+        return jnp.where(present, estimate.standardised_innovation, 0).ravel()
 
-    errors = jax.vmap(standardised)(jnp.pad(steps[:, None] * setting.directions, ((1, 0), (0, 0))))
+    moves = jnp.pad(steps[:, None] * predictor.directions, ((1, 0), (0, 0)))
+    errors = jax.vmap(standardised)(moves)
     return _gram((errors[1:] - errors[:1]) / steps[:, None])
 
 

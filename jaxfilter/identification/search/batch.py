@@ -4,16 +4,19 @@ A search yields the points at which it needs the objective, is sent their values
 and at last returns its result. It is written as if it were alone.
 """
 
+import operator
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.spec.progress import Progress
 
 T = TypeVar("T")
 Search = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], T]
 Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+value_of = operator.attrgetter("value")
 
 
 class Point(NamedTuple):
@@ -23,9 +26,15 @@ class Point(NamedTuple):
     gradient: Vector
 
 
-def visit(z: Vector) -> Search[Point]:
-    values, gradients = yield z[None]
-    return Point(z, float(values[0]), gradients[0])
+def lowest(zs: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Point:
+    row = np.argmin(values)
+    return Point(zs[row], float(values[row]), gradients[row])
+
+
+def evaluate(z: np.ndarray) -> Search[Point]:
+    """The objective at `z`; or, if `z` has several rows, at the best of them."""
+    zs = np.atleast_2d(z)
+    return lowest(zs, *(yield zs))
 
 
 class Batch:
@@ -34,30 +43,28 @@ class Batch:
     Attributes:
         results: Each search's result; None until it has ended.
         best: The lowest point that each has seen.
-        evaluations: How many points each has asked for.
     """
 
     def __init__(self, searches: Sequence[Search], data_sets: Sequence[int]) -> None:
-        self._searches, self._data_sets = searches, np.asarray(data_sets)
+        self._searches, self._data_sets, self._evaluations = searches, np.asarray(data_sets), 0
         self.results: list[Any] = [None] * len(searches)
-        self.best: list[Point | None] = [None] * len(searches)
-        self.evaluations = np.zeros(len(searches), int)
+        self.best: dict[int, Point] = {}
 
-    def run(self, function: Function, report: Callable[["Batch"], None] | None = None) -> list[Any]:
+    def run(self, function: Function, progress: Progress, quantity: str | None = None) -> list[Any]:
+        """Run every search to its end. `quantity` names minus the objective, to show its best."""
         answers: dict[int, Any] = dict.fromkeys(range(len(self._searches)))
-        while asked := self._advance(answers):
-            counts = [len(points) for points in asked.values()]
-            data_sets = np.repeat(self._data_sets[list(asked)], counts)
-            found = function(np.concatenate(list(asked.values())), data_sets)
-            parts = (np.split(part, np.cumsum(counts)[:-1]) for part in found)
-            answers = dict(zip(asked, zip(*parts, strict=True), strict=True))
-            for index, (values, gradients) in answers.items():
-                self.evaluations[index] += len(values)
-                row, best = np.argmin(values), self.best[index]
-                if best is None or values[row] < best.value:
-                    self.best[index] = Point(asked[index][row], float(values[row]), gradients[row])
-            if report is not None:
-                report(self)
+        with progress:
+            while asked := self._advance(answers):
+                counts = [len(zs) for zs in asked.values()]
+                data_sets = np.repeat(self._data_sets[list(asked)], counts)
+                evaluated = function(np.concatenate(list(asked.values())), data_sets)
+                parts = (np.split(part, np.cumsum(counts)[:-1]) for part in evaluated)
+                answers = dict(zip(asked, zip(*parts, strict=True), strict=True))
+                self._evaluations += sum(counts)
+                for index, zs in asked.items():
+                    point = lowest(zs, *answers[index])
+                    self.best[index] = min(self.best.get(index, point), point, key=value_of)
+                progress.report(lambda: self._describe(quantity))
         return self.results
 
     def _advance(self, answers: dict[int, Any]) -> dict[int, np.ndarray]:
@@ -70,3 +77,11 @@ class Batch:
             except StopIteration as end:
                 self.results[index] = end.value
         return asked
+
+    def _describe(self, quantity: str | None) -> str:
+        text, count = f"{self._evaluations} evaluations", len(self.results)
+        if count > 1:
+            text += f", {sum(result is not None for result in self.results)} of {count} done"
+        if quantity:
+            text += f", {quantity} {-min(map(value_of, self.best.values())):.4f}"
+        return text

@@ -5,19 +5,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
-from jaxfilter.identification.search.batch import Point, Search, visit
+from jaxfilter.identification.search.batch import Point, Search, evaluate, value_of
 from jaxfilter.spec.checks import float_dtype
 
 # optax gives the directions. Its line searches are not used, as they would compile the filter
-# again, tie the searches of a batch together and leave no chance to interrupt.
+# again, make the searches of a batch wait for each other, and could not be interrupted.
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _begin, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
-_SUFFICIENT_DECREASE, _FLATTENED = 1e-4, 0.9
+# The constants c₁ and c₂ of Wolfe's conditions.
+_SUFFICIENT_DECREASE, _CURVATURE_CONDITION = 1e-4, 0.9
 _TRIALS = 25
 # Steps without gain after which an optimiser with momentum is taken to have ended.
 _PATIENCE = 100
@@ -27,7 +29,7 @@ class Descent(NamedTuple):
     point: Point
     steps: int
     settled: bool
-    """It ended because no more gain was in sight."""
+    """Whether it ended because no further decrease was expected."""
 
 
 def lbfgs(
@@ -50,7 +52,7 @@ def lbfgs(
         length, new = 0.0, point
         if 0 < expected < np.inf:
             move = direction if basis is None else basis @ direction
-            length, new = yield from _line_search(point, move, coordinates.reach(point.z))
+            length, new = yield from _line_search(point, move, coordinates.step_limit(point.z))
         if length == 0 and fresh:
             return Descent(point, step + 1, bool(expected < 100 * tolerance))
         if (new.gradient - point.gradient) @ (new.z - point.z) <= 0:
@@ -60,30 +62,30 @@ def lbfgs(
     return Descent(point, max_steps, False)
 
 
-def _line_search(start: Point, move: Vector, reach: Vector) -> Search[tuple[float, Point]]:
+def _line_search(start: Point, move: Vector, step_limit: Vector) -> Search[tuple[float, Point]]:
     """A step that meets Wolfe's weak conditions, or else the best that was seen."""
-    longest, slope = 1 / np.max(np.abs(move) / reach), start.gradient @ move
+    longest, derivative = 1 / np.max(np.abs(move) / step_limit), start.gradient @ move
     rounding = np.finfo(float_dtype()).eps * max(abs(start.value), 1)
     low, best, high, length = 0.0, start, np.inf, min(1.0, longest)
     for _ in range(_TRIALS):
-        trial = yield from visit(start.z + length * move)
-        if trial.value >= min(start.value + _SUFFICIENT_DECREASE * length * slope, best.value):
-            if low > 0 or -slope * length < rounding:
+        trial = yield from evaluate(start.z + length * move)
+        if trial.value >= min(start.value + _SUFFICIENT_DECREASE * length * derivative, best.value):
+            if low > 0 or -derivative * length < rounding:
                 break
-            high, rise = length, trial.value - start.value - slope * length
-            length *= np.clip(-slope * length / (2 * rise), 0.1, 0.5) if rise < np.inf else 0.3
+            high, rise = length, trial.value - start.value - derivative * length
+            length *= np.clip(-derivative * length / (2 * rise), 0.1, 0.5) if rise < np.inf else 0.3
             continue
         low, best = length, trial
-        if trial.gradient @ move >= _FLATTENED * slope or length >= longest:
+        if trial.gradient @ move >= _CURVATURE_CONDITION * derivative or length >= longest:
             break
         length = min(4 * length, longest, (low + high) / 2)
     return float(low), best
 
 
-def follow(
+def optax_descent(
     optimizer: Any,
     point: Point,
-    evaluate: Callable[[Vector], Point],
+    objective: Callable[[Vector], Point],
     tolerance: float,
     max_steps: int,
 ) -> Search[Descent]:
@@ -95,16 +97,16 @@ def follow(
         try:
             move, state = update(*arguments)
         except _SearchesAlongLines:
-            update = functools.partial(_update_eagerly, optimizer, evaluate)
+            update = functools.partial(_update_eagerly, optimizer, objective)
             move, state = update(*arguments)
         for halvings in range(_TRIALS):
-            trial = yield from visit(point.z + np.asarray(move, float) / 2**halvings)
+            trial = yield from evaluate(point.z + np.asarray(move, float) / 2**halvings)
             if trial.value < np.inf:
                 break
         else:
             return Descent(best, step + 1, False)
         idle = 0 if trial.value < best.value - tolerance else idle + 1
-        point, best = trial, min(best, trial, key=lambda p: p.value)
+        point, best = trial, min(best, trial, key=value_of)
         if idle >= _PATIENCE or np.abs(point.gradient).max() < tolerance:
             return Descent(best, step + 1, True)
     return Descent(best, max_steps, False)
@@ -127,19 +129,19 @@ def _update(optimizer: Any, *arguments: Any) -> Any:
     return _step(optimizer, refuse, *arguments)
 
 
-def _update_eagerly(optimizer: Any, evaluate: Callable[[Vector], Point], *arguments: Any) -> Any:
+def _update_eagerly(optimizer: Any, objective: Callable[[Vector], Point], *arguments: Any) -> Any:
     """Under `disable_jit` optax's loops run in Python, and so can call the compiled filter."""
 
     def compiled(z: Any) -> tuple[Any, Any]:
         with jax.disable_jit(False):
-            point = evaluate(np.asarray(z, float))
-        return jax.numpy.asarray(point.value, z.dtype), jax.numpy.asarray(point.gradient, z.dtype)
+            point = objective(np.asarray(z, float))
+        return jnp.asarray(point.value, z.dtype), jnp.asarray(point.gradient, z.dtype)
 
-    def with_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def value_and_tangent(primals: Any, tangents: Any) -> tuple[Any, Any]:
         value, gradient = compiled(primals[0])
         return value, gradient @ tangents[0]
 
     value_fn = jax.custom_jvp(lambda z: compiled(z)[0])
-    value_fn.defjvp(with_slope)
+    value_fn.defjvp(value_and_tangent)
     with jax.disable_jit():
         return _step(optimizer, value_fn, *arguments)

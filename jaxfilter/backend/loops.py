@@ -1,4 +1,4 @@
-"""A loop that ends when the data say so, and can still be differentiated backwards."""
+"""The solvers' loops. Even one whose length the data decide has reverse-mode derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,12 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import select
 
 Attempt = Callable[[Any, Any, Any], tuple[Any, Bool[Array, " lanes"], Any]]
+
+
+def repeat(step: Callable[[Array, Array], Array], state: Array, count: int) -> Array:
+    """`state = step(index, state)`, `count` times, with the index as a float."""
+    indices: Any = np.arange(count, dtype=state.dtype)
+    return lax.scan(lambda y, index: (step(index, y), None), state, indices, unroll=count == 1)[0]
 
 
 def attempt_until(
@@ -34,8 +40,8 @@ def attempt_until(
     control. Derivatives pass through `state` and `args` only, and never through an attempt that
     was discarded. All arrays have runs last, and `attempt` closes over no traced value.
 
-    If `attempt` holds such a loop itself, `forwards` is the same with `reverse=False`. A second
-    derivative goes forwards through the passes that only recompute, which JAX otherwise refuses.
+    If `attempt` contains such a loop itself, pass as `forwards` its version with `reverse=False`.
+    Second derivatives differentiate the recomputation in forward mode, which needs that version.
     """
 
     def advance(carry: tuple[Any, Any], args: Any) -> tuple[Any, Any]:
@@ -53,39 +59,40 @@ def attempt_until(
     if not reverse:
         return forward(state, control, args)[1]
 
-    def forward_and_remember(*primals: Any) -> tuple[Any, Any]:
+    def forward_pass(*primals: Any) -> tuple[Any, Any]:
         state, control, args = jax.tree.map(lambda primal: primal.value, primals)
         count, result = forward(state, control, args)
-        moving, fixed = eqx.partition(args, jax.tree.map(lambda p: p.perturbed, primals[2]))
-        return result, (count, (state, control), moving, fixed)
+        perturbed, fixed = eqx.partition(args, jax.tree.map(lambda p: p.perturbed, primals[2]))
+        return result, (count, (state, control), perturbed, fixed)
 
-    def backward(remembered: Any, weights: Any) -> tuple[Any, None, Any]:
-        count, start, moving, fixed = remembered
-        return _retrace(attempt, advance, limit, count, start, moving, fixed, weights[0])
+    def backward(residuals: Any, cotangent: Any) -> tuple[Any, None, Any]:
+        count, start, perturbed, fixed = residuals
+        return _reverse_pass(attempt, advance, limit, count, start, perturbed, fixed, cotangent[0])
 
     loop = jax.custom_vjp(lambda *primals: forward(*primals)[1])
-    loop.defvjp(forward_and_remember, backward, symbolic_zeros=True)
+    loop.defvjp(forward_pass, backward, symbolic_zeros=True)
     state, control = loop(state, control, args)
     return state, lax.stop_gradient(control)
 
 
-def _retrace(
+def _reverse_pass(
     attempt: Attempt,
     advance: Callable,
     limit: int,
     count: Array,
     start: tuple[Any, Any],
-    moving: Any,
+    perturbed: Any,
     fixed: Any,
-    weights: Any,
+    cotangent: Any,
 ) -> tuple[Any, None, Any]:
     """Go back through `count` attempts, recomputing each from a few checkpoints.
 
-    Attempt k is kept in the slot numbered by its count of binary ones. The slots then hold every
-    leading part of the newest index, so memory is logarithmic and so is the cost of each step.
+    The state before attempt k is kept in slot popcount(k). The slots then hold the states at k
+    with its lowest bits cleared one by one, so memory and the work per attempt grow as log(count).
+    This is a binary form of the checkpointing of Griewank (1992).
     """
-    args, lanes = eqx.combine(moving, fixed), linalg.lane_count(start)
-    wide = jax.tree.map(lambda arg: linalg.widen(arg, lanes), moving)
+    args, lanes = eqx.combine(perturbed, fixed), linalg.lane_count(start)
+    wide = jax.tree.map(lambda arg: linalg.widen(arg, lanes), perturbed)
 
     def load(slots: Any, index: Array) -> Any:
         return jax.tree.map(lambda s: linalg.rows(s, lax.population_count(index)), slots)
@@ -98,29 +105,29 @@ def _retrace(
         )
 
     def step_back(loop: Any) -> Any:
-        index, known, slots, weights, totals = loop
+        index, known, slots, cotangent, totals = loop
         slots = lax.fori_loop(known, index, store_next, slots)
         state, control = load(slots, index)
-        _, pull, keep = jax.vjp(
-            lambda state, moving: attempt(state, control, eqx.combine(moving, fixed))[:2],
+        _, pull_back, keep = jax.vjp(
+            lambda state, perturbed: attempt(state, control, eqx.combine(perturbed, fixed))[:2],
             state,
             wide,
             has_aux=True,
         )
-        earlier, gradients = pull(weights)
+        earlier, gradients = pull_back(cotangent)
         totals = select(keep, jax.tree.map(jnp.add, totals, gradients), totals)
-        return index - 1, index & (index - 1), slots, select(keep, earlier, weights), totals
+        return index - 1, index & (index - 1), slots, select(keep, earlier, cotangent), totals
 
-    weights = jax.tree.map(
+    cotangent = jax.tree.map(
         lambda w, like: jnp.zeros_like(like) if isinstance(w, SymbolicZero) else w,
-        weights,
+        cotangent,
         start[0],
     )
     slots = jax.tree.map(lambda a: jnp.broadcast_to(a, (limit.bit_length(), *a.shape)), start)
-    loop = (count - 1, np.int32(0), slots, weights, jax.tree.map(jnp.zeros_like, wide))
-    *_, weights, totals = lax.while_loop(lambda loop: loop[0] >= 0, step_back, loop)
+    loop = (count - 1, np.int32(0), slots, cotangent, jax.tree.map(jnp.zeros_like, wide))
+    *_, cotangent, totals = lax.while_loop(lambda loop: loop[0] >= 0, step_back, loop)
 
-    def narrowed(total: Array, arg: Array) -> Array:
+    def summed_if_shared(total: Array, arg: Array) -> Array:
         return total if total.shape == arg.shape else total.sum(axis=-1, keepdims=True)
 
-    return weights, None, jax.tree.map(narrowed, totals, moving)
+    return cotangent, None, jax.tree.map(summed_if_shared, totals, perturbed)

@@ -50,6 +50,7 @@ def normals(
     uniform, turn = (
         ((w >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2.0**31 for w in words
     )
+    # Half a turn gives the sine its full range, and there a short Taylor series is enough.
     angle = (turn - 0.5) * math.pi
     series = _SINE[0]
     for coefficient in _SINE[1:]:

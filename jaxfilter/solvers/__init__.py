@@ -1,6 +1,7 @@
-"""Ordinary and stochastic differential equations across one interval, through diffrax.
+"""Ordinary and stochastic differential equations across one interval, by diffrax's methods.
 
-It may read a model's equations, and knows nothing of filtering.
+It may read a model's equations. It knows nothing of filtering, and leaves storage and fusion to
+the back end.
 """
 
 from jaxfilter.solvers.integrator import Integrator

@@ -1,8 +1,10 @@
-"""A step of one of diffrax's Kvaerno methods, from its tableau.
+"""A diagonally implicit Runge-Kutta step with an explicit first stage, as in Kværnø (2004).
 
-Their own `step` does not suit the moment equations. Its Newton iteration gives up when a
-correction grows, as the covariance's does one iteration after the mean's, and its derivative
-raises from compiled code on a run that has failed.
+    z_i = Σ_{j<i} a_ij k_j + g k_i,    k_i = h f(t + c_i h, y + z_i)
+
+Each z_i is found by a simplified Newton iteration (Hairer and Wanner, 1996, section IV.8), and
+all stages share the factors of I - g h ∂f/∂y. diffrax's own iteration gives up as soon as a
+correction grows, which is usual where one part of the state drives another.
 """
 
 from collections.abc import Callable
@@ -17,10 +19,10 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.lanes import Lanes, over_lanes
-from jaxfilter.solvers.steps import Equation, State, Vector, scaled_gain
+from jaxfilter.solvers.steps import Equation, State, Vector, scaled_rate
 
-# As shares of the step's tolerance: the error that a stage may keep, and a correction so small
-# that its trend is only rounding.
+# As fractions of the step's tolerance: the error that a stage may keep, and a correction so
+# small that its rate of convergence is only rounding.
 _REMAINING, _NEGLIGIBLE = 0.01, 1e-4
 _MAX_ITERATIONS = 10
 
@@ -28,76 +30,75 @@ _MAX_ITERATIONS = 10
 def implicit_step(
     tableau: diffrax.ButcherTableau,
     equation: Equation,
-    time: Lanes,
-    size: Lanes,
-    state: State,
+    t: Lanes,
+    h: Lanes,
+    y: State,
     args: Any,
     *,
     tolerance: Callable[[State, State], State],
-    floor: State,
+    atol: State,
 ) -> tuple[State, State]:
     """The new state and its error, which is infinite where a stage did not converge."""
     assert tableau.a_diagonal is not None
-    count, diagonal = len(tableau.b_sol), float(tableau.a_diagonal[-1])
-    mixes = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower])
-    # Each stage starts from the one before, extended to its own time.
-    stretches = tableau.c / np.append(1, tableau.c[:-1])
-    tables = (np.asarray(part, state.dtype) for part in (mixes, tableau.c, stretches))
+    count, g = len(tableau.b_sol), float(tableau.a_diagonal[-1])
+    a = np.array([np.pad(a_i, (0, count - len(a_i))) for a_i in tableau.a_lower])
+    # The first guess at each z is the one before, extrapolated to its own time.
+    extrapolations = tableau.c / np.append(1, tableau.c[:-1])
+    tables = (np.asarray(table, y.dtype) for table in (a, tableau.c, extrapolations))
     stages: Any = (np.arange(1, count), *tables)
 
-    def one_run(time: Array, size: Array, state: Vector, args: Any, floor: Vector) -> Any:
+    def one_run(t: Array, h: Array, y: Vector, args: Any, atol: Vector) -> tuple[Vector, Vector]:
         def allowed(new: Vector) -> Vector:
-            return floor + tolerance(*lax.stop_gradient((state[:, None], new[:, None])))[:, 0]
+            return atol + tolerance(*lax.stop_gradient((y[:, None], new[:, None])))[:, 0]
 
-        # Changes are in units of the tolerance, so that the model's units cannot spoil a pivot.
-        unit = jnp.where(allowed(state) > 0, allowed(state), 1)
+        # z and k are in units of the tolerance, so that the model's units cannot spoil a pivot.
+        unit = jnp.where(allowed(y) > 0, allowed(y), 1)
+        rate = scaled_rate(equation, t, h, y, args, unit)
 
-        gain = scaled_gain(equation, time, size, state, args, unit)
-
-        def measure(change: Vector, correction: Vector) -> Array:
-            scale = allowed(state + unit * change) + jnp.finfo(state.dtype).tiny
+        def norm(z: Vector, correction: Vector) -> Array:
+            scale = allowed(y + unit * z) + jnp.finfo(y.dtype).tiny
             return jnp.max(jnp.abs(unit * correction) / scale)
 
-        zero = jnp.zeros_like(state)
-        slope, first = jax.jacfwd(lambda change: (gain(0, change),) * 2, has_aux=True)(zero)
-        factors = lu_factor(lax.stop_gradient(jnp.eye(len(state)) - diagonal * slope))
+        zero = jnp.zeros_like(y)
+        jacobian, k_0 = jax.jacfwd(lambda z: (rate(0, z),) * 2, has_aux=True)(zero)
+        factors = lu_factor(lax.stop_gradient(jnp.eye(len(y)) - g * jacobian))
 
         def stage(carry: tuple[Array, Vector], each: tuple[Array, ...]) -> tuple[Any, Array]:
-            (gains, before), (index, mix, fraction, stretch) = carry, each
-            known = (mix[:, None] * gains).sum(axis=0)
-            change, unsettled = lax.custom_root(
-                lambda change: change - known - diagonal * gain(fraction, change),
-                stretch * before,
-                lambda residual, start: _chord(residual, start, factors, measure),
+            (k, previous), (i, a_i, c_i, extrapolation) = carry, each
+            known = (a_i[:, None] * k).sum(axis=0)
+            z, failed = lax.custom_root(
+                lambda z: z - known - g * rate(c_i, z),
+                extrapolation * previous,
+                lambda residual, guess: _simplified_newton(residual, guess, factors, norm),
                 lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
                 has_aux=True,
             )
-            return (gains.at[index].set((change - known) / diagonal), change), unsettled
+            return (k.at[i].set((z - known) / g), z), failed
 
-        gains = jnp.zeros((count, len(state)), state.dtype).at[0].set(first)
-        (gains, _), unsettled = lax.scan(stage, (gains, zero), stages)
+        k = jnp.zeros((count, len(y)), y.dtype).at[0].set(k_0)
+        (k, _), failed = lax.scan(stage, (k, zero), stages)
         change, error = (
-            unit * (weights.astype(state.dtype)[:, None] * gains).sum(axis=0)
+            unit * (weights.astype(y.dtype)[:, None] * k).sum(axis=0)
             for weights in (tableau.b_sol, tableau.b_error)
         )
-        return state + change, jnp.where(unsettled.any(), jnp.inf, error)
+        return y + change, jnp.where(failed.any(), jnp.inf, error)
 
-    return over_lanes(one_run, time, size, state, args, floor)
+    return over_lanes(one_run, t, h, y, args, atol)
 
 
-def _chord(
-    residual: Callable[[Vector], Vector], start: Vector, factors: Any, measure: Callable
+def _simplified_newton(
+    residual: Callable[[Vector], Vector], guess: Vector, factors: Any, norm: Callable
 ) -> tuple[Vector, Float[Array, ""]]:
-    """Newton's method with a fixed Jacobian: the root, and 1 if it was not found."""
+    """Newton's method with a fixed Jacobian: the root, and 1 if it did not converge."""
 
     def iterate(loop: tuple) -> tuple:
-        count, point, previous, _ = loop
-        correction = lu_solve(factors, residual(point))
-        size = measure(point - correction, correction)
+        count, z, previous, _ = loop
+        correction = lu_solve(factors, residual(z))
+        size = norm(z - correction, correction)
         # The corrections still to come sum as a geometric series.
-        fading = (count > 0) & (size < 1) & (size * size < _REMAINING * (previous - size))
-        return count + 1, point - correction, size, fading | (size < _NEGLIGIBLE)
+        close = (count > 0) & (size < 1) & (size * size < _REMAINING * (previous - size))
+        return count + 1, z - correction, size, close | (size < _NEGLIGIBLE)
 
-    begin = (0, start, jnp.zeros((), start.dtype), False)
-    _, root, _, found = lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & ~s[3], iterate, begin)
-    return root, jnp.logical_not(found).astype(start.dtype)
+    start = (0, guess, jnp.zeros((), guess.dtype), False)
+    _, root, _, done = lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & ~s[3], iterate, start)
+    return root, jnp.logical_not(done).astype(guess.dtype)

@@ -5,6 +5,16 @@ import numbers
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfilter.backend import linalg
+from jaxfilter.spec.messages import Message, Option
+
+ANY_ODE = diffrax.ODETerm(lambda t, y, args: y)
+"""diffrax asks for an equation before it tells a solver's order."""
+
+SUBSTEPS = Option("Integrator", "substeps")
 
 
 class Integrator(eqx.Module):
@@ -46,15 +56,21 @@ class Integrator(eqx.Module):
             if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a positive integer, got {value!r}.")
         if self.substeps is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
-            raise ValueError(
-                f"{type(self.solver).__name__} has no error estimate, so it needs `substeps`."
-            )
+            name = type(self.solver).__name__
+            raise ValueError(Message("{} has no error estimate, so it needs {}.", name, SUBSTEPS))
         if self.substeps is not None and (self.rtol is not None or self.atol):
-            raise ValueError("Give either `substeps`, for fixed steps, or tolerances, not both.")
+            raise ValueError(
+                Message("Give either {}, for fixed steps, or tolerances, not both.", SUBSTEPS)
+            )
 
     @property
     def is_implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+
+def relative_tolerance(integrator: Integrator, state: Array) -> float:
+    default = 1e-6 if state.dtype == jnp.float64 else 1e-4
+    return max(integrator.rtol or default, 4 * linalg.epsilon(state))
 
 
 def tableau_of(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTableau | None:

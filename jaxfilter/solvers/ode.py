@@ -1,24 +1,20 @@
-"""Solving a differential equation across one interval, for many runs at once."""
+"""Solving an ordinary differential equation across one interval, for many runs at once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.backend import linalg
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend import linalg, norms
 from jaxfilter.backend.lanes import Lanes
-from jaxfilter.backend.loops import attempt_until
-from jaxfilter.solvers import implicit, step_size, steps
-from jaxfilter.solvers.integrator import Integrator, tableau_of
+from jaxfilter.backend.loops import attempt_until, repeat
+from jaxfilter.solvers import step_size
+from jaxfilter.solvers.integrator import ANY_ODE, Integrator, relative_tolerance
+from jaxfilter.solvers.stepper import take_step
 from jaxfilter.solvers.steps import Equation, State
 from jaxfilter.spec.status import Status, first_failure, status_if
-
-_SAFETY, _MAX_FACTOR = 0.9, 10.0
 
 
 class Solution(NamedTuple):
@@ -27,7 +23,7 @@ class Solution(NamedTuple):
     """The step size with which to begin the next interval."""
     status: Int[Array, " lanes"]
     reached: Lanes
-    """The part of the interval that was solved."""
+    """The fraction of the interval that was solved."""
 
 
 class AfterStep(NamedTuple):
@@ -37,12 +33,14 @@ class AfterStep(NamedTuple):
     memory: Array
 
 
-class _Control(NamedTuple):
+class _Progress(NamedTuple):
     reached: Lanes
     step: Lanes
     status: Int[Array, " lanes"]
     memory: Any
-    """The after_step's, if there is one."""
+
+    def pending(self) -> Bool[Array, " lanes"]:
+        return (self.reached < 1) & (self.status == Status.OK)
 
 
 def solve(
@@ -56,125 +54,61 @@ def solve(
     after_step: AfterStep | None = None,
 ) -> Solution:
     """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run."""
+    rtol, lanes, dtype = relative_tolerance(integrator, state), state.shape[-1], state.dtype
+
+    def advance(t: Lanes, h: Lanes, y: State, args: Any) -> tuple[State, State | None]:
+        return take_step(
+            integrator,
+            (equation, t, h, y, args),
+            tolerance=lambda old, new: equation.tolerance(old, new, rtol),
+            atol=jnp.full((1, 1), integrator.atol, dtype),
+            reverse=reverse,
+        )
+
     if integrator.substeps is not None:
-        return _fixed(integrator, equation, state, span, step, args, reverse)
-    rtol = _rtol(integrator, state)
-    order = float(integrator.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
+        h = span / integrator.substeps
 
-    def attempt(state: State, control: _Control, packed: Any) -> tuple[State, Array, _Control]:
-        span, args = packed
-        left, length = 1 - control.reached, lax.stop_gradient(span)
-        # Equal pieces, so that no interval ends with a sliver.
-        pieces = jnp.maximum(jnp.ceil(0.95 * left * length / control.step), 1)
-        part = computed_once(left / pieces)
-        new, error = _step(
-            integrator, equation, span * control.reached, span * part, state, args, reverse
+        def substep(index: Array, y: State) -> State:
+            new, error = advance(index * h, h, y, args)
+            # An implicit stage that did not converge reports an infinite error.
+            return new if error is None else jnp.where(jnp.isinf(error), jnp.nan, new)
+
+        state = repeat(substep, state, integrator.substeps)
+        return Solution(state, step, jnp.zeros(1, jnp.int32), jnp.ones(1, dtype))
+
+    controller = step_size.Controller(float(integrator.solver.error_order(ANY_ODE) or 1))
+
+    def attempt(y: State, now: _Progress, given: Any) -> tuple[State, Array, _Progress]:
+        span, args = given
+        left, length = 1 - now.reached, lax.stop_gradient(span)
+        # Steps may be a twentieth longer than planned, if that saves one.
+        fraction, is_last = step_size.equal_steps(left, 0.95 * left * length / now.step)
+        new, error = advance(span * now.reached, span * fraction, y, args)
+        result: Any = lax.stop_gradient((y, new, error))
+        allowed = norms.error_scale(
+            equation.tolerance(*result[:2], rtol), integrator.atol + jnp.finfo(dtype).tiny / rtol
         )
-        assert error is not None
-        judged = old, found, _ = lax.stop_gradient((state, new, error))
-        allowed = computed_once(equation.tolerance(old, found, rtol))
-        allowed += integrator.atol + jnp.finfo(old.dtype).tiny / rtol
-        excess = step_size.excess(*judged, allowed, part)
-        active = _pending(control)
-        keep = active & (excess <= 1)
-        proposal = part * length * step_size.factor(excess, order, safety=_SAFETY, most=_MAX_FACTOR)
-        # A step that was cut short says nothing against the longer one.
-        stands = keep & (proposal > part * length) & (pieces == 1)
-        proposal = jnp.where(stands, jnp.maximum(proposal, control.step), proposal)
-        stuck = active & ~keep & step_size.is_too_small(part, control.reached)
-        advanced = jnp.where(pieces == 1, 1, control.reached + part)
-        memory = control.memory
+        ratio, active = step_size.error_ratio(*result, allowed, fraction), now.pending()
+        accepted = active & (ratio <= 1)
+        step = controller.next_step(fraction * length, ratio, now.step, accepted & is_last)
+        stalled = active & ~accepted & step_size.is_too_small(fraction, now.reached)
+        further, memory = jnp.where(is_last, 1, now.reached + fraction), now.memory
         if after_step is not None:
-            new, moved = after_step.apply(new, memory)
-            memory = jnp.where(keep, moved, memory)
-        return (
-            new,
-            keep,
-            _Control(
-                reached=jnp.where(keep, advanced, control.reached),
-                step=jnp.where(active, proposal, control.step),
-                status=jnp.where(stuck, step_size.cause_of_stall(excess), control.status),
-                memory=memory,
-            ),
+            new, memory = after_step.apply(new, memory)
+            memory = jnp.where(accepted, memory, now.memory)
+        after = _Progress(
+            reached=jnp.where(accepted, further, now.reached),
+            step=jnp.where(active, step, now.step),
+            status=jnp.where(stalled, step_size.cause_of_stall(ratio), now.status),
+            memory=memory,
         )
+        return new, accepted, after
 
-    lanes = state.shape[-1]
-    done = linalg.widen(jnp.where((span > 0) & (step > 0), 0, 1).astype(state.dtype), lanes)
-    start = _Control(done, step, jnp.zeros(lanes, jnp.int32), after_step and after_step.memory)
+    skipped = linalg.widen(jnp.where((span > 0) & (step > 0), 0, 1).astype(dtype), lanes)
+    start = _Progress(skipped, step, jnp.zeros(lanes, jnp.int32), after_step and after_step.memory)
+    limit = integrator.max_steps
     state, end = attempt_until(
-        _pending, attempt, state, start, (span, args), limit=integrator.max_steps, reverse=reverse
+        _Progress.pending, attempt, state, start, (span, args), limit=limit, reverse=reverse
     )
     status = first_failure(end.status, status_if(end.reached < 1, Status.TOO_MANY_STEPS))
     return Solution(state, end.step, status, end.reached)
-
-
-def _fixed(
-    integrator: Integrator,
-    equation: Equation,
-    state: State,
-    span: Lanes,
-    step: Lanes,
-    args: Any,
-    reverse: bool,
-) -> Solution:
-    assert integrator.substeps is not None
-    size = span / integrator.substeps
-
-    def substep(state: State, index: Array) -> tuple[State, None]:
-        new, error = _step(integrator, equation, index * size, size, state, args, reverse)
-        # An implicit stage that did not converge reports an infinite error.
-        return new if error is None else jnp.where(jnp.isinf(error), jnp.nan, new), None
-
-    indices: Any = np.arange(integrator.substeps, dtype=state.dtype)
-    state, _ = lax.scan(substep, state, indices, unroll=integrator.substeps == 1)
-    return Solution(state, step, jnp.zeros(1, jnp.int32), jnp.ones(1, state.dtype))
-
-
-def _step(
-    integrator: Integrator,
-    equation: Equation,
-    time: Lanes,
-    size: Lanes,
-    state: State,
-    args: Any,
-    reverse: bool,
-) -> tuple[State, State | None]:
-    rtol = _rtol(integrator, state)
-    return take_step(
-        integrator,
-        (equation, time, size, state, args),
-        tolerance=lambda old, new: equation.tolerance(old, new, rtol),
-        floor=jnp.full((1, 1), integrator.atol, state.dtype),
-        reverse=reverse,
-    )
-
-
-def take_step(
-    integrator: Integrator,
-    where: tuple[Any, Lanes, Lanes, State, Any],
-    *,
-    tolerance: Callable[[State, State], State],
-    floor: State,
-    reverse: bool,
-) -> tuple[State, State | None]:
-    """One step and its error, where = (equation, time, size, state, args).
-
-    An implicit solver finds its stages to within `floor + tolerance(old, new)`.
-    """
-    solver, adaptive = integrator.solver, integrator.substeps is None
-    if (tableau := tableau_of(solver, diffrax.AbstractERK)) is not None:
-        return steps.explicit_step(tableau, *where, with_error=adaptive, reverse=reverse)
-    if (tableau := tableau_of(solver, diffrax.AbstractESDIRK)) is not None:
-        return implicit.implicit_step(tableau, *where, tolerance=tolerance, floor=floor)
-    old = lax.stop_gradient(where[3])
-    allowed = floor + tolerance(old, old)
-    return steps.solver_step(solver, *where, tolerance=allowed, rtol=_rtol(integrator, old))
-
-
-def _pending(control: _Control) -> Bool[Array, " lanes"]:
-    return (control.reached < 1) & (control.status == Status.OK)
-
-
-def _rtol(integrator: Integrator, state: State) -> float:
-    default = 1e-6 if state.dtype == jnp.float64 else 1e-4
-    return max(integrator.rtol or default, 4 * linalg.epsilon(state))

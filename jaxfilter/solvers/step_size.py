@@ -1,47 +1,58 @@
-"""Judging a step by its error and sizing the next, for the filters and for simulation alike."""
+"""Step-size control (Hairer, Nørsett and Wanner, 1993, section II.4), for ODEs and SDEs alike.
+
+A step of size h is accepted if its error ratio r = max_i |error_i| / allowed_i is at most 1.
+The next has the size h · safety · r^(-1/order). A `fraction` is a part of the whole interval.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter.backend import linalg
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend import linalg, norms
 from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.stages import shared_by_stages
 from jaxfilter.solvers.steps import State
 from jaxfilter.spec.status import Status
 
-# What is exactly zero has no scale to be accurate to. It may leave zero unchecked, but only in
-# a step this small a part of the interval.
+# An entry that is exactly zero has no scale to be accurate to. It may leave zero unchecked, but
+# only in a step that is at most this fraction of the interval.
 _FIRST_MOVE = 1e-4
 _SMALLEST_STEP = 1e-30
 _MIN_FACTOR = 0.1
 
 
-def excess(old: State, new: State, error: State, allowed: State, part: Lanes) -> Lanes:
-    """The largest ratio of an error to what is allowed; not finite if the step was not.
+class Controller(NamedTuple):
+    order: float
+    """The power of the step size with which the error grows."""
+    safety: float = 0.9
+    max_factor: float = 10.0
 
-    The step covers this `part` of the interval, and `allowed` is positive.
-    """
-    excused = (old == 0) & (part <= _FIRST_MOVE)[None]
+    def next_step(self, h: Lanes, ratio: Lanes, planned: Lanes, was_cut: Array) -> Lanes:
+        """The size to try after `h`. An easy step that `was_cut` short leaves `planned` valid."""
+        ideal = norms.rough_power(jnp.where(jnp.isfinite(ratio), ratio, jnp.inf), -1 / self.order)
+        step = h * jnp.clip(self.safety * ideal, _MIN_FACTOR, self.max_factor).astype(h.dtype)
+        return jnp.where(was_cut & (step > h), jnp.maximum(step, planned), step)
+
+
+def equal_steps(remaining: Lanes, needed: Lanes) -> tuple[Lanes, Bool[Array, " lanes"]]:
+    """One of at least `needed` equal steps, which leave no sliver; and whether it is the last."""
+    count = jnp.maximum(jnp.ceil(needed), 1)
+    return shared_by_stages(remaining / count), count == 1
+
+
+def error_ratio(old: State, new: State, error: State, allowed: State, fraction: Lanes) -> Lanes:
+    """The ratio r, which is not finite if the step was not. `allowed` is positive."""
+    exempt = (old == 0) & (fraction <= _FIRST_MOVE)[None]
     # Multiplying by zero keeps a NaN, and makes one of an infinity.
-    counted = jnp.where(excused, 0 * error, jnp.abs(error)) + 0 * new
-    return computed_once(linalg.fold(lax.max, computed_once(counted / allowed)))
+    return norms.max_ratio(jnp.where(exempt, 0 * error, jnp.abs(error)) + 0 * new, allowed)
 
 
-def factor(excess: Lanes, order: float, *, safety: float, most: float) -> Lanes:
-    """What to multiply a step by, for an error that grows as its size to the power `order`."""
-    # Single precision is ample here, and its logarithm is vectorised.
-    rough = jnp.where(jnp.isfinite(excess), excess, jnp.inf).astype(jnp.float32)
-    ideal = jnp.exp(jnp.log(rough) * np.float32(-1 / order))
-    return jnp.clip(safety * ideal, _MIN_FACTOR, most).astype(excess.dtype)
+def is_too_small(fraction: Lanes, position: Lanes) -> Bool[Array, " lanes"]:
+    """Whether a step is lost in the rounding of the position at which it starts."""
+    return fraction <= 4 * linalg.epsilon(fraction) * position + _SMALLEST_STEP
 
 
-def is_too_small(part: Lanes, position: Lanes) -> Bool[Array, " lanes"]:
-    """Whether a step is lost in the rounding of where it starts, both as parts of the interval."""
-    return part <= 4 * linalg.epsilon(part) * position + _SMALLEST_STEP
-
-
-def cause_of_stall(excess: Lanes) -> Int[Array, " lanes"]:
+def cause_of_stall(ratio: Lanes) -> Int[Array, " lanes"]:
     """The status of a run whose step can shrink no further."""
-    return jnp.where(jnp.isfinite(excess), Status.BLOW_UP, Status.NOT_FINITE).astype(jnp.int32)
+    return jnp.where(jnp.isfinite(ratio), Status.BLOW_UP, Status.NOT_FINITE).astype(jnp.int32)

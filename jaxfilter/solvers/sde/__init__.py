@@ -1,4 +1,4 @@
-"""Random paths of a model's Itô equation, for simulation and the sampling filters."""
+"""Random paths of a model's Itô equation dx = f dt + g dW."""
 
 from jaxfilter.solvers.sde.paths import SDE, Path
 

@@ -7,14 +7,14 @@ every stage of a step.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend.lanes import Lanes
-from jaxfilter.solvers.interval import Interval
+from jaxfilter.backend.stages import TINY_NOISY_RATE, shared_by_stages
 from jaxfilter.solvers.steps import State, is_tiny
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.derivatives import jacobian, partials
@@ -24,26 +24,36 @@ from jaxfilter.symbolic.evaluate import Evaluator
 HIGH_ORDER = 4
 """A solver of a lower order gets a constant noise on each piece, as it can follow no other."""
 
-_WHITE, _ANCHOR, _FROZEN = "white", "anchor", "frozen"
-_TINY_OPERATIONS = 30
+_WHITE, _INITIAL, _FROZEN = "white", "initial", "frozen"
 _SWITCHES = ("sign", "floor", "ceil", "lt", "le", "gt", "ge")
 
 
+class Interval(Protocol):
+    """A stretch of time within which the model's inputs are smooth; a pytree with runs last."""
+
+    @property
+    def span(self) -> Lanes: ...
+
+    def symbols(self, elapsed: Lanes) -> dict[str, Array]:
+        """The time and the inputs, `elapsed` into the interval."""
+        ...
+
+
 class Piece(NamedTuple):
-    """A stretch of a segment on which the noise is one polynomial."""
+    """A part of an interval on which the noise is one polynomial."""
 
     constants: dict[str, Array]
-    segment: Interval
+    interval: Interval
     begin: Lanes
-    """The time since the segment began."""
+    """Its start, as the time since the interval began."""
     length: Lanes
     noise: Float[Array, "terms w lanes"] | None = None
-    """The noise's coefficients in powers of the share of the piece that has passed."""
-    push: Float[Array, "terms size lanes"] | None = None
-    """Those of its effect on the state's rate, if it is additive."""
-    anchor: State | None = None
+    """The noise's coefficients in powers of the fraction of the piece that has passed."""
+    forcing: Float[Array, "terms size lanes"] | None = None
+    """The coefficients of diffusion times noise, if the noise is additive."""
+    initial: State | None = None
     frozen: Bool[Array, " lanes"] | None = None
-    """Whether the diffusion is held at `anchor`, the state at which the piece began."""
+    """Whether the diffusion is held at its value for `initial`, the piece's first state."""
 
 
 class Field:
@@ -65,19 +75,21 @@ class Field:
         # With noise that depends on the state, a fifth-order step would integrate the square of
         # a quadratic term wrongly, by an amount that does not vanish with the step.
         self.terms = 1 if order < HIGH_ORDER else 3 if self.is_additive else 2
-        self.slope = jacobian(smooth, n)
-        self.depth = _depth(graph.nonzero(self.slope), graph.nonzero(self.density))
+        self.jacobian = jacobian(smooth, n)
+        self.depth = _depth(graph.nonzero(self.jacobian), graph.nonzero(self.density))
         self.noise_varies = bool(graph.sources(diffusion) & {TIME, INPUTS})
-        self.pace_varies = self.noise_varies or bool(graph.sources(self.slope) & {TIME, INPUTS})
+        self.is_autonomous = not (
+            self.noise_varies or graph.sources(self.jacobian) & {TIME, INPUTS}
+        )
         switches = (node for node in graph.walk(equations.drift) if node.op in _SWITCHES)
         self.may_jump = self.w > 0 and any(node.variables for node in switches)
         # Euler's method reads the noise at a step's start, which is Itô's rule already.
         corrected = not self.is_additive and order > 1
-        self.roots = _roots(diffusion[:n], equations.drift) if corrected else None
+        self.radicands = _radicands(diffusion[:n], equations.drift) if corrected else None
         self.rates = smooth
         if corrected:
             correction = _ito_correction(diffusion, n)
-            if self.roots is not None:
+            if self.radicands is not None:
                 diffusion, correction = _freezable(diffusion, correction, n)
             self.rates = smooth - correction
         if self.w:
@@ -85,9 +97,10 @@ class Field:
             self.forcing = algebra.matmul(diffusion, white[:, None])[:, 0]
             if self.noise_varies or not self.is_additive:
                 self.rates = self.rates + self.forcing
-        self.is_tiny = is_tiny(self.rates, _TINY_OPERATIONS)
+        self.is_tiny = is_tiny(self.rates, TINY_NOISY_RATE)
 
     def with_noise(self, piece: Piece, normals: Float[Array, "terms*w lanes"]) -> Piece:
+        """The piece with the noise Σ_k ξ_k √((2k + 1) / length) P_k, for Legendre's P_k on it."""
         drawn = normals.reshape(self.terms, self.w, -1) / jnp.sqrt(piece.length)[None, None]
         noise = [drawn[0]]
         if self.terms > 1:
@@ -96,60 +109,63 @@ class Field:
         if self.terms > 2:
             quadratic = math.sqrt(self.quadratic_variance) * drawn[2]
             noise = [noise[0] + quadratic, noise[1] - 6 * quadratic, 6 * quadratic]
+        forcing = None
         if self.is_additive:
-            first = piece.constants | piece.segment.symbols(piece.begin)
-            pushes = [Evaluator(first | {_WHITE: term})(self.forcing) for term in noise]
-            piece = piece._replace(push=jnp.stack(pushes))
-        return piece._replace(noise=jnp.stack(noise))
+            first = piece.constants | piece.interval.symbols(piece.begin)
+            forcing = jnp.stack([Evaluator(first | {_WHITE: term})(self.forcing) for term in noise])
+        noise, forcing = shared_by_stages((jnp.stack(noise), forcing))
+        return piece._replace(noise=noise, forcing=forcing)
 
-    def shift(self, time: Lanes, piece: Piece) -> State | float:
-        """The state less the solver's unknown: how far additive noise has moved it."""
-        if piece.push is None:
+    def displacement(self, time: Lanes, piece: Piece) -> State | float:
+        """The integral of the additive forcing, which the solver's unknown leaves out."""
+        if piece.forcing is None:
             return 0.0
-        means = [push * (1 / (power + 1)) for power, push in enumerate(piece.push)]
+        means = [term * (1 / (power + 1)) for power, term in enumerate(piece.forcing)]
         return time[None] * _polynomial(means, time / piece.length)
 
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
         extra = {} if args.noise is None else {_WHITE: _polynomial(args.noise, time / args.length)}
         if args.frozen is not None:
-            extra |= {_ANCHOR: args.anchor[: self.n], _FROZEN: args.frozen.astype(state.dtype)}
-        evaluate = self._evaluator(time, state + self.shift(time, args), args, **extra)
-        if args.push is not None and self.noise_varies:
-            return [evaluate(self.rates) - _polynomial(args.push, time / args.length)]
+            extra |= {_INITIAL: args.initial[: self.n], _FROZEN: args.frozen.astype(state.dtype)}
+        evaluate = self._evaluator(time, state + self.displacement(time, args), args, **extra)
+        if args.forcing is not None and self.noise_varies:
+            return [evaluate(self.rates) - _polynomial(args.forcing, time / args.length)]
         return evaluate.each(self.rates)
 
-    def spread(self, time: Lanes, state: State, piece: Piece) -> State:
-        """Roughly how far the noise of one piece moves each entry, directly or through others."""
+    def noise_scale(self, time: Lanes, state: State, piece: Piece) -> State:
+        """The rough standard deviation that a piece's noise adds, directly or through coupling."""
         if not self.w:
             return jnp.zeros_like(state)
         evaluate, length = self._evaluator(time, state, piece), piece.length[None]
-        own = np.full(len(self.slope), 0.0, dtype=object)
-        own[: self.n] = np.diagonal(self.slope)
+        own = np.full(len(self.jacobian), 0.0, dtype=object)
+        own[: self.n] = np.diagonal(self.jacobian)
+        # A state that decays within the piece gathers noise only over its time constant.
         memory = length / (1 + _finite(jnp.abs(evaluate(own))) * length)
         direct = variance = _finite(jnp.abs(evaluate(self.density))) * memory
-        slope = evaluate.sparse(self.slope)
-        gains = slope._replace(values=_finite(slope.values * memory[:, None] / 2) ** 2)
+        coupling = evaluate.sparse(self.jacobian)
+        gains = coupling._replace(values=_finite(coupling.values * memory[:, None] / 2) ** 2)
         for _ in range(max(self.depth, 1)):
             variance = direct + gains.times(variance[: self.n, None])[:, 0]
         return _finite(jnp.sqrt(variance))
 
-    def nearness(self, state: State, piece: Piece) -> tuple[Lanes, Bool[Array, " lanes"]]:
-        """One over the time in which a root in the diffusion could reach zero; and if one has."""
-        assert self.roots is not None
-        value, variance, trend = self._evaluator(jnp.zeros_like(piece.begin), state, piece)(
-            self.roots
-        )
+    def approach_rate(self, state: State, piece: Piece) -> tuple[Lanes, Bool[Array, " lanes"]]:
+        """One over the time in which a radicand could reach zero, and whether one has."""
+        assert self.radicands is not None
+        evaluate = self._evaluator(jnp.zeros_like(piece.begin), state, piece)
+        value, variance, trend = evaluate(self.radicands)
         rates = jnp.where(value > 0, (variance / value + jnp.abs(trend) / 5) / value, 0)
         return jnp.nan_to_num(rates).max(axis=0), (value <= 0).any(axis=0)
 
     def _evaluator(self, time: Lanes, state: State, piece: Piece, **more: Array) -> Evaluator:
-        symbols = piece.constants | piece.segment.symbols(piece.begin + time)
+        symbols = piece.constants | piece.interval.symbols(piece.begin + time)
         return Evaluator(symbols | {graph.STATE: state[: self.n]} | more)
 
 
 def _quadratic_variance(tableau: Any) -> float:
-    """The series has 5. With more, this term stands in for all later ones in the path's mean
-    square, through which a curved drift feels the noise: 14, were the solver's quadrature exact.
+    """The variance to give the noise's quadratic term, in place of the Legendre series' 5.
+
+    A curved drift responds to the mean square of the Brownian path. This variance makes that
+    right under the solver's quadrature, despite the terms left out; for an exact one it is 14.
     """
     if not hasattr(tableau, "b_sol"):
         return 14.0
@@ -158,10 +174,10 @@ def _quadratic_variance(tableau: Any) -> float:
     return float(np.clip(missing / max(weights @ (2 * u**3 - 3 * u**2 + u) ** 2, 1e-9), 5, 30))
 
 
-def _polynomial(coefficients: Any, share: Lanes) -> Array:
+def _polynomial(coefficients: Any, fraction: Lanes) -> Array:
     value = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
-        value = value * share[None] + coefficients[power]
+        value = value * fraction[None] + coefficients[power]
     return value
 
 
@@ -170,39 +186,42 @@ def _finite(array: Array) -> Array:
 
 
 def _along(entry: graph.Entry, direction: graph.Entries, n: int) -> graph.Entry:
-    """A directional derivative. Where the direction is zero, the slope need not be finite."""
+    """A directional derivative. Where the direction is zero, the gradient need not be finite."""
     return graph.add_all(
-        graph.apply("where", graph.apply("eq", direction[k], 0.0), 0.0, slope * direction[k])
-        for k, slope in partials(entry, n).items()
+        graph.apply("where", graph.apply("eq", direction[k], 0.0), 0.0, partial * direction[k])
+        for k, partial in partials(entry, n).items()
     )
 
 
 def _ito_correction(diffusion: graph.Entries, n: int) -> graph.Entries:
-    """Half the sum, over the noises, of each column's derivative along itself."""
+    """Itô's drift less Stratonovich's: ½ Σ_j (∂g_j/∂x) g_j, over the diffusion's columns g_j."""
     return graph.entries_of(
         0.5 * graph.add_all(_along(g, diffusion[:, noise], n) for noise, g in enumerate(row))
         for row in diffusion
     )
 
 
-def _roots(diffusion: graph.Entries, drift: graph.Entries) -> graph.Entries | None:
-    """What the diffusion takes roots of, with the variance rates and the trends of those."""
+def _radicands(diffusion: graph.Entries, drift: graph.Entries) -> graph.Entries | None:
+    """What the diffusion takes roots of, with the variance rate and the drift of each."""
     n, nodes = len(drift), graph.walk(diffusion.flat)
-    found = [node.args[0] for node in nodes if node.op in ("sqrt", "pow")]
+    bases = [node.args[0] for node in nodes if node.op in ("sqrt", "pow")]
     rows = []
-    for root in dict.fromkeys(entry for entry in found if graph.degree(entry) > 0):
-        noises = [_along(root, column, n) for column in diffusion.T]
-        rows += [root, graph.add_all(noise * noise for noise in noises), _along(root, drift, n)]
+    for base in dict.fromkeys(entry for entry in bases if graph.degree(entry) > 0):
+        noises = [_along(base, column, n) for column in diffusion.T]
+        rows += [base, graph.add_all(noise * noise for noise in noises), _along(base, drift, n)]
     return graph.entries_of(rows, (-1, 3)).T if rows else None
 
 
 def _freezable(
     diffusion: graph.Entries, correction: graph.Entries, n: int
 ) -> tuple[graph.Entries, graph.Entries]:
-    """A smooth noise sticks at the zero of a root, where a held one, as in Euler's rule, passes."""
+    """Both, with a switch to Euler-Maruyama's rule, which holds the diffusion over a piece.
+
+    Under smooth noise a path sticks where a radicand is zero. Under that rule it can leave.
+    """
     frozen = graph.apply("gt", graph.items(graph.symbol(_FROZEN, ())).item(), 0.0)
-    state, anchor = graph.symbol(graph.STATE, (n,)), graph.symbol(_ANCHOR, (n,))
-    pairs = zip(graph.items(anchor), graph.items(state), strict=True)
+    state, initial = graph.symbol(graph.STATE, (n,)), graph.symbol(_INITIAL, (n,))
+    pairs = zip(graph.items(initial), graph.items(state), strict=True)
     point = graph.entries_of(graph.apply("where", frozen, *pair) for pair in pairs)
     unless_frozen = graph.entries_of(graph.apply("where", frozen, 0.0, c) for c in correction)
     return algebra.substitute(diffusion, {state: point}), unless_frozen

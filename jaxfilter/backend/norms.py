@@ -1,0 +1,24 @@
+"""The arithmetic of error norms, in the forms that XLA runs fastest."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.lanes import Lanes
+
+
+def error_scale(relative: Float[Array, "n lanes"], absolute: float) -> Float[Array, "n lanes"]:
+    """The sum of a relative and an absolute tolerance."""
+    return computed_once(relative) + absolute
+
+
+def max_ratio(top: Float[Array, "n lanes"], bottom: Float[Array, "n lanes"]) -> Lanes:
+    return computed_once(linalg.fold(lax.max, computed_once(top / bottom)))
+
+
+def rough_power(base: Lanes, exponent: float) -> Lanes:
+    """`base ** exponent` in single precision, whose logarithm is vectorised."""
+    return jnp.exp(jnp.log(base.astype(jnp.float32)) * np.float32(exponent))

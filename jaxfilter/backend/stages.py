@@ -1,0 +1,111 @@
+"""How the stages of an explicit Runge-Kutta step are laid out, stored and looped over."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import bundled, computed_once
+from jaxfilter.backend.lanes import Lanes
+
+State = Float[Array, "size lanes"]
+
+# The most operations in a rate that is copied into every stage, without and with noise.
+TINY_RATE, TINY_NOISY_RATE = 100, 30
+# Each of these expands to much machine code.
+_BULKY = ("call", "deferred", "sin", "cos")
+
+
+class Weights(NamedTuple):
+    """A row of a Butcher tableau. Stages where `used` is zero are never read."""
+
+    values: Any
+    used: np.ndarray
+
+    def dot(self, stages: Any) -> State:
+        terms = [self.values[j] * stages[j] for j in np.flatnonzero(self.used)]
+        return sum(terms[1:], terms[0])
+
+
+def can_unroll(operations: Sequence[str], limit: int) -> bool:
+    """Whether a rate with these operations is small enough for each stage to have a copy."""
+    return len(operations) <= limit and not any(name in _BULKY for name in operations)
+
+
+def joined(parts: Sequence[Float[Array, "rows _"]], lanes: int) -> State:
+    return lax.concatenate([linalg.widen(part, lanes) for part in parts], 0)
+
+
+def shared_by_stages(tree: Any) -> Any:
+    """Values that every stage reads, and that XLA would otherwise compute again for each."""
+    return computed_once(tree)
+
+
+def evaluate_stages(
+    rate: Callable[[Lanes, State, Any], Sequence[Array]],
+    stage_time: Callable[[Any], Lanes],
+    next_state: Callable[[Weights, Any], State],
+    state: State,
+    args: Any,
+    *,
+    nodes: Float[np.ndarray, " stages"],
+    rows: Float[np.ndarray, "stages stages"],
+    unroll: bool,
+    reverse: bool,
+) -> tuple[State, Any]:
+    """The last state and all the stages k of this recurrence, for i = 0, 1, ...:
+
+        k[i] = rate(stage_time(nodes[i]), state, args)
+        state = next_state(rows[i], k)
+
+    `rate` returns consecutive parts of a stage. `reverse` prepares for reverse-mode derivatives.
+    """
+    lanes, nodes, rows = state.shape[-1], nodes.astype(state.dtype), rows.astype(state.dtype)
+
+    def whole_rate(time: Lanes, state: State, args: Any) -> State:
+        return joined(rate(time, state, args), state.shape[-1])
+
+    if unroll and not reverse:
+        stages = []
+        for node, row in zip(nodes, rows, strict=True):
+            stages.append(computed_once(whole_rate(stage_time(node), state, args)))
+            state = computed_once(next_state(Weights(row, row), stages))
+        return state, stages
+
+    def stage(carry: tuple[State, Array], each: tuple[Array, ...]) -> tuple[Any, None]:
+        (state, stages), (index, node, row) = carry, each
+        point = (stage_time(node), state, args)
+        # Writing each part straight to its place saves two copies, but differentiates slowly.
+        parts = [jax.checkpoint(whole_rate, prevent_cse=False)(*point)] if reverse else rate(*point)
+        stages = _stored(stages, index, bundled(parts) if lanes == 1 else parts)
+
+        def from_all(stages: Array) -> State:
+            return next_state(Weights(row, rows.any(axis=0)), stages)
+
+        if reverse or lanes == 1:
+            return (from_all(stages), stages), None
+        # A block's stages outgrow a CPU's first cache, so there each reads only those it needs.
+        from_few = [lambda stages, row=row: next_state(Weights(row, row), stages) for row in rows]
+        state = lax.platform_dependent(
+            stages, cpu=lambda stages: lax.switch(index, from_few, stages), default=from_all
+        )
+        return (state, stages), None
+
+    each: Any = (np.arange(len(nodes)), nodes, rows)
+    return lax.scan(stage, (state, jnp.zeros((len(nodes), *state.shape), state.dtype)), each)[0]
+
+
+def _stored(stages: Array, index: Array, parts: Sequence[Array]) -> Array:
+    first = 0
+    for part in parts:
+        block = lax.broadcast_in_dim(part, (1, len(part), stages.shape[-1]), (1, 2))
+        stages = lax.dynamic_update_slice(
+            stages, block, (index, first, 0), allow_negative_indices=False
+        )
+        first += len(part)
+    return stages

@@ -1,5 +1,7 @@
 """The arithmetic of error norms, in the forms that XLA runs fastest."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +12,7 @@ from jaxfilter.backend.fusion import computed_once
 from jaxfilter.backend.lanes import Lanes
 
 
-def error_scale(relative: Float[Array, "n lanes"], absolute: float) -> Float[Array, "n lanes"]:
+def error_scale(relative: Float[Array, "n lanes"], absolute: Any) -> Float[Array, "n lanes"]:
     """The sum of a relative and an absolute tolerance."""
     return computed_once(relative) + absolute
 

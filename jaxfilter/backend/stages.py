@@ -25,10 +25,10 @@ class Weights(NamedTuple):
     """A row of a Butcher tableau. Stages where `used` is zero are never read."""
 
     values: Any
-    used: np.ndarray
+    used: Any
 
     def dot(self, stages: Any) -> State:
-        terms = [self.values[j] * stages[j] for j in np.flatnonzero(self.used)]
+        terms: Any = [self.values[j] * stages[j] for j in np.flatnonzero(self.used)]
         return sum(terms[1:], terms[0])
 
 

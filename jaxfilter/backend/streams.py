@@ -38,7 +38,7 @@ def threefry(seed: Any, first: Any, second: Any) -> tuple[Array, Array]:
 
 def run_seeds(seed: Seed, runs: UInt32[Array, " lanes"]) -> Seed:
     """A seed for each run, from the runs' numbers."""
-    return jnp.stack(threefry(seed, runs, np.uint32(0)))
+    return computed_once(jnp.stack(threefry(seed, runs, np.uint32(0))))
 
 
 def normals(

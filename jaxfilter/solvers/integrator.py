@@ -68,6 +68,11 @@ class Integrator(eqx.Module):
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
+def solver_option(name: str) -> Option:
+    """A solver that a message proposes."""
+    return Option("Integrator", "solver", name.lower(), f"{name}()")
+
+
 def relative_tolerance(integrator: Integrator, state: Array) -> float:
     default = 1e-6 if state.dtype == jnp.float64 else 1e-4
     return max(integrator.rtol or default, 4 * linalg.epsilon(state))

@@ -84,11 +84,11 @@ def solve(
         # Steps may be a twentieth longer than planned, if that saves one.
         fraction, is_last = step_size.equal_steps(left, 0.95 * left * length / now.step)
         new, error = advance(span * now.reached, span * fraction, y, args)
-        result: Any = lax.stop_gradient((y, new, error))
-        allowed = norms.error_scale(
-            equation.tolerance(*result[:2], rtol), integrator.atol + jnp.finfo(dtype).tiny / rtol
-        )
-        ratio, active = step_size.error_ratio(*result, allowed, fraction), now.pending()
+        assert error is not None
+        old, end, error = lax.stop_gradient((y, new, error))
+        atol = integrator.atol + jnp.finfo(dtype).tiny / rtol
+        allowed = norms.error_scale(equation.tolerance(old, end, rtol), atol)
+        ratio, active = step_size.error_ratio(old, end, error, allowed, fraction), now.pending()
         accepted = active & (ratio <= 1)
         step = controller.next_step(fraction * length, ratio, now.step, accepted & is_last)
         stalled = active & ~accepted & step_size.is_too_small(fraction, now.reached)

@@ -19,7 +19,7 @@ from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.streams import Seed
 from jaxfilter.solvers import step_size
-from jaxfilter.solvers.integrator import ANY_ODE, SUBSTEPS, Integrator
+from jaxfilter.solvers.integrator import ANY_ODE, SUBSTEPS, Integrator, solver_option
 from jaxfilter.solvers.sde.field import HIGH_ORDER, Field, Interval, Piece
 from jaxfilter.solvers.stepper import take_step
 from jaxfilter.solvers.steps import State
@@ -39,6 +39,7 @@ _GROWTH_WITH_JUMPS, _FEWEST_WITH_JUMPS = 1.05, 16
 # A piece takes at most this fraction of the time in which a radicand in the diffusion could reach
 # zero, which keeps zero five standard deviations away.
 _NEAR_ROOT = 0.04
+_USUAL = ("Tsit5", "Kvaerno5")
 
 
 class Path(NamedTuple):
@@ -222,7 +223,7 @@ def _check_solver(integrator: Integrator, field: Field, order: int) -> None:
             f"Choosing steps under noise needs a solver of order {HIGH_ORDER} or more, got {name} "
             f"of order {order}."
         )
-        remedy = Message("Use Tsit5() or Kvaerno5(), or give {}.", SUBSTEPS)
+        remedy = Message("Use {} or {}, or give {}.", *map(solver_option, _USUAL), SUBSTEPS)
         raise ValueError(Diagnosis(cause, remedy))
     if order == 1 and not (is_euler or field.is_additive):
         raise ValueError(

@@ -1,7 +1,8 @@
 """The command line.
 
-Its help needs only typer. Files are checked next, and JAX is loaded last, so that neither help nor
-a refusal waits for it.
+It may import any other folder, and none imports it. `commands` declares what can be typed, and
+needs only typer. `requests` checks the options and the files without JAX, and `work` computes. They
+are loaded in that order, so that neither help nor a refusal waits for JAX.
 """
 
 import io
@@ -15,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     from jaxfilter.cli.commands.app import app
 
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a terminal that lacks "°" is no reason to stop
+        if isinstance(stream, io.TextIOWrapper):  # escape characters that the terminal lacks
             stream.reconfigure(errors="backslashreplace")
     typed = shlex.join(["jaxfilter", *(sys.argv[1:] if arguments is None else arguments)])
     app(arguments, prog_name="jaxfilter", obj=typed)

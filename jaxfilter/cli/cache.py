@@ -9,16 +9,15 @@ _MOST_BYTES = 500 * 2**20
 
 
 def cache_folder() -> Path | None:
-    """A folder that can be written, or None: a cache is never worth an error."""
+    """The cache's folder, or None if it is switched off or cannot be written."""
     chosen = os.environ.get("JAXFILTER_CACHE", "")
     if chosen.lower() == "off":
         return None
     try:
-        folder = (
-            Path(chosen).expanduser() if chosen else _user_caches() / "jaxfilter"
-        ) / "compiled"
+        parent = Path(chosen).expanduser() if chosen else _user_caches() / "jaxfilter"
+        folder = parent / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # the latter where there is no home at all
+    except (OSError, RuntimeError):  # RuntimeError means that the user has no home folder
         return None
     return folder if os.access(folder, os.R_OK | os.W_OK | os.X_OK) else None
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxfilter.cli import terminal
@@ -23,12 +22,12 @@ JSON_FORMAT = 1
 
 @dataclass(frozen=True)
 class Result:
-    """What a command found.
+    """What a command computed.
 
     Attributes:
-        report: For people.
-        summary: For `--json`.
-        frame: For `--output`.
+        report: The tables and figures for people to read.
+        frame: The table that `--output` writes.
+        summary: The keys that `--json` prints.
         time_column: Given if the frame is a series in time, and so is the main result. It then
             goes into the JSON too, and to a pipe as CSV.
         writers: For each further file, what writes it.
@@ -44,7 +43,7 @@ class Result:
 def deliver(session: Session, result: Result) -> None:
     try:
         _write_files(session, result)
-    finally:  # a full disk must not cost the answer
+    finally:  # the result is printed even if a file cannot be written
         _print(session, result)
     if result.report.failure:
         raise Failure(result.report.failure)
@@ -60,7 +59,7 @@ def _write_files(session: Session, result: Result) -> None:
         session.tell("Wrote", str(output.table))
     if not (output.plot or output.report):
         return
-    # Its remarks on its own font cache, as in a read-only home, are of no use here.
+    # Matplotlib logs warnings about its font cache, as when the home folder is read-only.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
 
@@ -98,11 +97,11 @@ def _print(session: Session, result: Result) -> None:
     has_file = output.table or output.report or output.plot
     is_piped = result.time_column is not None and not has_file and not sys.stdout.isatty()
     if output.json:
-        rows = {} if result.time_column is None else {"columns": _columns(result.frame)}
+        rows = {} if result.time_column is None else {"columns": dict(result.frame.items())}
         version = {"format": JSON_FORMAT}  # comes first, and overrides that of a `to_dict`
         messages = {"warnings": session.warnings, "notes": session.notes}
-        whole = _plain(version | result.summary | messages | version)
-        print(json.dumps(whole | rows, allow_nan=False))
+        whole = version | result.summary | messages | version | rows
+        print(json.dumps(_plain(whole), allow_nan=False))
     elif is_piped or output.table == STANDARD_OUTPUT:
         if not output.quiet:
             terminal.show(result.report, stderr=True)
@@ -119,12 +118,8 @@ def _rows(result: Result, most: int) -> list[Table]:
     return [preview(result.frame, "Rows", times=[result.time_column], most=most)]
 
 
-def _columns(frame: pd.DataFrame) -> dict[str, list[Any]]:
-    return {str(name): _plain(column.tolist()) for name, column in frame.items()}
-
-
 def _plain(value: Any) -> Any:
-    """As JSON has it: dates in ISO 8601, and null for what is not finite."""
+    """The value in JSON's types, with dates in ISO 8601 and null for what is not finite."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
@@ -133,4 +128,4 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, pd.Timestamp):
         return value.isoformat()
-    return _plain(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value

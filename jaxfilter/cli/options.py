@@ -1,4 +1,4 @@
-"""The arguments and groups of options that commands share."""
+"""The commands' arguments and options. A dataclass is a group of options that travel together."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +61,7 @@ PlanPath = Annotated[
 ]
 Values = Annotated[Texts, option("Change a parameter. May be repeated.", "NAME=VALUE", "--set")]
 Seed = Annotated[int, count("Seeds all random numbers.", 0, 2**32 - 1)]
+Runs = Annotated[int, count("How many runs.", 1, 10**9)]
 At = Annotated[Texts, option("A time to report at. May be repeated.", "TIME")]
 Every = Annotated[Text, option("The step between times, such as 0.5 or, for dates, 15min.", "SPAN")]
 Until = Annotated[Text, option("The last time, in the terms of the time column.", "TIME")]
@@ -90,8 +91,44 @@ class Filtering(Solving):
 
 
 @dataclass(frozen=True)
+class Search:
+    save: Annotated[Path | None, option("Write the fitted model file.", "FILE")] = None
+    free: Annotated[
+        Texts, option("Fit these too: k, k=positive, k=real or k=LOW:HIGH.", "NAMES")
+    ] = None
+    fix: Annotated[Texts, option("Keep these at their values.", "NAMES")] = None
+    per_experiment: Annotated[Texts, option("Fit these for each experiment.", "NAMES")] = None
+    starts: Annotated[int, count("Search from this many starts.", 1, 1000)] = 1
+    max_steps: Annotated[int, count("The most steps from each start.", 1, 10**9)] = 2000
+    profile: Annotated[bool, option("Add profile intervals.", None, "--profile")] = False
+
+
+@dataclass(frozen=True)
+class Horizon:
+    horizon: Annotated[Text, option("How far past the last observation.", "SPAN")] = None
+    until: Until = None
+    every: Every = None
+    at: At = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    filters: Annotated[
+        Texts, option(f"May be repeated: {FILTER_HELP}", "NAME", "--filter", "-f")
+    ] = None
+    runs: Runs = 1000
+    truth: Annotated[Path | None, option("Simulate this model file instead.", "FILE")] = None
+    set_truth: Annotated[
+        Texts, option("Change a parameter for the simulation alone.", "NAME=VALUE")
+    ] = None
+    bound: Annotated[bool, option("Add the Cramér-Rao bound.", None, "--bound")] = False
+    checkpoint: Annotated[Path | None, option("Save progress here; go on from it.", "FILE")] = None
+    seed: Seed = 0
+
+
+@dataclass(frozen=True)
 class Reading:
-    """Named as `read_data` names them, since its messages do."""
+    """The options of `read_data`, under the same names."""
 
     time_column: Annotated[Texts, _reading("Give it twice for a date and a time.", "NAME")] = None
     time_scale: Annotated[
@@ -108,9 +145,7 @@ class Reading:
     ] = None
     zone: Annotated[Text, _reading("Of dates that state none, like Europe/Berlin.", "NAME")] = None
     repeated_hour: Annotated[Text, _reading("At a clock change: first or second.", "PASS")] = None
-    sort: Annotated[bool | None, _reading("Sort rows that are out of order.", None, "--sort")] = (
-        None
-    )
+    sort: Annotated[bool | None, _reading("Sort the rows by time.", None, "--sort")] = None
     experiment: Annotated[Text, _reading("A column that splits the rows.", "NAME")] = None
     sheet: Annotated[Text, _reading("The workbook's sheet.", "NAME")] = None
     encoding: Annotated[Text, _reading("Such as cp1251.", "NAME")] = None

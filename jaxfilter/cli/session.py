@@ -1,6 +1,8 @@
 """One run of a command: its files, its messages and its exit code."""
 
+import importlib
 import os
+import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,7 +15,7 @@ from rich.console import Console
 import jaxfilter
 from jaxfilter.cli import cache, terminal, values
 from jaxfilter.cli.options import Output, Reading
-from jaxfilter.cli.wording import for_the_shell, in_model_time, with_notes
+from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.model_file import contents_of, template_names
@@ -67,7 +69,7 @@ class Session:
 
     @property
     def progress(self) -> bool | None:
-        """For the library's own displays, which appear once the work proves long."""
+        """The library's `progress` argument. None shows progress once the work proves long."""
         return False if self.output.quiet else None
 
     def load(self, path: Path, changes: Sequence[str] | None = None) -> None:
@@ -91,7 +93,7 @@ class Session:
         return data
 
     def reserve(self, path: Path | None, option: str, suffixes: Collection[str] = ()) -> None:
-        """Refuse now, before the work, a file that could not be written after it."""
+        """Check before the work begins that `path` can be written, and is no other output."""
         if path is None:
             return
         if suffixes and path.suffix.lower() not in suffixes:
@@ -105,6 +107,8 @@ class Session:
         import jax
 
         jaxfilter.configure()
+        # Otherwise JAX adds a note to errors about a traceback, which commands do not show.
+        jax.config.update("jax_traceback_filtering", "off")
         if self.output.no_cache or jax.config.values["jax_compilation_cache_dir"]:
             return
         if folder := cache.cache_folder():
@@ -129,15 +133,19 @@ class Session:
         if not self.output.quiet:
             terminal.say(kind, message, "dim")
 
-    def warn(self, message: object, *origin: Any, **more: Any) -> None:
-        message = for_the_shell(in_model_time(str(message)))
-        if "persistent compilation cache" in message:
-            # JAX compiles afresh, but would stumble on a damaged entry at every later run too.
-            if self._cache and "reading" in message:
-                cache.trim(self._cache, 0)
-        elif message not in self.warnings:
+    def warn(self, message: str | Warning) -> None:
+        if (message := for_the_shell(message)) not in self.warnings:
             self.warnings.append(message)
             terminal.say("Warning", message, "bold yellow")
+
+    def show_warning(self, warning: Any, *origin: Any, **more: Any) -> None:
+        """In place of `warnings.showwarning`."""
+        notices = _jax_notices()
+        if not (notices and notices.is_cache_fault(warning)):
+            self.warn(warning)
+        elif self._cache and notices.is_damaged_cache(warning):
+            # JAX compiles afresh but keeps the damaged entry, so every later run would too.
+            cache.trim(self._cache, 0)
 
     def check_outputs(self) -> None:
         table = self.output.table
@@ -159,7 +167,7 @@ def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iter
     session = Session(output, inputs, command)
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = session.warn
+        warnings.showwarning = session.show_warning
         try:
             session.check_outputs()
             yield session
@@ -170,14 +178,20 @@ def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iter
             message = _explanation(error)
             if message is None or os.environ.get("JAXFILTER_TRACEBACK"):
                 raise
-            terminal.say("Error", for_the_shell(message), "bold red")
+            terminal.say("Error", message, "bold red")
             raise typer.Exit(MISTAKE if isinstance(error, ValueError) else FAILED) from None
 
 
 def _explanation(error: Exception) -> str | None:
-    """None for a bug, which keeps its traceback, and for a closed pipe, which needs no word."""
-    if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
+    """What to tell the user. It is None for a bug, which keeps its traceback, and a closed pipe."""
+    notices = _jax_notices()
+    if isinstance(error, MemoryError) or (notices and notices.is_out_of_memory(error)):
         return "There is not enough memory. Use fewer rows, runs or particles."
     if isinstance(error, Failure | ValueError | OSError) and not isinstance(error, BrokenPipeError):
-        return with_notes(error)
+        return for_the_shell(error)
     return None
+
+
+def _jax_notices() -> Any:
+    """The back end's tests for JAX's own notices, or None if JAX has not been loaded."""
+    return importlib.import_module("jaxfilter.backend.notices") if "jax" in sys.modules else None

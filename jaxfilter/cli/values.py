@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
-from jaxfilter.cli.options import Reading
+from jaxfilter.cli.options import Reading, Texts
 from jaxfilter.files.errors import show, suggest
 
 
@@ -25,23 +25,27 @@ def known(name: str, names: Collection[str], option: str, kind: str) -> str:
     return name
 
 
+def all_known(items: Texts, names: Collection[str], option: str, kind: str) -> list[str]:
+    return [known(name, names, option, kind) for name in listed(items)]
+
+
 def pairs(items: Iterable[str] | None, option: str) -> dict[str, str]:
-    """Each NAME=VALUE."""
-    found = {}
+    """The items of the form NAME=VALUE, by name."""
+    given = {}
     for item in items or ():
         name, _, value = (part.strip() for part in item.partition("="))
         if not (name and value):
             raise ValueError(f"{option} needs NAME=VALUE, not {show(item)}.")
-        if name in found:
+        if name in given:
             raise ValueError(f"{option} gives {show(name)} twice.")
-        found[name] = value
-    return found
+        given[name] = value
+    return given
 
 
 def assignments(
     items: Iterable[str] | None, names: Collection[str], option: str, kind: str
 ) -> dict[str, float]:
-    """Each NAME=NUMBER, for some of `names`."""
+    """The items of the form NAME=NUMBER, where each name must be among `names`."""
     return {
         known(name, names, option, kind): finite(value, f"{option} {name}")
         for name, value in pairs(items, option).items()
@@ -54,7 +58,7 @@ def listed(items: Iterable[str] | None) -> list[str]:
 
 
 def filter_names(items: Iterable[str] | None) -> list[str]:
-    """From "ekf,ukf:alpha=0.5,beta=2": after a comma, NAME=VALUE belongs to the filter before."""
+    """The filters in "ekf,ukf:alpha=0.5,beta=2". A NAME=VALUE belongs to the filter before it."""
     names: list[str] = []
     for word in listed(items):
         if names and "=" in word and ":" not in word:
@@ -94,5 +98,5 @@ def reader_options(reading: Reading) -> dict[str, Any]:
 
 
 def _missing(word: str) -> str | float:
-    """A number stands for itself however the file spells it."""
+    """A code such as -9999 is kept as a number, so that it also matches "-9999.0"."""
     return value if type(value := literal(word)) in (int, float) else word

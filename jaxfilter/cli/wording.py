@@ -1,77 +1,73 @@
-"""The library's messages, with their remedies spelt as a shell user would type them."""
+"""The library's messages, with their options and times spelt as a shell user would type them."""
 
-import re
+import dataclasses
+import math
 
-from jaxfilter.cli.options import FILTERS
+from jaxfilter.cli.options import FILTERS, Reading
+from jaxfilter.cli.requests.times import user_time
+from jaxfilter.files import Experiment
+from jaxfilter.files.errors import show
+from jaxfilter.spec.messages import Instant, Message, Option, message_of
 
-_SETTING = re.compile(
-    r"(\w+)( = .{1,120}?) \(under (\[\w+\]) in the model file, or "
-    r"(?:as an argument|the argument (\w+))\)"
-)
-_SHORT_NAMES = {title: name for name, title in FILTERS.items()}
-_CALL = re.compile(rf"\b({'|'.join(_SHORT_NAMES)})\((\w+=\w+)\)")
-_TIME = re.compile(r"at t = ([-+.e0-9]*[0-9])")
-# tests/cli/test_wording.py fails when the library no longer says one of these.
-PHRASES = {
-    "Integrator(solver=diffrax.Kvaerno5())": "--solver kvaerno5",
-    "raise `max_steps`": "raise --solver-steps",
-    "Raise max_steps, or fit again from the result's model": (
-        "Raise --max-steps, or --save the model and fit again from there"
-    ),
-    "Try other starts": "Try --starts 8",
-    "try other starts": "try --starts 8",
-    "a smaller rtol in the filter's Integrator": "a smaller --rtol",
-    "give the Integrator an `atol`": "give an --atol",
-    "`rtol`": "--rtol",
-    "`substeps`": "--substeps",
-    "use more substeps": "use more --substeps",
-    "`square_root=True`, or float64": "a square-root filter, such as --filter ekf:square_root=true",
-    "give the filter `square_root=True`": "use --filter NAME:square_root=true",
-    "declare `state_bounds`": "give the states `bounds`",
-    "A profile shows": "--profile shows",
-    "a profile gives": "--profile gives",
-    "Fix one, give it a prior, or add": "Fix one with --fix, or add",
-    "with model.with_params": "with --set",
-    "max_firings": "--max-firings",
-    "max_intensity": "--max-intensity",
-    "`spacing`": "--spacing",
-    "`width`": "--width",
-    "Leave `centre` and `relift` unset": "Leave centre and relift out of --filter",
-    "add rows of NaN": "add rows with blank observations",
-    "jaxfilter.UKF()": "--filter ukf",
-    "jnp.sqrt(jnp.maximum(x, 0))": "sqrt(max(x, 0))",
-    "integrator=Integrator(max_steps=...)": "--solver-steps",
-    "noise_cov": "the observations' noise",
+# By an option's owner and name. A value that the message proposes follows the spelling. An empty
+# spelling drops a clause that a shell user cannot act on.
+SPELLINGS = {
+    ("Integrator", "solver"): "--solver",
+    ("Integrator", "rtol"): "--rtol",
+    ("Integrator", "atol"): "--atol",
+    ("Integrator", "substeps"): "--substeps",
+    ("Integrator", "max_steps"): "--solver-steps",
+    ("filter", "kind"): "--filter",
+    ("fit", "max_steps"): "--max-steps",
+    ("fit", "starts"): "--starts",
+    ("fit", "free"): "Fix one with --fix",
+    ("fit", "priors"): "",
+    ("Fit", "model"): "the model that --save writes",
+    ("Fit", "profile"): "--profile",
+    ("ImpulseControl", "max_firings"): "--max-firings",
+    ("ImpulseControl", "max_intensity"): "--max-intensity",
+    ("ImpulseControl", "spacing"): "--spacing",
+    ("ImpulseControl", "width"): "--width",
+    ("Model", "with_params"): "--set",
+    ("Model", "state_bounds"): "`bounds` for the states",
+    ("Model", "noise_cov"): "the observations' noise",
+    ("Samples", "ys"): "rows with blank observations",
+    ("configure", "float64"): "",
+    ("jax.numpy", "maximum"): "sqrt(max(x, 0))",
+    **{
+        ("read_data", field.name): f"with --{field.name.replace('_', '-')}"
+        for field in dataclasses.fields(Reading)
+    },
+    ("read_data", "day_first"): "with --day-first or --month-first",
 }
+_FILTER_NAMES = {title: name for name, title in FILTERS.items()} | {"filter": "NAME"}
 
 
-def for_the_shell(message: str) -> str:
-    message = _SETTING.sub(_with_flag, message)
-    message = _CALL.sub(lambda call: f"--filter {_SHORT_NAMES[call[1]]}:{call[2]}", message)
-    for phrase, replacement in PHRASES.items():
-        # A word in straight quotes is the user's own.
-        message = re.sub(rf"(?<![\w'])`?{re.escape(phrase)}`?(?![\w'])", replacement, message)
-    return message
+def spelling(option: Option) -> str | None:
+    """What the shell has for `option`, or None if only Python has it."""
+    value = "" if option.value is None else str(option.value).lower()
+    if (words := SPELLINGS.get((option.owner, option.name))) is not None:
+        return f"{words} {value}" if words and value else words
+    if name := _FILTER_NAMES.get(option.owner):
+        return f"--filter {name}:{option.name}" + (f"={value}" if value else "")
+    return None
 
 
-def _with_flag(match: re.Match[str]) -> str:
-    flag = "--" + (match[4] or match[1]).replace("_", "-")
-    if flag == "--day-first":
-        flag += " or --month-first"
-    return f"{match[1]}{match[2]} (under {match[3]} in the model file, or with {flag})"
+def for_the_shell(message: str | BaseException, experiment: Experiment | None = None) -> str:
+    """A message, or an error with its notes. Times are those of the `experiment`'s file, if any."""
+
+    def spell(term: Option | Instant) -> str:
+        if isinstance(term, Instant):
+            return _place(term.time, experiment)
+        return str(term) if (words := spelling(term)) is None else words
+
+    parts = [message] if isinstance(message, str) else [message_of(message)]
+    parts += getattr(message, "__notes__", ())
+    return " ".join(part.spelt(spell) if isinstance(part, Message) else part for part in parts)
 
 
-def in_model_time(message: str) -> str:
-    """The library's "at t = 5" would pass for a time of the user's file."""
-    return _TIME.sub(r"at model time \1", message)
-
-
-def at_place(message: str, place: str) -> str:
-    """With `place` for the first time that the library names."""
-    return _TIME.sub(lambda _: f"at {place}", message, count=1)
-
-
-def with_notes(error: BaseException) -> str:
-    """An error and what was added to it, less JAX's remark on a traceback that is not shown."""
-    notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK" not in note]
-    return " ".join([str(error), *notes])
+def _place(time: float, experiment: Experiment | None) -> str:
+    if experiment is None or not math.isfinite(time):
+        return f"model time {time:.12g}"  # a bare "t = 5" would pass for a time of the user's file
+    place = f"{experiment.clock.column} = {user_time(experiment.clock, time)}"
+    return f"{place} in experiment {show(experiment.label)}" if experiment.label else place

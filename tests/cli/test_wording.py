@@ -1,61 +1,80 @@
-"""The command line rewrites the library's messages by their wording, which these tests hold."""
+"""The library's messages name options and times as data, which the command line spells its way."""
 
 import ast
 import dataclasses
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+import typer
 
 import jaxfilter as jf
-from jaxfilter.cli.options import Reading
-from jaxfilter.cli.wording import PHRASES, for_the_shell, in_model_time
+from jaxfilter.cli.commands.app import app
+from jaxfilter.cli.options import FILTERS, Reading
+from jaxfilter.cli.wording import SPELLINGS, for_the_shell, spelling
 from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.impulse.failures import ImpulseError
+from jaxfilter.spec.messages import Instant, Message, Option
 from jaxfilter.studies.failures import SimulationError
 
-PACKAGE = Path(jf.__file__).parent
-PYTHON = re.compile(r"`|\w[_=]\w|Integrator|jnp\.|jaxfilter\.")
+PYTHON = re.compile(r"`|\w[_=]\w|Integrator|float64|jnp\.|jaxfilter\.")
 TYPED = re.compile(r"--filter \S+|`bounds`")
-# Phrases that stand in several messages which no test below raises.
-REPEATED = {"a profile gives": 2, "with model.with_params": 3}
+# Options that the shell lacks, in messages that no command can bring about.
+PYTHON_ONLY = set()
 
 
-@pytest.fixture(scope="module")
-def library_text():
-    """Every piece of text in the library's code, apart from docstrings."""
-    texts = []
-    for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] != "cli":
-            nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-            docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-            texts += [n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings]
-    return [text for text in texts if isinstance(text, str) and " " in text]
+def options_in_the_source():
+    """The owner and name of each `Option`. An owner that is computed is a filter's class."""
+    for path in Path(jf.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Option":
+                owner, name = (getattr(part, "value", None) for part in node.args[:2])
+                if isinstance(name, str):
+                    yield owner if isinstance(owner, str) else "filter", name
 
 
-@pytest.mark.parametrize("phrase", PHRASES)
-def test_the_library_still_says_it(library_text, phrase):
-    messages = [text for text in library_text if phrase in text]
-    assert len(messages) >= REPEATED.get(phrase, 1), "reworded? Change cli/wording.py to match"
-    assert any(PHRASES[phrase] in for_the_shell(message) for message in messages)
+def test_every_option_in_the_source_has_a_spelling_or_is_listed_as_having_none():
+    options = set(options_in_the_source())
+    assert {option for option in options if spelling(Option(*option)) is None} == PYTHON_ONLY
+    assert {option for option in SPELLINGS if option[0] != "read_data"} <= options
+    arguments = {
+        title: set(inspect.signature(getattr(jf, title)).parameters) for title in FILTERS.values()
+    }
+    arguments["filter"] = set().union(*arguments.values())
+    for owner, name in options - set(SPELLINGS) - PYTHON_ONLY:
+        assert name in arguments[owner]
 
 
-@pytest.mark.parametrize("error", [jf.FilterError, SimulationError])
+def test_every_flag_that_is_named_exists():
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for c in commands for p in c.params for flag in (*p.opts, *p.secondary_opts)}
+    named = set(re.findall(r"--[\w-]+", " ".join(SPELLINGS.values())))
+    assert len(named) > 30 and named <= flags
+
+
+@pytest.mark.parametrize("error", [jf.FilterError, SimulationError, ImpulseError])
 def test_no_failure_has_a_remedy_in_python(error):
     for status in jf.Status:
-        message = for_the_shell(in_model_time(str(error(status, 1.5e-7))))
+        message = for_the_shell(error(status, 1.5e-7))
         assert "at model time 1.5e-07" in message
         assert not PYTHON.search(TYPED.sub("", message)), message
 
 
-def test_every_flag_that_is_named_exists(run):
-    text = "".join(run(f"{command} --help").out for command in ("fit", "schedule"))
-    named = set(re.findall(r"--[a-z-]+", " ".join(PHRASES.values())))
-    assert named <= set(re.findall(r"--[a-z-]+", text))
+def test_the_users_own_words_are_left_alone():
+    words = "max_firings at t = 5, `rtol` {0}"
+    assert for_the_shell(ValueError(words)) == words
+    error = ValueError(
+        Message("{}: give {} at {}.", words, Option("Integrator", "rtol"), Instant(5))
+    )
+    error.add_note("See " + Message("{}.", Option("UKF", "alpha", 0.5)))
+    expected = f"{words}: give --rtol at model time 5. See --filter ukf:alpha=0.5."
+    assert for_the_shell(error) == expected
 
 
 def test_each_of_the_readers_options_is_named_as_its_flag():
     names = [field.name for field in dataclasses.fields(ReadOptions)]
-    assert names == [field.name for field in dataclasses.fields(Reading)]
+    assert set(names) == {field.name for field in dataclasses.fields(Reading)}
     for name in names:
         assert f"or with --{name.replace('_', '-')}" in for_the_shell(setting(name, '"..."'))
 

@@ -1,4 +1,4 @@
-"""Lets several commands share a group of options, declared once as a dataclass."""
+"""Lets a command take a group of options as one dataclass, which typer cannot do itself."""
 
 import dataclasses
 import functools

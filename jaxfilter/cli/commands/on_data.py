@@ -31,16 +31,8 @@ def fit(
     model: o.ModelPath,
     data: o.DataPath,
     *,
-    save: Annotated[Path | None, option("Write the fitted model file.", "FILE")] = None,
-    free: Annotated[
-        o.Texts, option("Fit these too: k, k=positive, k=real or k=LOW:HIGH.", "NAMES")
-    ] = None,
-    fix: Annotated[o.Texts, option("Keep these at their values.", "NAMES")] = None,
-    per_experiment: Annotated[o.Texts, option("Fit these for each experiment.", "NAMES")] = None,
+    search: o.Search,
     changes: o.Values = None,
-    starts: Annotated[int, o.count("Search from this many starts.", 1, 1000)] = 1,
-    max_steps: Annotated[int, o.count("The most steps from each start.", 1, 10**9)] = 2000,
-    profile: Annotated[bool, option("Add profile intervals.", None, "--profile")] = False,
     filtering: Filtering,
     output: Output,
     reading: Reading,
@@ -56,16 +48,15 @@ def fit(
     from jaxfilter.cli.requests import freeing
 
     with running(context, output, model, data) as session:
-        session.reserve(save, "--save", (".toml",))
+        session.reserve(search.save, "--save", (".toml",))
         session.load(model, changes)
-        chosen = freeing.free_parameters(session, free, fix)
+        free = freeing.free_parameters(session, search)
         dataset = session.read(data, reading)
-        own = freeing.per_experiment(per_experiment, chosen, dataset, saving=save is not None)
+        per_experiment = freeing.per_experiment(search, free, dataset)
         session.start_jax()
         from jaxfilter.cli.work import fitting
 
-        search = fitting.Search(chosen, own, starts, max_steps, profile)
-        fitting.fit(session, dataset, search, filtering, save)
+        fitting.fit(session, dataset, free, per_experiment, search, filtering)
 
 
 def _add_estimate(operation: str, help: str) -> None:
@@ -111,10 +102,7 @@ def forecast(
     model: o.ModelPath,
     data: o.DataPath,
     *,
-    horizon: Annotated[o.Text, option("How far past the last observation.", "SPAN")] = None,
-    until: o.Until = None,
-    every: o.Every = None,
-    at: o.At = None,
+    horizon: o.Horizon,
     inputs: Annotated[Path | None, option("A file of future inputs.", "FILE")] = None,
     changes: o.Values = None,
     filtering: Filtering,
@@ -137,12 +125,7 @@ def forecast(
     with running(context, output, model, data, inputs) as session:
         session.load(model, changes)
         dataset, future = session.read(data, reading), plans.future_inputs(session, inputs, reading)
-        ahead = [
-            plans.forecast_plan(
-                session, e, future, at=at, until=until, horizon=horizon, every=every
-            )
-            for e in dataset.experiments
-        ]
+        ahead = [plans.forecast_plan(session, e, future, horizon) for e in dataset.experiments]
         session.start_jax()
         from jaxfilter.cli.work import estimating
 

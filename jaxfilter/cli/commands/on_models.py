@@ -11,8 +11,6 @@ from jaxfilter.cli import options as o
 from jaxfilter.cli.commands.app import command, running
 from jaxfilter.cli.options import Output, Reading, Solving, option
 
-_MOST_RUNS = 10**9
-
 
 @command("simulate")
 def simulate(
@@ -23,7 +21,7 @@ def simulate(
     until: o.Until = None,
     every: o.Every = None,
     constants: o.Constants = None,
-    runs: Annotated[int, o.count("How many runs.", 1, _MOST_RUNS)] = 1,
+    runs: o.Runs = 1,
     changes: o.Values = None,
     seed: o.Seed = 0,
     output: Output,
@@ -41,7 +39,7 @@ def simulate(
 
     with running(context, output, model, data) as session:
         session.load(model, changes)
-        experiments = design(session, data, reading, until=until, every=every, constants=constants)
+        experiments = design(session, data, reading, until, every, constants)
         session.start_jax()
         from jaxfilter.cli.work import simulating
 
@@ -54,21 +52,11 @@ def compare(
     model: o.ModelPath,
     data: o.PlanPath = None,
     *,
-    filters: Annotated[
-        o.Texts, option(f"May be repeated: {o.FILTER_HELP}", "NAME", "--filter", "-f")
-    ] = None,
+    comparison: o.Comparison,
     until: o.Until = None,
     every: o.Every = None,
     constants: o.Constants = None,
-    runs: Annotated[int, o.count("How many runs.", 1, _MOST_RUNS)] = 1000,
     changes: o.Values = None,
-    truth: Annotated[Path | None, option("Simulate this model file instead.", "FILE")] = None,
-    set_truth: Annotated[
-        o.Texts, option("Change a parameter for the simulation alone.", "NAME=VALUE")
-    ] = None,
-    bound: Annotated[bool, option("Add the Cramér-Rao bound.", None, "--bound")] = False,
-    checkpoint: Annotated[Path | None, option("Save progress here; go on from it.", "FILE")] = None,
-    seed: o.Seed = 0,
     output: Output,
     solving: Solving,
     reading: Reading,
@@ -80,19 +68,17 @@ def compare(
       jaxfilter compare model.toml --until 10 -f ekf -f ukf -f particle
       jaxfilter compare model.toml inputs.csv --set-truth k=1.2 --bound
     """
-    from jaxfilter.cli import values
     from jaxfilter.cli.requests import designs
 
-    with running(context, output, model, data, truth) as session:
-        session.reserve(checkpoint, "--checkpoint")
+    with running(context, output, model, data, comparison.truth) as session:
+        session.reserve(comparison.checkpoint, "--checkpoint")
         session.load(model, changes)
-        plan = designs.design(session, data, reading, until=until, every=every, constants=constants)
-        experiment, real = designs.only(plan), designs.true_system(session, truth, set_truth)
+        experiment = designs.only(designs.design(session, data, reading, until, every, constants))
+        truth = designs.true_system(session, comparison.truth, comparison.set_truth)
         session.start_jax()
         from jaxfilter.cli.work import comparing
 
-        trial = comparing.Trial(values.filter_names(filters), real, runs, seed, bound, checkpoint)
-        comparing.compare(session, experiment, trial, solving)
+        comparing.compare(session, experiment, truth, comparison, solving)
 
 
 @command("schedule")
@@ -139,31 +125,26 @@ def schedule(
 
     with running(context, output, model, data) as session:
         session.load(model, changes)
-        plan = designs.design(session, data, reading, until=until, every=None, constants=constants)
-        experiment, states = designs.only(plan), session.contents.states
-        watched = [values.known(name, states, "--watch", "state") for name in values.listed(watch)]
+        experiment = designs.only(designs.design(session, data, reading, until, None, constants))
         clock = experiment.clock
         end = times.moment(clock, until, "--until") if until else experiment.ts[-1]
-        gap = 0.0 if spacing in (None, "0") else times.span(clock, spacing, "--spacing")
-        length = times.span(clock, width, "--width") if width else None
+        control = {
+            "threshold": threshold,
+            "target": target,
+            "watch": values.all_known(watch, session.contents.states, "--watch", "state") or None,
+            "max_intensity": max_intensity,
+            "max_firings": max_firings,
+            "spacing": 0.0 if spacing in (None, "0") else times.span(clock, spacing, "--spacing"),
+            "width": times.span(clock, width, "--width") if width else None,
+        }
         session.start_jax()
-        from jaxfilter.cli.work import scheduling
+        from jaxfilter.cli.work.scheduling import schedule
 
-        goal = scheduling.Goal(
-            threshold, target, max_intensity, watched or None, gap, length, max_firings
-        )
-        chance = seed if simulate else None
-        scheduling.schedule(session, experiment, end, goal, method, solving, chance)
+        schedule(session, experiment, end, control, method, solving, seed if simulate else None)
 
 
 @command("demo")
-def demo(
-    context: Context,
-    *,
-    runs: Annotated[int, o.count("How many runs.", 1, _MOST_RUNS)] = 1000,
-    seed: o.Seed = 0,
-    output: Output,
-) -> None:
+def demo(context: Context, *, runs: o.Runs = 1000, seed: o.Seed = 0, output: Output) -> None:
     """Compare three filters on a ten-state reactor, and differentiate one.
 
     It has two sensors, one of them nonlinear, and that sets the filters apart.

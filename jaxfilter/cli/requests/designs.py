@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfilter.cli import values
 from jaxfilter.cli.options import Reading
 from jaxfilter.cli.requests import times
-from jaxfilter.cli.requests.plans import reaching
+from jaxfilter.cli.requests.plans import with_inputs_until
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Experiment, ModelFile, load_model
 from jaxfilter.files.data.clock import Clock, instant
@@ -23,7 +23,6 @@ def design(
     session: Session,
     path: Path | None,
     reading: Reading,
-    *,
     until: str | None,
     every: str | None,
     constants: Sequence[str] | None,
@@ -40,7 +39,8 @@ def design(
         if every or end > e.ts[-1]:
             ts = _grid(e.clock, e.ts[0], end, every)
         e = dataclasses.replace(e, ts=ts, ys=np.zeros((len(ts), 0)), times=e.clock.to_user(ts))
-        experiments[k] = reaching(session, e, ts[-1], "Add rows to the file, or end sooner.")
+        remedy = "Add rows to the file, or end sooner."
+        experiments[k] = with_inputs_until(session, e, ts[-1], remedy)
     return experiments
 
 
@@ -59,7 +59,7 @@ def true_system(
         return None
     file = session.file if path is None else load_model(path)
     own, true = session.contents, contents_of(file)
-    # The two exchange inputs and observations by position, on one clock.
+    # Inputs and observations pass between the two models by position, and times as they are.
     for part, mine, theirs in (
         ("inputs", list(own.inputs), list(true.inputs)),
         ("observations", list(own.observations), list(true.observations)),
@@ -111,7 +111,7 @@ def _from_options(
 
 
 def _clock(options: ReadOptions) -> Clock:
-    """Counts in numbers, unless the run begins on a date."""
+    """The clock of a run without a data file. Its times are dates if it begins on one."""
     column = options.time_column or "t"
     name = column if isinstance(column, str) else " ".join(column)
     begin = options.first if options.start is None else options.start

@@ -1,22 +1,21 @@
 """Which parameters a fit estimates: the model file's choice, as the options amend it."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from jaxfilter.cli import values
+from jaxfilter.cli.options import Search
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset
 from jaxfilter.files.errors import show
 from jaxfilter.files.model.contents import Constraint
 
 
-def free_parameters(
-    session: Session, free: Sequence[str] | None, fix: Sequence[str] | None
-) -> dict[str, Constraint]:
+def free_parameters(session: Session, search: Search) -> dict[str, Constraint]:
     params = session.params
     chosen: dict[str, Constraint] = dict(session.file.fit)
-    fixed = [values.known(name, params, "--fix", "parameter") for name in values.listed(fix)]
-    for item in values.listed(free):
+    fixed = values.all_known(search.fix, params, "--fix", "parameter")
+    for item in values.listed(search.free):
         name, _, rule = (part.strip() for part in item.partition("="))
         if values.known(name, params, "--free", "parameter") in fixed:
             raise ValueError(f"{show(name)} is named by both --free and --fix.")
@@ -35,15 +34,11 @@ def free_parameters(
     return chosen
 
 
-def per_experiment(
-    typed: Sequence[str] | None, free: Collection[str], data: Dataset, *, saving: bool
-) -> list[str]:
-    names = [
-        values.known(n, free, "--per-experiment", "free parameter") for n in values.listed(typed)
-    ]
+def per_experiment(search: Search, free: Collection[str], data: Dataset) -> list[str]:
+    names = values.all_known(search.per_experiment, free, "--per-experiment", "free parameter")
     if names and data.experiments[0].label_column is None:
         raise ValueError("--per-experiment needs experiments. Name their column with --experiment.")
-    if names and saving:
+    if names and search.save:
         raise ValueError(
             "A model file holds one value of each parameter, so --save cannot go with "
             "--per-experiment. Write the estimates with --output."

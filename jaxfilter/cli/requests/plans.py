@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.cli.options import Reading
+from jaxfilter.cli.options import Horizon, Reading
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset, Experiment, ModelFile
@@ -27,7 +27,7 @@ def report_times(
     """Where `filter` and `smooth` report, if not at the samples."""
     if at and every:
         raise ValueError("Give either --at or --every, not both.")
-    found = []
+    requested = []
     for e in data.experiments if at or every else ():
         begin, end = e.ts[0] if e.t0 is None else e.t0, e.ts[-1]
         if every:
@@ -37,12 +37,12 @@ def report_times(
         if ts[0] < begin or ts[-1] > end:
             limits = times.period(e.clock.to_user([begin, end]))
             raise ValueError(f"--at must lie within {limits}{_of(e)}. For later times, forecast.")
-        found.append(ts)
-    return found or None
+        requested.append(ts)
+    return requested or None
 
 
 def future_inputs(session: Session, path: Path | None, reading: Reading) -> Dataset | None:
-    """A second file, to which what picks the rows of the first does not apply."""
+    """The file of `--inputs`. It is read like the data, less the options that pick rows."""
     if path is None:
         return None
     if not session.contents.inputs:
@@ -54,16 +54,10 @@ def future_inputs(session: Session, path: Path | None, reading: Reading) -> Data
 
 
 def forecast_plan(
-    session: Session,
-    experiment: Experiment,
-    future: Dataset | None,
-    *,
-    at: Sequence[str] | None,
-    until: str | None,
-    horizon: str | None,
-    every: str | None,
+    session: Session, experiment: Experiment, future: Dataset | None, request: Horizon
 ) -> Plan:
     """The record up to its last observation, with inputs that reach the times asked for."""
+    horizon, until, every, at = dataclasses.astuple(request)
     if sum(map(bool, (at, until, horizon))) > 1 or (at and every):
         raise ValueError(
             "Give one of --horizon, --until and --at; --every goes with the first two."
@@ -96,11 +90,12 @@ def forecast_plan(
             f"{times.user_time(clock, now)}. Give --horizon, --until or --at, or add rows with "
             "blank observations to the data."
         )
-    return Plan(reaching(session, record, ts[-1], "Give later values with --inputs FILE."), ts)
+    remedy = "Give later values with --inputs FILE."
+    return Plan(with_inputs_until(session, record, ts[-1], remedy), ts)
 
 
 def _with_future(record: Experiment, future: Experiment) -> Experiment:
-    """The record's inputs, until its last sample is past and the future file has begun."""
+    """The record with the inputs of `future`, which take over no sooner than its last sample."""
     if (record.clock.kind == "date") != (future.clock.kind == "date"):
         kinds = f"{future.clock.kind}s, but those of the data are {record.clock.kind}s"
         raise ValueError(f"The times of --inputs are {kinds}.")
@@ -115,13 +110,13 @@ def _with_future(record: Experiment, future: Experiment) -> Experiment:
             np.interp(now, ts, us) if hold == "linear" else us[~later][-1]
             for us, hold in zip(future.us.T, future.holds, strict=True)
         ]
-        # A moment later, so that the last observation still sees the inputs it was taken under.
+        # They start just after `now`, so that the last observation keeps its own inputs.
         joined.insert(1, (np.array([now + 1e-12 * max(abs(now), ts[-1] - now)]), np.array([level])))
     input_ts, us = (np.concatenate(parts) for parts in zip(*joined, strict=True))
     return dataclasses.replace(record, input_ts=input_ts, us=us)
 
 
-def reaching(session: Session, e: Experiment, end: float, remedy: str) -> Experiment:
+def with_inputs_until(session: Session, e: Experiment, end: float, remedy: str) -> Experiment:
     """The experiment with inputs up to `end`, which keep their last values if they must."""
     if not e.holds or e.input_ts[-1] >= end:
         return e

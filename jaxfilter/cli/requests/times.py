@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxfilter.files.data.clock import Clock, duration_seconds
 from jaxfilter.files.errors import show
+from jaxfilter.spec.messages import Message
 
 MOST_TIMES = 10_000_000
 DEFAULT_INTERVALS = 100
@@ -26,7 +27,7 @@ def moment(clock: Clock, text: object, option: str) -> float:
     try:
         return float(clock.to_model(text)[0])
     except ValueError as error:
-        raise ValueError(f"{option}: {error}") from None
+        raise ValueError(Message("{}: {}", option, error)) from None
 
 
 def moments(clock: Clock, texts: Sequence[str], option: str) -> Times:
@@ -52,7 +53,7 @@ def span(clock: Clock, text: str, option: str) -> float:
 
 
 def even_times(clock: Clock, first: float, last: float, step: float) -> Times:
-    """From `first`, in steps, as far as `last`."""
+    """Times `step` apart, from `first` to at most `last`."""
     count = (last - first) / step
     if count > MOST_TIMES:
         raise ValueError(

@@ -1,1 +1,1 @@
-"""What each command computes, and how it lays out what it found."""
+"""What each command computes, and how it lays out the results."""

@@ -1,71 +1,63 @@
 """`compare`."""
 
-import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
-
 import jax
 import pandas as pd
 
 from jaxfilter import studies
+from jaxfilter.cli import values
 from jaxfilter.cli.delivery import Result, deliver
-from jaxfilter.cli.options import Solving
+from jaxfilter.cli.options import Comparison, Solving
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.methods import build_filter, build_integrator, default_filter
 from jaxfilter.files import Experiment, ModelFile
 from jaxfilter.report.content import Formatted, Report, Table, number
 from jaxfilter.studies import Consistency, Study
-
-_BOUND = "Cramér-Rao bound"
-
-
-class Trial(NamedTuple):
-    filters: Sequence[str]
-    truth: tuple[ModelFile, dict[str, float]] | None
-    runs: int
-    seed: int
-    bound: bool
-    checkpoint: Path | None
+from jaxfilter.studies.table import BOUND, with_error
 
 
-def compare(session: Session, experiment: Experiment, trial: Trial, solving: Solving) -> None:
-    model, names = session.model, trial.filters
+def compare(
+    session: Session,
+    experiment: Experiment,
+    truth: tuple[ModelFile, dict[str, float]] | None,
+    request: Comparison,
+    solving: Solving,
+) -> None:
+    model, names = session.model, values.filter_names(request.filters)
     if not names:
         is_linear = default_filter(model, experiment.inputs) == "kalman"
         names = ["kalman"] if is_linear else ["ekf", "ukf"]
     study = studies.monte_carlo(
         model,
-        {name: build_filter(name, solving, trial.seed) for name in names},
+        {name: build_filter(name, solving, request.seed) for name in names},
         experiment.ts,
-        runs=trial.runs,
-        key=jax.random.key(trial.seed),
-        truth=trial.truth[0].model.with_params(**trial.truth[1]) if trial.truth else None,
+        runs=request.runs,
+        key=jax.random.key(request.seed),
+        truth=truth[0].model.with_params(**truth[1]) if truth else None,
         inputs=experiment.inputs,
         t0=experiment.t0,
         integrator=build_integrator(solving),
-        bound=trial.bound,
-        checkpoint=trial.checkpoint,
+        bound=request.bound,
+        checkpoint=request.checkpoint,
         progress=session.progress,
     )
-    result = study_result(study, f"Filters compared on {session.name}", trial.seed)
+    result = study_result(study, f"Filters compared on {session.name}", request.seed)
     result.report.facts["times"] = f"{len(experiment.ts):,}, from {period(experiment.times)}"
-    if trial.truth:
-        file, params = trial.truth
+    if truth:
+        file, params = truth
         changed = [f"{n} = {v:g}" for n, v in params.items() if v != session.params.get(n)]
         result.report.facts["truth"] = ", ".join([file.name, *changed])
     deliver(session, result)
 
 
 def study_result(study: Study, title: str, seed: int) -> Result:
-    hopeless = [name for name, found in study.items() if not found.runs]
+    unfinished = [name for name, scores in study.items() if not scores.runs]
     report = Report(
         title,
         {"runs": f"{study.runs:,}", "seed": str(seed)},
         [_accuracy(study), _consistency(study), _by_state(study)],
         {"Each filter's errors, and whether it knows their size, against model time.": study.plot},
-        f"No run was finished by {', '.join(hopeless)}." if hopeless else "",
+        f"No run was finished by {', '.join(unfinished)}." if unfinished else "",
     )
     return Result(report, _frame(study), study.to_dict(over_time=False) | {"seed": seed})
 
@@ -75,17 +67,17 @@ def _accuracy(study: Study) -> Table:
     rows: list[list] = [
         [
             name,
-            _with_error(found.rmse, found.rmse_se),
-            "" if name == first else _with_error(*study.difference(name, first)[:2]),
-            found.failed,
-            found.diverged,
-            Formatted(f"{found.run_time:.2f}"),
-            Formatted(f"{found.compile_time:.1f}"),
+            Formatted(with_error(scores.rmse, scores.rmse_se)),
+            "" if name == first else Formatted(with_error(*study.difference(name, first)[:2])),
+            scores.failed,
+            scores.diverged,
+            Formatted(f"{scores.run_time:.2f}"),
+            Formatted(f"{scores.compile_time:.1f}"),
         ]
-        for name, found in study.items()
+        for name, scores in study.items()
     ]
     if study.bound is not None:
-        rows.append([_BOUND, number(study.bound.rmse, 4), *[""] * 5])
+        rows.append([BOUND, number(study.bound.rmse, 4), *[""] * 5])
     header = ["filter", "RMSE", f"minus {first}", "failed", "diverged", "run s", "compile s"]
     caption = "± is one Monte Carlo standard error."
     return Table("Accuracy", header, rows, caption).without_empty_columns()
@@ -99,8 +91,8 @@ def _consistency(study: Study) -> Table:
         return [Formatted(number(part.mean, 4) + mark), Formatted(band)]
 
     rows = [
-        [name, *judged(found.nees), *judged(found.nis), number(100 * found.coverage, 4)]
-        for name, found in study.items()
+        [name, *judged(scores.nees), *judged(scores.nis), number(100 * scores.coverage, 4)]
+        for name, scores in study.items()
     ]
     header = ["filter", "NEES", "95% band", "NIS", "95% band", "95% coverage"]
     caption = "* marks a filter that is too confident (above its band) or too cautious (below)."
@@ -109,7 +101,7 @@ def _consistency(study: Study) -> Table:
 
 
 def _by_state(study: Study) -> Table:
-    columns = {name: found.rmse_by_state for name, found in study.items()}
+    columns = {name: scores.rmse_by_state for name, scores in study.items()}
     columns |= {} if study.bound is None else {"bound": study.bound.rmse_by_state}
     rows = [
         [state, *(number(column[i], 4) for column in columns.values())]
@@ -121,23 +113,12 @@ def _by_state(study: Study) -> Table:
 def _frame(study: Study) -> pd.DataFrame:
     fields = ("rmse", "rmse_se", "coverage", "runs", "failed", "diverged", "run_time")
     rows = []
-    for name, found in study.items():
-        row = {"filter": name, **{field: getattr(found, field) for field in fields}}
-        row |= {"nees": found.nees.mean, "nis": found.nis.mean}
+    for name, scores in study.items():
+        row = {"filter": name, **{field: getattr(scores, field) for field in fields}}
+        row |= {"nees": scores.nees.mean, "nis": scores.nis.mean}
         for state, rmse, bias in zip(
-            study.state_names, found.rmse_by_state, found.bias, strict=True
+            study.state_names, scores.rmse_by_state, scores.bias, strict=True
         ):
             row |= {f"{state}_rmse": rmse, f"{state}_bias": bias}
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def _with_error(value: float, error: float) -> Formatted:
-    """The value to the last of its error's two digits."""
-    if not (math.isfinite(value + error) and error > 0):
-        return number(value, 4)
-    last = math.floor(math.log10(error)) - 1
-    if -7 <= last <= 0:
-        return Formatted(f"{value:.{-last}f} ± {error:.{-last}f}")
-    digits = math.floor(math.log10(max(abs(value), error))) - last
-    return Formatted(f"{value:.{min(digits, 4)}e} ± {error:.1e}")

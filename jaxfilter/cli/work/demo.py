@@ -25,7 +25,7 @@ def reactor() -> ModelFile:
     """The template with only two sensors: the heat of reaction, and the total polymer.
 
     With all ten states measured the filters tie. The heat is a sum of products of states, whose
-    spread the EKF ignores and the UKF's points, which lie on axes, catch only in part.
+    variance the EKF ignores and the UKF's points, which lie on axes, catch only in part.
     """
     document: Any = tomlkit.parse(model_template("terpolymer").text)
     document["observations"] = {
@@ -60,8 +60,8 @@ def demo(session: Session, runs: int, seed: int) -> None:
         options: Any = {"runs": runs, "key": key, "progress": session.progress}
         study = studies.monte_carlo(model, methods, ts, **options)
         session.tell("Differentiating", "the first run's log-likelihood, through the EKF")
-        slopes, value = compiling.result()(rates, data)
-    gradient = {name: float(slope) for name, slope in slopes.items()}
+        derivatives, value = compiling.result()(rates, data)
+    gradient = {name: float(derivatives[name]) for name in derivatives}
 
     result = study_result(study, "Three filters on the terpolymerisation reactor", seed)
     result.summary.update(log_likelihood=float(value), gradient=gradient)
@@ -71,7 +71,7 @@ def demo(session: Session, runs: int, seed: int) -> None:
         Table(
             f"Gradient of the first run's log-likelihood, {float(value):.2f}",
             ["rate constant", "derivative"],
-            [[name, number(slope, 4)] for name, slope in gradient.items()],
+            [[name, number(derivative, 4)] for name, derivative in gradient.items()],
             "By automatic differentiation. For a model of your own: jaxfilter template",
         )
     )

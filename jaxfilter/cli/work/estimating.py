@@ -43,7 +43,7 @@ def estimate(
         estimates = at_samples = estimates_of(experiments, run)
         if times is not None:
             estimates = estimates_of(experiments, run, times)
-    total = sum(float(found.log_likelihood) for found in at_samples)
+    total = sum(float(estimate.log_likelihood) for estimate in at_samples)
     checks = check_residuals(at_samples)
     _warn_of_rejections(session, experiments, at_samples)
     facts = findings.data_facts(data) | {"filter": name, "log-likelihood": f"{total:.4f}"}
@@ -82,11 +82,9 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         _figures(session, "forecast", experiments, with_history),
     )
     frame = to_frame(estimates, data, predictions=True)
-    unseen = [f"{channel}_innovation" for channel in data.channel_names]
+    frame = frame.drop(columns=[f"{channel}_innovation" for channel in data.channel_names])
     summary = {"filter": type(method).__name__}
-    deliver(
-        session, Result(report, frame.drop(columns=unseen), summary, experiments[0].clock.column)
-    )
+    deliver(session, Result(report, frame, summary, experiments[0].clock.column))
 
 
 def _last_states(
@@ -94,26 +92,26 @@ def _last_states(
 ) -> list[Table]:
     if len(experiments) > 1:
         rows = [
-            [e.label, len(e.ts), period(e.times), float(found.log_likelihood)]
-            for e, found in zip(experiments, estimates, strict=True)
+            [e.label, len(e.ts), period(e.times), float(estimate.log_likelihood)]
+            for e, estimate in zip(experiments, estimates, strict=True)
         ]
         return [Table("Experiments", ["experiment", "samples", "times", "log-likelihood"], rows)]
-    clock, (found,) = experiments[0].clock, estimates
-    mean, std = np.asarray(found.mean)[-1], np.asarray(found.std)[-1]
+    clock, (estimate,) = experiments[0].clock, estimates
+    mean, std = np.asarray(estimate.mean)[-1], np.asarray(estimate.std)[-1]
     states = enumerate(session.contents.states.items())
     rows = [[name, mean[i], std[i], state.unit] for i, (name, state) in states]
-    title = f"States at {clock.column} = {user_time(clock, np.asarray(found.ts)[-1])}"
+    title = f"States at {clock.column} = {user_time(clock, np.asarray(estimate.ts)[-1])}"
     return [Table(title, ["state", "mean", "sd", "unit"], rows).without_empty_columns()]
 
 
 def _warn_of_rejections(
     session: Session, experiments: Sequence[Experiment], estimates: Sequence[Estimate]
 ) -> None:
-    for experiment, found in zip(experiments, estimates, strict=True):
-        rows, channels = np.nonzero(np.asarray(found.rejected))
+    for experiment, estimate in zip(experiments, estimates, strict=True):
+        rows, channels = np.nonzero(np.asarray(estimate.rejected))
         if len(rows):
             pairs = zip(rows[:10], channels, strict=False)
-            places = [f"{found.channel_names[k]} at {experiment.times[row]}" for row, k in pairs]
+            places = [f"{estimate.channel_names[k]} at {experiment.times[row]}" for row, k in pairs]
             where = f" of experiment {experiment.label}" if experiment.label else ""
             rest = ", ..." * (len(rows) > len(places))
             session.warn(

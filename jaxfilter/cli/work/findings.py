@@ -27,14 +27,14 @@ def data_facts(data: Dataset) -> dict[str, str]:
 
 
 def column_table(data: Dataset) -> Table:
-    """What was read, in a form in which a misreading stands out."""
+    """The range of each column that was read, in which a wrong unit or a stray code stands out."""
     ys = np.concatenate([experiment.ys for experiment in data.experiments])
     us = np.concatenate([experiment.us for experiment in data.experiments])
     rows = []
     for name, column in zip(data.channel_names + data.input_names, [*ys.T, *us.T], strict=True):
         known = column[~np.isnan(column)]
-        spread = np.quantile(known, [0, 0.5, 1]) if len(known) else [np.nan] * 3
-        rows.append([name, len(known), *spread])
+        quantiles = np.quantile(known, [0, 0.5, 1]) if len(known) else [np.nan] * 3
+        rows.append([name, len(known), *quantiles])
     return Table("Data", ["column", "values", "least", "median", "greatest"], rows)
 
 
@@ -69,24 +69,11 @@ def residual_table(session: Session, checks: Any) -> list[Table]:
     if np.isnan(checks.nis).all():
         return []
     header = ["observation", "values", "mean", "mean square", "Ljung-Box p", "normality p"]
-    columns = (checks.mean, checks.nis, checks.ljung_box_p, checks.jarque_bera_p)
-    forms = (_three_digits, _three_digits, _p_value, _p_value)
-    rows = [
-        [
-            name,
-            int(checks.count[k]),
-            *(f(column[k]) for f, column in zip(forms, columns, strict=True)),
-        ]
-        for k, name in enumerate(checks.channels)
-    ]
-    caption = (
-        "Prediction errors over their sd. A right model gives about 0, about 1, and no tiny p."
-    )
+    sizes = [[number(value, 3) for value in column] for column in (checks.mean, checks.nis)]
+    tests = [map(_p_value, column) for column in (checks.ljung_box_p, checks.jarque_bera_p)]
+    rows = list(zip(checks.channels, map(int, checks.count), *sizes, *tests, strict=True))
+    caption = "Prediction errors over their sd. A right model gives about 0 and 1, and no tiny p."
     return [Table("Residuals", header, rows, caption)]
-
-
-def _three_digits(value: float) -> Formatted:
-    return number(value, 3)
 
 
 def _p_value(p: float) -> Formatted:

@@ -2,9 +2,6 @@
 
 import dataclasses
 import inspect
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, get_args
 
 import diffrax
@@ -13,17 +10,13 @@ import jax
 from jaxfilter import filters
 from jaxfilter.cli import values
 from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
-from jaxfilter.cli.requests.times import user_time
-from jaxfilter.cli.session import Failure
-from jaxfilter.cli.wording import at_place, in_model_time, with_notes
-from jaxfilter.files import Experiment
 from jaxfilter.files.errors import show
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model
-from jaxfilter.spec.failures import FilterError
+from jaxfilter.spec.messages import Message
 
-# Set by other options.
+# These arguments of a filter come from the solver's options and from --seed.
 _NOT_TYPED = ("integrator", "key")
 
 
@@ -61,7 +54,7 @@ def build_filter(typed: str, solving: Solving, seed: int) -> Any:
     try:
         return kind(**settings)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"--filter {typed}: {error}") from None
+        raise ValueError(Message("--filter {}: {}", typed, error)) from None
 
 
 def _setting(text: str, parameter: inspect.Parameter, place: str) -> Any:
@@ -88,20 +81,3 @@ def build_integrator(solving: Solving) -> Integrator:
 def _given(solving: Solving) -> dict[str, Any]:
     settings = {field.name: getattr(solving, field.name) for field in dataclasses.fields(Solving)}
     return {name: value for name, value in settings.items() if value is not None}
-
-
-@contextmanager
-def explained(experiment: Experiment | None) -> Iterator[None]:
-    """Give a run's failure in the times of the user's file."""
-    try:
-        yield
-    except FilterError as error:
-        raise Failure(in_users_time(with_notes(error), error.time, experiment)) from None
-
-
-def in_users_time(message: str, time: float, experiment: Experiment | None) -> str:
-    if experiment is None or not math.isfinite(time):
-        return in_model_time(message)
-    place = f"{experiment.clock.column} = {user_time(experiment.clock, time)}"
-    place += f" in experiment {show(experiment.label)}" if experiment.label else ""
-    return at_place(message, place)

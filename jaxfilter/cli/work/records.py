@@ -1,16 +1,27 @@
 """Running a filter on each experiment of a file, with few compilations."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from jaxfilter.cli.work.methods import explained
+from jaxfilter.cli.session import Failure
+from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.files import Experiment
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.spec import Inputs, Samples
+from jaxfilter.spec import FilterError, Inputs, Samples
 from jaxfilter.spec.times import Times
+
+
+@contextmanager
+def explained(experiment: Experiment | None) -> Iterator[None]:
+    """Give a run's failure in the times of the user's file."""
+    try:
+        yield
+    except FilterError as error:
+        raise Failure(for_the_shell(error, experiment)) from None
 
 
 def estimates_of(
@@ -28,14 +39,14 @@ def estimates_of(
         last = rows[-1:] if fill is None else np.full_like(rows[-1:], fill)
         return np.concatenate([rows, np.repeat(last, extra, axis=0)])
 
-    found = []
+    estimates = []
     for k, e in enumerate(experiments):
         inputs = Inputs(padded(e.input_ts), padded(e.us), hold=e.holds) if e.holds else None
         samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0)
         with explained(e):
             estimate = run(samples, at=None if times is None else padded(times[k]))
-        found.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))
-    return found
+        estimates.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))
+    return estimates
 
 
 def joined(*estimates: Estimate, rows: slice = slice(None)) -> Estimate:

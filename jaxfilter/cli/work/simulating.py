@@ -13,7 +13,8 @@ from jaxfilter.cli.options import Solving
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work import findings
-from jaxfilter.cli.work.methods import build_integrator, explained
+from jaxfilter.cli.work.methods import build_integrator
+from jaxfilter.cli.work.records import explained
 from jaxfilter.files import Experiment, limits
 from jaxfilter.files.data.frames import frame_of
 from jaxfilter.files.errors import show
@@ -65,10 +66,8 @@ def simulate(
     )
     frames = [_frame(session, *pair) for pair in zip(experiments, simulations, strict=True)]
     summary = {"runs": runs, "seed": seed, "failed": failed}
-    deliver(
-        session,
-        Result(report, pd.concat(frames, ignore_index=True), summary, experiments[0].clock.column),
-    )
+    frame = pd.concat(frames, ignore_index=True)
+    deliver(session, Result(report, frame, summary, experiments[0].clock.column))
 
 
 def _warn_of_lost_inputs(session: Session, e: Experiment, written: np.ndarray) -> None:
@@ -88,7 +87,7 @@ def _warn_of_lost_inputs(session: Session, e: Experiment, written: np.ndarray) -
 
 
 def _frame(session: Session, experiment: Experiment, simulation: Simulation) -> pd.DataFrame:
-    """Under the names that the model file looks for, so that it can read the table back."""
+    """The runs as a table, under the names that the model file looks for in data."""
     file, count = session.contents, len(experiment.ts)
     runs = np.size(simulation.status)
     run, row = np.divmod(np.arange(runs * count), count)

@@ -10,11 +10,11 @@ from jaxfilter.report.content import Table, number
 def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     """The equations as they were understood, and the values `params` that were used."""
     states = [
-        [name, s.drift.text, _diffusion(s), s.mean.text, _spread(s.uncertainty), _range(s), s.unit]
+        [name, s.drift.text, _diffusion(s), s.mean.text, _size(s.uncertainty), _range(s), s.unit]
         for name, s in file.states.items()
     ]
     observations = [
-        [name, o.value.text, _spread(o.uncertainty), o.column if o.column != name else "", o.unit]
+        [name, o.value.text, _size(o.uncertainty), o.column if o.column != name else "", o.unit]
         for name, o in file.observations.items()
     ]
     inputs = [
@@ -23,7 +23,15 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     ]
     definitions = [[name, expression.text] for name, expression in file.definitions.items()]
     values = [[name, number(value, 10), file.param_units[name]] for name, value in params.items()]
-    state_header = ["state", "drift", "diffusion", "prior mean", "prior spread", "range", "unit"]
+    state_header = [
+        "state",
+        "drift",
+        "diffusion",
+        "prior mean",
+        "prior uncertainty",
+        "range",
+        "unit",
+    ]
     tables = [
         Table("States", state_header, states, "Each obeys dx = drift dt + diffusion dW (Itô)."),
         Table("Expressions and reaction rates", ["name", "value"], definitions),
@@ -40,9 +48,9 @@ def _diffusion(state: State) -> str:
     return ", ".join(f"{noise}: {size.text}" for noise, size in state.shared_diffusion.items())
 
 
-def _spread(spread: Uncertainty) -> str:
-    size = f"{'variance' if spread.is_variance else 'sd'} {spread.size.text}"
-    links = (f"correlation {value.text} with {name}" for name, value in spread.correlations.items())
+def _size(given: Uncertainty) -> str:
+    size = f"{'variance' if given.is_variance else 'sd'} {given.size.text}"
+    links = (f"correlation {value.text} with {name}" for name, value in given.correlations.items())
     return ", ".join([size, *links])
 
 

@@ -67,9 +67,12 @@ class Tank:
             variance = decay**2 * variance + q**2 * (1 - decay**2) / (2 * k)
             before = (decay, mean, variance)
             if not np.isnan(y):
-                spread = variance + r**2
-                total -= ((y - mean) ** 2 / spread + np.log(2 * np.pi * spread)) / 2
-                mean, variance = mean + variance / spread * (y - mean), variance * r**2 / spread
+                predicted = variance + r**2
+                total -= ((y - mean) ** 2 / predicted + np.log(2 * np.pi * predicted)) / 2
+                mean, variance = (
+                    mean + variance / predicted * (y - mean),
+                    variance * r**2 / predicted,
+                )
             rows.append((*before, mean, variance))
         decay, ahead, ahead_variance, mean, variance = np.array(rows).T
         smooth = mean.copy()
@@ -86,7 +89,7 @@ def tank():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
-    """In place of the suite's own: these modules share a few small programs, compiled hastily."""
+    """Replaces the suite's fixture, so that these modules share a few unoptimised programs."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -26,11 +26,11 @@ def test_a_pipe_gets_every_row_and_nothing_else(run, tank):
 
 
 def test_json_has_iso_dates_and_null_for_what_is_missing(run, tank):
-    found = run("filter tank.toml log.csv --json --predictions").json
-    assert found["log_likelihood"] == pytest.approx(tank.exact()["log_likelihood"])
-    assert found["columns"]["Time"][1] == "2024-03-01T08:30:00"
-    assert found["columns"]["probe_innovation"][6] is None
-    assert (found["format"], found["filter"]) == (1, "KalmanFilter")
+    result = run("filter tank.toml log.csv --json --predictions").json
+    assert result["log_likelihood"] == pytest.approx(tank.exact()["log_likelihood"])
+    assert result["columns"]["Time"][1] == "2024-03-01T08:30:00"
+    assert result["columns"]["probe_innovation"][6] is None
+    assert (result["format"], result["filter"]) == (1, "KalmanFilter")
 
 
 def test_reports_between_samples(run, tank):
@@ -58,12 +58,12 @@ def ahead(tank, heat):
 
 
 def test_a_forecast_says_that_it_holds_the_inputs(run, tank):
-    found = run("forecast tank.toml log.csv --horizon 2h -o - --plot ahead.png")
+    result = run("forecast tank.toml log.csv --horizon 2h -o - --plot ahead.png")
     mean, sd = ahead(tank, [1] * 5)
-    assert_allclose(found.frame["T"], mean, rtol=1e-9)
-    assert_allclose(found.frame["probe_predicted_sd"], np.hypot(sd, 0.2), rtol=1e-9)
-    assert found.frame["Time"].iloc[-1] == "2024-03-01 17:30:00"
-    assert "inputs end at 2024-03-01 15:30:00" in found.err
+    assert_allclose(result.frame["T"], mean, rtol=1e-9)
+    assert_allclose(result.frame["probe_predicted_sd"], np.hypot(sd, 0.2), rtol=1e-9)
+    assert result.frame["Time"].iloc[-1] == "2024-03-01 17:30:00"
+    assert "inputs end at 2024-03-01 15:30:00" in result.err
 
 
 def test_future_inputs_come_from_blank_rows_or_a_file(run, tank):
@@ -72,23 +72,23 @@ def test_future_inputs_come_from_blank_rows_or_a_file(run, tank):
     pd.concat([tank.frame(), future]).to_csv("long.csv")
     future.to_csv("plan.csv")
     for line in ("long.csv", "log.csv --inputs plan.csv"):
-        found = run(f"forecast tank.toml {line}")
-        assert_allclose(found.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)
-        assert "Warning" not in found.err
+        result = run(f"forecast tank.toml {line}")
+        assert_allclose(result.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)
+        assert "Warning" not in result.err
     # A plan that began earlier takes over at the last sample, and leaves the past alone.
     Path("plan.csv").write_text("Time,heat\n2024-03-01 09:00,7\n2024-03-01 17:30,7\n")
-    found = run("forecast tank.toml log.csv --inputs plan.csv --every 30min")
-    assert_allclose(found.frame["T"], ahead(tank, [7] * 5)[0], rtol=1e-9)
+    result = run("forecast tank.toml log.csv --inputs plan.csv --every 30min")
+    assert_allclose(result.frame["T"], ahead(tank, [7] * 5)[0], rtol=1e-9)
 
 
 def test_the_gate_names_what_it_set_aside(run, tank):
     rows = tank.frame()
     rows.loc[3, "probe"] = 50
     rows.to_csv("spike.csv")
-    found = run("filter tank.toml spike.csv --filter kalman:gate=5")
-    assert "set aside 1 value(s): probe at 2024-03-01 09:30:00" in found.err
+    result = run("filter tank.toml spike.csv --filter kalman:gate=5")
+    assert "set aside 1 value(s): probe at 2024-03-01 09:30:00" in result.err
     exact = tank.exact(probe=np.where(np.arange(16) == 3, np.nan, tank.probe))
-    assert_allclose(found.frame["T"], exact["mean"], rtol=1e-9)
+    assert_allclose(result.frame["T"], exact["mean"], rtol=1e-9)
 
 
 def test_a_failure_gives_the_users_time_and_writes_nothing(run):
@@ -104,5 +104,5 @@ def test_inputs_that_the_data_give_apply_until_a_later_plan_begins(run, tank):
     future = pd.DataFrame({"Time": times, "heat": [5, 0, 2, 2]})
     pd.concat([tank.frame(), future[:2]]).to_csv("long.csv")
     future[2:].to_csv("plan.csv")
-    found = run("forecast tank.toml long.csv --inputs plan.csv --every 30min")
-    assert_allclose(found.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)
+    result = run("forecast tank.toml long.csv --inputs plan.csv --every 30min")
+    assert_allclose(result.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)

@@ -11,26 +11,29 @@ MODELS = Path(__file__).parents[1] / "files" / "models"
 
 
 def published(run, data_dir, name):
-    found = run(f"fit '{MODELS / name}.toml' '{data_dir / name}.csv' --json").json
-    assert found["converged"] is True
-    return found
+    result = run(f"fit '{MODELS / name}.toml' '{data_dir / name}.csv' --json").json
+    assert result["converged"] is True
+    return result
 
 
+@pytest.mark.slow
 def test_armadillo(run, data_dir):
-    found = published(run, data_dir, "armadillo")
+    result = published(run, data_dir, "armadillo")
     names = ("Ro", "Ri", "Cw", "Ci", "sigma_w", "sigma_v", "Tw0")
     values = (0.017593, 0.001984, 169.597112, 18.946350, 0.521344, 0.034325, 26.594539)
     errors = (0.000927, 0.000075, 7.662583, 0.771580, 0.046986, 0.002333, 0.130517)
-    assert found["log_likelihood"] == pytest.approx(331.057569, abs=1e-4)
-    assert [found["params"][name] for name in names] == pytest.approx(values, rel=5e-4)
-    assert [found["std_errors"][name] for name in names] == pytest.approx(errors, rel=0.15)
+    assert result["log_likelihood"] == pytest.approx(331.057569, abs=1e-4)
+    assert [result["params"][name] for name in names] == pytest.approx(values, rel=5e-4)
+    assert [result["std_errors"][name] for name in names] == pytest.approx(errors, rel=0.15)
 
 
+@pytest.mark.slow
 def test_nile(run, data_dir):
-    found = published(run, data_dir, "nile")
-    assert found["params"] == pytest.approx({"r": 15099, "q": 1469.1}, rel=2e-4)
+    result = published(run, data_dir, "nile")
+    assert result["params"] == pytest.approx({"r": 15099, "q": 1469.1}, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_alpha_pinene(run, data_dir):
     *rates, sigma = published(run, data_dir, "alpha_pinene")["params"].values()
     assert rates == pytest.approx(
@@ -59,9 +62,9 @@ def test_a_saved_fit_serves_the_other_commands(run, tank):
 
 def test_no_convergence_is_an_exit_code_and_is_said_everywhere(run):
     line = "fit tank.toml log.csv --set k=40 --max-steps 1 --json --save next.toml --report r.html"
-    found = run(line, code=1)
-    assert found.json["converged"] is False and found.json["std_errors"] == {"k": None}
-    assert "--max-steps" in found.err
+    result = run(line, code=1)
+    assert result.json["converged"] is False and result.json["std_errors"] == {"k": None}
+    assert "--max-steps" in result.err
     assert "DID NOT CONVERGE" in Path("next.toml").read_text("utf-8")
     assert 'role="alert">The fit did not converge' in Path("r.html").read_text("utf-8")
 

@@ -65,8 +65,8 @@ OUTPUTS = {
 }
 
 
-def paths(found, prefix=""):
-    for key, value in found.items():
+def paths(result, prefix=""):
+    for key, value in result.items():
         yield prefix + key
         if isinstance(value, dict):
             yield from paths(value, f"{prefix}{key}.")
@@ -82,9 +82,9 @@ def test_the_flags():
 @pytest.mark.parametrize("line", OUTPUTS, ids=lambda line: line.split()[0])
 def test_the_keys_and_columns(run, line):
     keys, columns = (names.split() for names in OUTPUTS[line])
-    found = run(f"{line} --json --output table.csv").json
-    assert next(iter(found.items())) == ("format", 1)
-    assert not {"warnings", "notes", *keys} - set(paths(found))
+    result = run(f"{line} --json --output table.csv").json
+    assert next(iter(result.items())) == ("format", 1)
+    assert not {"warnings", "notes", *keys} - set(paths(result))
     assert list(pd.read_csv("table.csv")) == columns
     if columns[0] == "Time":
-        assert list(found["columns"]) == columns
+        assert list(result["columns"]) == columns

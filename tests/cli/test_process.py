@@ -56,6 +56,7 @@ with running(Output(), [], "") as session:
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_filled_and_recovers_from_damage(tmp_path):
     def compile_and_run():
         done = python("-c", COMPILING, XDG_CACHE_HOME=str(tmp_path))

@@ -15,9 +15,9 @@ SCHEDULE = "schedule tank.toml --input heat=1 --threshold 0.06 --target 0.02 --m
 def test_compare_finds_the_exact_error_and_a_wrong_model(run, tank):
     right = run("compare tank.toml log.csv --runs 2000 --json -o table.csv").json["filters"]
     variance = tank.exact(probe=np.zeros(16))["sd"] ** 2
-    found = right["kalman"]
-    assert found["rmse"] == pytest.approx(variance.mean() ** 0.5, abs=4 * found["rmse_se"])
-    assert pd.read_csv("table.csv")["T_rmse"].tolist() == pytest.approx([found["rmse"]])
+    result = right["kalman"]
+    assert result["rmse"] == pytest.approx(variance.mean() ** 0.5, abs=4 * result["rmse_se"])
+    assert pd.read_csv("table.csv")["T_rmse"].tolist() == pytest.approx([result["rmse"]])
     wrong = run("compare tank.toml log.csv --runs 2000 --set-truth r=0.4").out
     assert "r = 0.4" in wrong and "too confident" in wrong
 
@@ -54,20 +54,21 @@ def test_the_demos_calorimeter_reads_the_rate_at_which_monomer_joins_chains():
     assert_allclose(model.observe(*at), [model.drift(*at)[7:].sum(), 0])
 
 
+@pytest.mark.slow
 def test_the_demo_compares_draws_and_differentiates(run, monkeypatch, tank):
     """On a small model in place of the reactor, which takes long to compile."""
     text = Path("tank.toml").read_text("utf-8").replace('unit = "kW"', "default = 1")
     Path("small.toml").write_text(text.replace("k*T", "K1*T").replace("\nk =", "\nK1 ="), "utf-8")
     small = jf.load_model("small.toml")
     monkeypatch.setattr(demo, "reactor", lambda: small)
-    found = run("demo --runs 64 --json").json
-    assert list(found["filters"]) == ["EKF", "UKF", "polynomial"]
+    result = run("demo --runs 64 --json").json
+    assert list(result["filters"]) == ["EKF", "UKF", "polynomial"]
     assert Path("jaxfilter-demo.png").read_bytes().startswith(b"\x89PNG")
     record = run("simulate small.toml --until 17820 --every 180").frame
 
     def exact(k):
         return tank.exact(np.arange(100) / 20, np.ones(100), record["probe"], k)["log_likelihood"]
 
-    assert found["log_likelihood"] == pytest.approx(exact(0.5), rel=1e-5)
-    slope = (exact(0.5001) - exact(0.4999)) / 0.0002
-    assert found["gradient"] == pytest.approx({"K1": slope}, rel=1e-3)
+    assert result["log_likelihood"] == pytest.approx(exact(0.5), rel=1e-5)
+    derivative = (exact(0.5001) - exact(0.4999)) / 0.0002
+    assert result["gradient"] == pytest.approx({"K1": derivative}, rel=1e-3)

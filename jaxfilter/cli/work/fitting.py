@@ -88,9 +88,8 @@ def _facts(fitted: Fit) -> dict[str, str]:
         "AIC": f"{fitted.aic:.2f}",
         "BIC": f"{fitted.bic:.2f}",
     }
-    if len(fitted.start_maxima) > 1:
-        agreeing = np.sum(fitted.start_maxima > fitted.start_maxima.max() - 0.01)
-        facts["starts"] = f"{agreeing} of {len(fitted.start_maxima)} reached this value"
+    if (starts := len(fitted.start_maxima)) > 1:
+        facts["starts"] = f"{fitted.starts_at_best} of {starts} reached this value"
     return facts
 
 

@@ -7,8 +7,8 @@ import sys
 
 import jax
 import jax.numpy as jnp
-from timing import race, require_agreement
-from workloads import ONE_STEP, RUNS, ours, workloads
+from timing import first_call, race, require_agreement
+from workloads import ONE_STEP, RUNS, Workload, ours, workloads
 
 import jaxfilter as jf
 
@@ -47,11 +47,17 @@ def growth(work):
         ys = jnp.tile(longer.observations(1), (128, 1, 1))
         return functools.partial(jax.jit(ours(longer, EKF)), work.model.params, ys)
 
-    found = {}
+    ratios = {}
     for name, sized in (("runs", more_runs), ("samples", more_samples)):
         base, *others = race(*map(sized, (1, 10, 100)))
-        found[name] = [time / base for time in others]
-    return found
+        ratios[name] = [time / base for time in others]
+    return ratios
+
+
+def first_call_at_size(n):
+    """The seconds to compile and run the default EKF on Lorenz-96 with `n` states."""
+    work = Workload(jf.systems.lorenz96(n), 0.05, 100)
+    return first_call(ours(work, jf.EKF()), work.model.params, work.observations(1)[0])
 
 
 def long_gradient_megabytes():

@@ -14,12 +14,11 @@ class Function(NamedTuple):
     f: Callable
 
 
-def log_likelihood(model, ts, ys, *, method, step):
-    """The peer's log-likelihood of one run: Tsit5 steps of size `step`, or its defaults if None."""
+def peer_model(model):
     inputs, params = model.default_inputs, model.params
     start = (0.0, model.prior.mean, inputs, params)
     diffusion = model.diffusion(*start)
-    peer_model = cd.ParamsCDNLGSSM(
+    return cd.ParamsCDNLGSSM(
         initial=ParamsLGSSMInitial(
             mean=parts.LearnableVector(model.prior.mean), cov=parts.LearnableMatrix(model.prior.cov)
         ),
@@ -34,12 +33,20 @@ def log_likelihood(model, ts, ys, *, method, step):
             emission_cov=parts.LearnableMatrix(model.noise_cov(*start)),
         ),
     )
-    # A hair over the interval, so that rounding never costs the peer a second step.
-    solve = {} if step is None else {"solver": diffrax.Tsit5(), "dt0": step * (1 + 1e-9)}
+
+
+def log_likelihood(model, ts, ys, *, method, steps, **tuning):
+    """The peer's log-likelihood of one run: Tsit5 `steps` an interval, or its defaults if None."""
+    solve = {}
+    if steps is not None:
+        # A little over the exact size, so that rounding never costs the peer another step.
+        size = (ts[1] - ts[0]) / steps * (1 + 1e-9)
+        # Its default limit is 100,000 steps, and its gradient allocates checkpoints for them all.
+        solve = {"solver": diffrax.Tsit5(), "dt0": size, "max_steps": steps + 1} | tuning
     if method == "EKF":
         settings = cd.EKFHyperParams(diffeqsolve_settings=solve)
     else:
         settings = cd.UKFHyperParams(alpha=1.0, beta=0, kappa=0, diffeqsolve_settings=solve)
     return cd.cdnlgssm_filter(
-        peer_model, ys, ts[:, None], settings, output_fields=["marginal_loglik"], warn=False
+        peer_model(model), ys, ts[:, None], settings, output_fields=["marginal_loglik"], warn=False
     ).marginal_loglik

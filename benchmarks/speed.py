@@ -1,7 +1,7 @@
 """Rerun the speed benchmarks, and rewrite the tables and the plot in docs/speed.md.
 
-Results are kept for each version of JAX and platform, so a run replaces only its own columns.
-Run it with nothing else running; it takes about a quarter of an hour on two cores.
+Results are kept for each part, platform and version of JAX, so a run replaces only its own.
+Run it with nothing else running; all the parts take about twenty minutes on two cores.
 """
 
 import argparse
@@ -18,6 +18,8 @@ import jax
 import jaxfilter as jf
 
 RESULTS = Path(__file__).parent / "results"
+PARTS = ("peer", "scale", "curves")
+PACKAGES = ("jax", "diffrax", "cd-dynamax")
 
 
 def processor():
@@ -29,48 +31,54 @@ def processor():
     return f"{jax.local_device_count()} {kind}"
 
 
-def measure(with_curves):
+def measure(part):
     import against_peer
     import growth
-    from workloads import workloads
+    from workloads import array_workloads, workloads
 
-    def noted(label, value):
-        print(label, json.dumps(value), file=sys.stderr, flush=True)
-        return value
+    def for_each(function, works):
+        results = {}
+        for name, work in works.items():
+            results[name] = function(work)
+            print(name, json.dumps(results[name]), file=sys.stderr, flush=True)
+            jax.clear_caches()
+        return results
 
-    def for_each(function, names):
-        return {name: noted(name, function(workloads()[name])) for name in names}
-
-    packages = ("jax", "diffrax", "cd-dynamax")
+    works = workloads()
+    if part == "peer":
+        in_full = for_each(lambda work: against_peer.compare(work, True), works)
+        return in_full | for_each(lambda work: against_peer.compare(work, False), array_workloads())
+    if part == "curves":
+        return for_each(against_peer.time_against_error, works)
     return {
-        "versions": {"Python": platform.python_version()}
-        | {name: importlib.metadata.version(name) for name in packages},
-        "hardware": processor(),
-        "peer": for_each(lambda work: against_peer.compare(work, with_curves), workloads()),
-        "routes": for_each(growth.routes, workloads()),
-        "growth": for_each(growth.growth, ["terpolymer", "Lorenz"]),
-        "lorenz96": {n: noted(f"Lorenz-96, {n}", against_peer.lorenz96(n)) for n in (40, 100)},
-        "long gradient MB": noted("MB", growth.long_gradient_megabytes()),
+        "routes": for_each(growth.routes, works),
+        "growth": for_each(growth.growth, {name: works[name] for name in ("terpolymer", "Lorenz")}),
+        "first call": for_each(growth.first_call_at_size, {40: 40, 100: 100}),
+        "long gradient MB": growth.long_gradient_megabytes(),
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="what to measure")
     parser.add_argument("--also", metavar="PYTHON", help="then run under this interpreter too")
-    parser.add_argument("--write-only", action="store_true", help="use the stored results")
-    parser.add_argument("--no-plot", action="store_true", help="skip time against error")
     options = parser.parse_args()
     jf.configure()
     import speed_page
 
-    if not options.write_only:
-        version = ".".join(jax.__version__.split(".")[:2])
-        text = json.dumps(measure(not options.no_plot), indent=1)
-        RESULTS.mkdir(exist_ok=True)
-        (RESULTS / f"{jax.default_backend()}-jax-{version}.json").write_text(text + "\n")
-    speed_page.write([json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))])
+    versions = {"Python": platform.python_version()}
+    versions |= {
+        name: importlib.metadata.version(name) for name in ("jax", "diffrax", "cd-dynamax")
+    }
+    for part in options.parts:
+        result = {"versions": versions, "hardware": processor(), "results": measure(part)}
+        name = f"{part}-{jax.default_backend()}-jax-{'.'.join(jax.__version__.split('.')[:2])}.json"
+        (RESULTS / name).write_text(json.dumps(result, indent=1) + "\n")
+    newest_first = {part: sorted(RESULTS.glob(f"{part}-*.json"))[::-1] for part in PARTS}
+    speed_page.write(*([json.loads(p.read_text()) for p in newest_first[part]] for part in PARTS))
     if options.also:
-        subprocess.run([options.also, __file__, "--no-plot"], check=True)
+        parts = [part for part in options.parts if part != "curves"]
+        subprocess.run([options.also, __file__, "--parts", *parts], check=True)
 
 
 if __name__ == "__main__":

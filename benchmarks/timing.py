@@ -20,10 +20,10 @@ def race(*calls, rounds=7, budget=3.0):
     once = [seconds(call) for call in calls] if sum(once) < budget else once
     times = [[] for _ in calls]
     for _ in range(int(np.clip(budget / sum(once), 2, rounds))):
-        for call, length, found in zip(calls, once, times, strict=True):
+        for call, length, own in zip(calls, once, times, strict=True):
             repeats = int(np.clip(0.05 / length, 1, 200))
-            found.append(np.median([seconds(call) for _ in range(repeats)]))
-    return [float(np.median(found)) for found in times]
+            own.append(np.median([seconds(call) for _ in range(repeats)]))
+    return [float(np.median(own)) for own in times]
 
 
 def first_call(function, *args):
@@ -38,10 +38,10 @@ def race_first_calls(functions, *args, rounds=3):
     return np.median(times, axis=0).tolist()
 
 
-def relative_error(found, expected):
+def relative_error(result, expected):
     """The worst run's error, against the typical size of the result."""
-    found, expected = (np.asarray(jax.flatten_util.ravel_pytree(x)[0]) for x in (found, expected))
-    return float(np.abs(found - expected).max() / np.abs(expected).mean())
+    result, expected = (np.asarray(jax.flatten_util.ravel_pytree(x)[0]) for x in (result, expected))
+    return float(np.abs(result - expected).max() / np.abs(expected).mean())
 
 
 def require_agreement(ours, theirs, what, tolerance=1e-6):

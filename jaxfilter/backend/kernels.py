@@ -111,7 +111,7 @@ class Cotangent(AbstractKernel):
     def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
         count = len(args) - len(self.of)
         point, moved = args[:count], tuple(self.wrt[index] for index in of)
-        found: dict[int, Array] = {}
+        gradients: dict[int, Array] = {}
         if of_point := tuple(index for index in wrt if index < count):
             _, second = _along(
                 lambda point: self.inner.pull_back(point, of_point, self.of, args[count:]),
@@ -119,11 +119,11 @@ class Cotangent(AbstractKernel):
                 moved,
                 weights,
             )
-            found.update(zip(of_point, second, strict=True))
+            gradients.update(zip(of_point, second, strict=True))
         if len(of_point) < len(wrt):
             changes = self.inner.push_forward(point, moved, weights)
-            found.update({count + k: changes[index] for k, index in enumerate(self.of)})
-        return [found[index] for index in wrt]
+            gradients.update({count + k: changes[index] for k, index in enumerate(self.of)})
+        return [gradients[index] for index in wrt]
 
 
 def _with(args: Arrays, indices: Indices, values: Arrays) -> list[Array]:

@@ -5,6 +5,7 @@ time loop into many kernels. A last axis of size 1 is shared by all runs.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -52,6 +53,11 @@ def total(array: Float[Array, "n ..."]) -> Float[Array, "..."]:
     return fold(lax.add, array) if 0 < len(array) <= _WRITTEN_OUT else array.sum(axis=0)
 
 
+def accumulate(terms: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
+    """`total`, for terms that are costly to compute."""
+    return computed_once(total(computed_once(terms)))
+
+
 def any_of(flags: Bool[Array, "n ..."]) -> Bool[Array, "..."]:
     return fold(lax.bitwise_or, flags) if len(flags) <= _WRITTEN_OUT else flags.any(axis=0)
 
@@ -77,6 +83,15 @@ def outer(a: Float[Array, "a lanes"], b: Float[Array, "b lanes"]) -> Float[Array
     return a[:, None] * b[None]
 
 
+def downdate(matrix: Float[Array, "a b lanes"], column: Array, row: Array) -> Array:
+    """`matrix` - column rowᵀ."""
+    return matrix - outer(computed_once(column), row)
+
+
+def divide(vector: Float[Array, "n lanes"], number: Float[Array, " lanes"]) -> Array:
+    return vector / computed_once(number)[None]
+
+
 def matmul(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[Array, "i j lanes"]:
     if len(b) <= _WRITTEN_OUT:
         return functools.reduce(lax.add, map(outer, jnp.unstack(a, axis=1), jnp.unstack(b)))
@@ -86,6 +101,16 @@ def matmul(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[
 
 def matvec(a: Float[Array, "i k lanes"], v: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:
     return total(transpose(a) * v[:, None])
+
+
+def combination(columns: Float[Array, "i k lanes"], weights: Float[Array, "k lanes"]) -> Array:
+    """`matvec`, for a result that is used many times."""
+    return computed_once(matvec(columns, weights))
+
+
+def sandwich(outside: Float[Array, "k n lanes"], inside: Float[Array, "n n lanes"]) -> Array:
+    """A B Aᵀ."""
+    return matmul(matmul(outside, inside), transpose(outside))
 
 
 def gram(factor: Float[Array, "n k lanes"]) -> Float[Array, "n n lanes"]:
@@ -109,6 +134,12 @@ def safe_divide(top: Any, bottom: Float[Array, "..."]) -> Float[Array, "..."]:
 def zeroed(value: Float[Array, "..."], where: Bool[Array, "..."]) -> Float[Array, "..."]:
     """`value` with rounding noise set to zero, and its gradient kept."""
     return value - lax.stop_gradient(jnp.where(where, value, 0))
+
+
+def zeroed_rows_and_columns(matrix: Float[Array, "n n lanes"], which: Array) -> Array:
+    """`zeroed`, for whole rows and the columns of the same index."""
+    kept = 1 - computed_once(which.astype(matrix.dtype))
+    return matrix - lax.stop_gradient(matrix * (1 - outer(kept, kept)))
 
 
 def wrap_angles(values: Float[Array, "n ..."], angles: tuple[int, ...]) -> Float[Array, "n ..."]:
@@ -154,16 +185,16 @@ def factorise(matrix: Float[Array, "n n lanes"]) -> Factors:
     n = len(matrix)
 
     def step(rest: Array, each: tuple[Array, ...]) -> tuple[Array, Factors]:
-        j, below, noise = each
+        j, below, rounding = each
         row = computed_once(rows(rest, j))
         pivot = rows(row, j)
-        pivot = zeroed(pivot, jnp.abs(pivot) <= noise)
+        pivot = zeroed(pivot, jnp.abs(pivot) <= rounding)
         column = computed_once(jnp.where(below, row * safe_divide(1, pivot), 0))
         return rest - outer(column, row), Factors(column, pivot)
 
-    noise = 2 * n * epsilon(matrix) * jnp.abs(diagonal(matrix))
+    rounding = 2 * n * epsilon(matrix) * jnp.abs(diagonal(matrix))
     below = np.triu(np.ones((n, n), dtype=bool), 1)[..., None]
-    return sweep(step, matrix, (np.arange(n), below, noise))[1]
+    return sweep(step, matrix, (np.arange(n), below, rounding))[1]
 
 
 def square_root(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
@@ -172,22 +203,27 @@ def square_root(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     return factors.lower() * safe_sqrt(factors.pivots)[None]
 
 
+def checked_root(cov: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
+    """The Cholesky factor of a user's covariance; NaN if a variance is negative."""
+    return jnp.where(any_of(diagonal(cov) < 0), jnp.nan, square_root(symmetric(cov)))
+
+
 def triangularise(wide: Float[Array, "n k lanes"]) -> Float[Array, "n n lanes"]:
     """A lower triangle with the same Gram matrix, by modified Gram-Schmidt on the rows."""
     n = len(wide)
 
     def step(rest: Array, each: tuple[Array, ...]) -> tuple[Array, Array]:
-        j, from_here, noise = each
+        j, from_here, rounding = each
         row = rows(rest, j)
         square = total(row * row)
-        direction = row * safe_divide(1, safe_sqrt(jnp.where(square <= noise, 0, square)))
+        direction = row * safe_divide(1, safe_sqrt(jnp.where(square <= rounding, 0, square)))
         direction = computed_once(direction)
         column = computed_once(jnp.where(from_here, matvec(rest, direction), 0))
         return rest - outer(column, direction), column
 
-    noise = (2 * n * epsilon(wide)) ** 2 * total(transpose(wide * wide))
+    rounding = (2 * n * epsilon(wide)) ** 2 * total(transpose(wide * wide))
     from_here = np.triu(np.ones((n, n), dtype=bool))[..., None]
-    return transpose(sweep(step, wide, (np.arange(n), from_here, noise))[1])
+    return transpose(sweep(step, wide, (np.arange(n), from_here, rounding))[1])
 
 
 def root_of_sum(
@@ -216,10 +252,16 @@ def triangle(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def pack(matrix: Float[Array, "n n lanes"]) -> Float[Array, "triangle lanes"]:
+    """The lower triangle, row by row. What is packed already stays so."""
+    if matrix.ndim == 2:
+        return matrix
     n = len(matrix)
     row, column, _ = triangle(n)
     return rows(matrix.reshape(n * n, -1), row * n + column)
 
 
-def unpack(packed: Float[Array, "triangle lanes"], n: int) -> Float[Array, "n n lanes"]:
-    return rows(packed, triangle(n)[2])
+def unpack(packed: Float[Array, "triangle lanes"], n: int = 0) -> Float[Array, "n n lanes"]:
+    """The symmetric matrix, or its leading `n` rows and columns. A matrix stays as it is."""
+    if packed.ndim == 3:
+        return packed
+    return rows(packed, triangle(n or math.isqrt(2 * len(packed)))[2])

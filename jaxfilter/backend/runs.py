@@ -27,6 +27,8 @@ from jaxfilter.backend.kernels import AbstractKernel, Cotangent, Plain, Tangent
 _CPU_BLOCK_FLOATS, _CPU_LANES = 8_000, 64
 _ACCELERATOR_BLOCK_FLOATS = 16_000_000
 _VECTOR_WIDTH = 8
+# A gradient keeps all its intermediate values up to this many numbers in a loop's carries.
+_KEEP_ALL_FLOATS = 200_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +76,8 @@ def map_runs(
     result_structure = []
 
     def flat(values: Sequence[Array], reverse: bool) -> list[Array]:
-        results, found = jax.tree.flatten(function(structure.unflatten(values), reverse))
-        result_structure.append(found)
+        results, layout = jax.tree.flatten(function(structure.unflatten(values), reverse))
+        result_structure.append(layout)
         return results
 
     results = _dispatch(list(map(jnp.asarray, leaves)), Plain(flat), _Plan(floats_per_run))
@@ -85,6 +87,14 @@ def map_runs(
 def shared(tree: Any) -> Any:
     """Mark arrays as common to all runs."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree)
+
+
+def within_memory(step: Callable, floats: int) -> Callable:
+    """A loop's step, to be differentiated backwards, whose carries hold `floats` numbers in all.
+
+    Of a long loop only the carries are kept, and the rest is computed again.
+    """
+    return jax.checkpoint(step, prevent_cse=False) if floats > _KEEP_ALL_FLOATS else step
 
 
 def _run_count(args: Sequence[Any]) -> int:
@@ -173,13 +183,13 @@ def _jvp(primals: Any, tangents: Any, *, kernel: AbstractKernel, plan: _Plan) ->
     of = tuple(i for i, r in enumerate(results) if jnp.issubdtype(r.dtype, jnp.floating))
     changes = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if wrt and of:
-        found = _runs_p.bind(
+        moved = _runs_p.bind(
             *primals,
             *(tangents[index] for index in wrt),
             kernel=Tangent(kernel, wrt, of),
             plan=plan.giving([results[index] for index in of]),
         )
-        for index, change in zip(of, found, strict=True):
+        for index, change in zip(of, moved, strict=True):
             changes[index] = change
     return results, changes
 
@@ -194,13 +204,13 @@ def _transpose(weights: Any, *args: Any, kernel: Tangent, plan: _Plan) -> list[A
     if not used:
         return gradients
     wrt = tuple(kernel.wrt[index - count] for index in linear)
-    found = _runs_p.bind(
+    pulled = _runs_p.bind(
         *args[:count],
         *(weights[index] for index in used),
         kernel=Cotangent(kernel.inner, wrt, tuple(kernel.of[index] for index in used)),
         plan=plan.giving([args[index].aval for index in linear]),
     )
-    for index, gradient in zip(linear, found, strict=True):
+    for index, gradient in zip(linear, pulled, strict=True):
         is_shared = args[index].aval.shape[0] == 1
         gradients[index] = gradient.sum(axis=0, keepdims=True) if is_shared else gradient
     return gradients

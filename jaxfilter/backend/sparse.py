@@ -1,12 +1,14 @@
-"""A Jacobian stored by its non-zeros."""
+"""Matrices, such as Jacobians, stored by their non-zeros."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import computed_once
 
 _WIDEST = 16
 
@@ -36,5 +38,51 @@ class SparseRows(NamedTuple):
         products = [value[:, None] * linalg.rows(matrix, column) for value, column in terms]
         return sum(products[1:], products[0])
 
+    def sandwich(self, cov: Float[Array, "n n lanes"]) -> Float[Array, "rows rows lanes"]:
+        """A P Aᵀ, for a symmetric P."""
+        return linalg.symmetric(self.times(linalg.transpose(self.times(cov))))
+
     def dense(self, n: int) -> Float[Array, "rows n lanes"]:
         return self.values if self.columns is None else self.times(linalg.identity(n))
+
+
+class SparseRow(NamedTuple):
+    """One row h of `SparseRows`, as a loop over the rows meets it."""
+
+    values: Float[Array, "width lanes"]
+    columns: Int[np.ndarray | Array, " width"] | None
+
+    def pick(self, array: Float[Array, "n ..."]) -> Float[Array, "width ..."]:
+        """The rows of `array` that h multiplies."""
+        return array if self.columns is None else linalg.rows(array, self.columns)
+
+    def pick_diagonal(self, matrix: Float[Array, "n n lanes"]) -> Float[Array, "width lanes"]:
+        if self.columns is not None and len(self.columns) == 1:
+            return self.pick(self.pick(matrix)[0])
+        return self.pick(linalg.diagonal(matrix))
+
+    def dot(self, vector: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
+        return linalg.total(self.values * self.pick(vector))
+
+    def times(self, matrix: Float[Array, "n k lanes"]) -> Float[Array, "k lanes"]:
+        return computed_once(self.times_picked(self.pick(matrix)))
+
+    def times_picked(self, picked: Float[Array, "width k lanes"]) -> Float[Array, "k lanes"]:
+        return linalg.total(self.values[:, None] * picked)
+
+    def squared_norm(self, weights: Float[Array, "width lanes"]) -> Float[Array, " lanes"]:
+        """Σ hᵢ² |wᵢ|, for weights that have been picked."""
+        return computed_once(linalg.total(self.values * self.values * jnp.abs(weights)))
+
+
+class ScalarMatrix(NamedTuple):
+    """A square matrix as separate numbers, each with its row and column."""
+
+    values: list[Float[Array, "1 lanes"]]
+    positions: Int[np.ndarray, "nonzeros 2"]
+
+    def times(self, rows: list[Float[Array, "n lanes"]]) -> Float[Array, "n n lanes"]:
+        products = [jnp.zeros_like(rows[0])] * len(rows)
+        for (i, k), value in zip(self.positions, self.values, strict=True):
+            products[i] = products[i] + value * rows[k]
+        return computed_once(lax.concatenate(products, 0)).reshape(len(rows), len(rows), -1)

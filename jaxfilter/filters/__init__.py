@@ -1,4 +1,7 @@
-"""The filters. Each picks a moment rule and holds its own method's mathematics."""
+"""The filters, a short file each. A filter picks its steps from `inference`, and its moment rule.
+
+It knows nothing of studies, fits or files of data.
+"""
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.carleman import CarlemanFilter

@@ -9,7 +9,7 @@ from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.kalman import KalmanFilter
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.symbolic.equations import read_model
+from jaxfilter.symbolic.equations import input_count, read_model
 
 
 def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFilter:
@@ -18,11 +18,9 @@ def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFi
         return given
     if given is not None:
         raise TypeError(f"filter must be a filter such as jaxfilter.UKF(), got {given!r}.")
-    values = model.default_inputs if inputs is None else inputs.us
-    count = 0 if values is None else values.shape[-1]
 
     def is_linear(model: Model) -> bool:
-        equations, _ = read_model(model, count)
+        equations, _ = read_model(model, input_count(model, inputs))
         try:
             KalmanFilter()._rule(equations)
         except ValueError:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.moments.sigma_points import AbstractSigmaPointRule, UnitPoints
+from jaxfilter.spec.messages import Diagnosis, Message, Option
 from jaxfilter.symbolic.equations import Equations
 
 _MAX_POINTS = 20_000
@@ -19,10 +20,13 @@ class GaussHermiteRule(AbstractSigmaPointRule):
 
     def unit_points(self, n: int) -> UnitPoints:
         if self.order**n > _MAX_POINTS:
-            raise ValueError(
-                f"GaussHermiteFilter(order={self.order}) needs {self.order}^{n} points for {n} "
-                f"states, over the limit of {_MAX_POINTS:,}. Use a lower order or the UKF."
+            name = f"GaussHermiteFilter(order={self.order})"
+            cause = Message(
+                f"{{}} needs {self.order}^{n} points for {n} states, over the limit of "
+                f"{_MAX_POINTS:,}.",
+                Option("GaussHermiteFilter", "order", self.order, name),
             )
+            raise ValueError(Diagnosis(cause, "Use a lower order or the UKF."))
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
         # The point nearest the mean comes first: angles are measured from it.
         choices = np.array(list(itertools.product(np.argsort(np.abs(nodes)), repeat=n)))

@@ -7,13 +7,16 @@ import equinox as eqx
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceFactor, CovarianceMatrix
 from jaxfilter.inference.gaussian.exact import ExactFlow
-from jaxfilter.inference.gaussian.predict import MomentFlow
+from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.recursion import GaussianRecursion
 from jaxfilter.inference.gaussian.sensor import Sensor
-from jaxfilter.inference.recursion import AbstractRecursion
+from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.moments.rule import AbstractRule
-from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.integrator import Integrator, checked_integrator
+from jaxfilter.spec.messages import Diagnosis
+from jaxfilter.spec.model import Model
 from jaxfilter.symbolic.equations import Equations, first_beyond
 
 
@@ -36,11 +39,7 @@ class AbstractGaussianFilter(AbstractFilter):
     gate: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.integrator, Integrator):
-            raise TypeError(
-                f"integrator must be a jaxfilter.Integrator, got {type(self.integrator).__name__}. "
-                "A diffrax solver goes in Integrator(solver=...)."
-            )
+        checked_integrator(self.integrator)
         if not isinstance(self.iterations, numbers.Integral) or self.iterations < 1:
             raise ValueError(f"iterations must be a positive integer, got {self.iterations!r}.")
         if self.gate is not None and not self.gate > 0:
@@ -50,6 +49,15 @@ class AbstractGaussianFilter(AbstractFilter):
     def _rule(self, equations: Equations) -> AbstractRule:
         """How expectations are taken, or an error if they cannot be."""
 
+    def _constants(self, equations: Equations) -> Constants:
+        """The values of any symbols that the rule brings in."""
+        return {}
+
+    def _prepare(
+        self, model: Model, equations: Equations, task: Task
+    ) -> tuple[AbstractRecursion, Constants]:
+        return self._recursion(equations, task), self._constants(equations)
+
     def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
         if task.signal and self.square_root:
             raise ValueError(
@@ -58,34 +66,22 @@ class AbstractGaussianFilter(AbstractFilter):
                 "sampling interval."
             )
         rule = self._rule(equations)
-        return GaussianRecursion(
-            equations,
-            self._flow(equations, rule, task),
-            Sensor.of(equations, rule, sampled=True),
-            self._in_root_form(task),
-            self.iterations,
-            self.gate,
-            linked=task.smoothing,
-        )
+        flow, sensor = self._flow(equations, rule, task), Sensor.of(equations, rule, sampled=True)
+        options = (self._form(task), self.iterations, self.gate, task.smoothing)
+        return GaussianRecursion(equations, flow, sensor, *options)
 
-    def _in_root_form(self, task: Task) -> bool:
-        if self.square_root is None:
-            return self.integrator.is_implicit and not task.signal
-        return self.square_root
+    def _form(self, task: Task) -> type[Covariance]:
+        by_default = self.integrator.is_implicit and not task.signal
+        as_factor = by_default if self.square_root is None else self.square_root
+        return CovarianceFactor if as_factor else CovarianceMatrix
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
-        return MomentFlow(
-            equations,
-            rule,
-            self.integrator,
-            square_root=self._in_root_form(task),
-            linked=task.smoothing,
-            with_signal=task.signal,
-        )
+        options = {"smoothing": task.smoothing, "signal": task.signal}
+        return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
 
 
 def require_degrees(equations: Equations, needs: str, remedy: str, **limits: float) -> None:
     """Refuse a model in which a function, by name, exceeds its polynomial degree."""
     for name, limit in limits.items():
         if (fault := first_beyond(equations.functions()[name], limit)) is not None:
-            raise ValueError(f"{needs}, but the model's {name} {fault}. {remedy}")
+            raise ValueError(Diagnosis(f"{needs}, but the model's {name} {fault}.", remedy))

@@ -3,7 +3,7 @@
 from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.exact import ExactFlow, is_time_invariant
-from jaxfilter.inference.gaussian.predict import MomentFlow
+from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.symbolic.equations import Equations
@@ -35,5 +35,5 @@ class KalmanFilter(AbstractGaussianFilter):
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
         if not task.signal and is_time_invariant(equations, task.n_inputs, task.ramps):
-            return ExactFlow(equations, square_root=self._in_root_form(task))
+            return ExactFlow(equations)
         return super()._flow(equations, rule, task)

@@ -20,12 +20,12 @@ _POINT = "mixed.point"
 
 
 class MixedRule(PolynomialRule):
-    """Exact expectations, except that the drift's slope is its Jacobian at a fixed point."""
+    """Exact expectations, except that the drift's Jacobian is taken at a fixed point."""
 
     def linearise_drift(self, drift: Entries, n: int) -> Linearisation:
         fixed = {graph.symbol(graph.STATE, (n,)): graph.items(graph.symbol(_POINT, (n,)))}
-        slope = algebra.substitute(jacobian(drift, n), fixed)
-        return Linearisation(self.mean(drift, n), slope, None)
+        frozen = algebra.substitute(jacobian(drift, n), fixed)
+        return Linearisation(self.mean(drift, n), frozen, None)
 
 
 class MixedFilter(AbstractGaussianFilter):

@@ -1,5 +1,6 @@
 """Filtering one step at a time."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -11,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.filters import saved_state
 from jaxfilter.inference import driver
+from jaxfilter.inference.checked import warn_of_collapse
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.particles.collapse import COLLAPSE, warn_of_collapse
-from jaxfilter.inference.recursion import Belief
+from jaxfilter.inference.recursion import AbstractBelief
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
@@ -21,7 +22,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.status import first_failure
 from jaxfilter.spec.times import Times
-from jaxfilter.symbolic.equations import read_model
+from jaxfilter.symbolic.equations import input_count, read_model
 
 
 class FilterState(eqx.Module):
@@ -42,7 +43,7 @@ class FilterState(eqx.Module):
     _model: Model
     _instant: Times
     _inputs: Inputs | None
-    _belief: Belief
+    _belief: AbstractBelief
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     log_likelihood: Float[Array, ""]
@@ -94,7 +95,7 @@ class FilterState(eqx.Module):
         """Write this state to a file, whole or not at all. The model is not part of it."""
         if is_traced(self) or self.mean.ndim != 1:
             raise ValueError("Only one run's state can be saved, and only outside jit and vmap.")
-        belief = {name: part[0] for name, part in saved_state.stored_part(self._belief).items()}
+        belief = saved_state.arrays_of(self._belief)
         so_far = (self.time, self.log_likelihood, self.status, self._inputs, belief)
         saved_state.write(path, saved_state.Saved(_identity(self), *so_far))
 
@@ -104,35 +105,24 @@ class FilterState(eqx.Module):
             input_knots(inputs, self._instant, until[None], ())
         so_far = (self._belief, self.log_likelihood, self.status)
         y = as_floats(y, "y")
-        state = _advance(self._method, self._model, self._instant, until, y, inputs, *so_far)
-        return _checked(state, throw)
+        given = (self._method, self._model, self._instant, until, y, inputs)
+        return _checked(*_advance(*given, *so_far), throw)
 
 
 def start(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:
-    return _checked(_begin(method, model, t0, inputs), True)
+    return _checked(_begin(method, model, t0, inputs), None, True)
 
 
 def restore(method: Any, model: Model, path: str | os.PathLike) -> FilterState:
     saved = saved_state.read(path)
     fresh = _begin(method, model, saved.time, saved.inputs)
     for key, expected in _identity(fresh).items():
-        found = saved.identity.get(key)
-        if found != expected and not (key == "centre" and _is_same_point(found, expected)):
-            raise ValueError(f"{path} was saved with {key} = {found}, not {expected}.")
-    like = saved_state.stored_part(fresh._belief)
-    shapes = {name: value.shape[1:] for name, value in like.items()}
-    if (found := {name: value.shape for name, value in saved.belief.items()}) != shapes:
-        raise ValueError(
-            f"{path} was saved by a filter with other options: it holds {found}, and this one "
-            f"needs {shapes}."
-        )
-    belief = {name: jnp.asarray(saved.belief[name][None], like[name].dtype) for name in like}
+        stored = saved.identity.get(key)
+        if stored != expected and not (key == "centre" and _is_same_point(stored, expected)):
+            raise ValueError(f"{path} was saved with {key} = {stored}, not {expected}.")
+    belief = saved_state.belief_of(saved.belief, fresh._belief, path)
     total, status = as_floats(saved.log_likelihood, "saved"), jnp.asarray(saved.status, jnp.int32)
-    state = eqx.tree_at(
-        lambda s: (s._belief, s.log_likelihood, s.status),
-        fresh,
-        (fresh._belief | belief, total, status),
-    )
+    state = dataclasses.replace(fresh, _belief=belief, log_likelihood=total, status=status)
     return state.predict(state._instant, throw=False)
 
 
@@ -144,7 +134,7 @@ def _begin(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:
         # A prior that the model computes can be checked only outside compiled code.
         model.initial()
     so_far = (None, jnp.zeros(()), jnp.zeros((), jnp.int32))
-    return _advance(method, model, instant, instant, None, inputs, *so_far)
+    return _advance(method, model, instant, instant, None, inputs, *so_far)[0]
 
 
 def _identity(state: FilterState) -> dict[str, Any]:
@@ -178,11 +168,11 @@ def _as_inputs(inputs: Any, since: Times) -> Inputs:
     return inputs
 
 
-def _checked(state: FilterState, throw: bool) -> FilterState:
+def _checked(state: FilterState, collapse: Array | None, throw: bool) -> FilterState:
     if throw and not is_traced(state) and np.asarray(state.status).any():
         report_failures(state.status, np.fmin(state.latest.failure_time, state.time), state)
-    if throw and COLLAPSE in state._belief:
-        warn_of_collapse(state._belief[COLLAPSE][..., 0], stacklevel=4)
+    if throw:
+        warn_of_collapse(collapse, stacklevel=4)
     return state
 
 
@@ -194,32 +184,31 @@ def _advance(
     until: Times,
     y: Float[Array, " m"] | None,
     inputs: Inputs | None,
-    belief: Belief | None,
+    belief: AbstractBelief | None,
     log_likelihood: Array,
     status: Array,
-) -> FilterState:
+) -> tuple[FilterState, Array | None]:
+    """The state at `until`, and the time at which any particles' weights collapsed."""
     if y is None:
-        default = 0 if model.default_inputs is None else len(model.default_inputs)
-        equations, _ = read_model(model, default if inputs is None else inputs.us.shape[-1])
+        equations, _ = read_model(model, input_count(model, inputs))
         y = jnp.full(equations.m, jnp.nan)
-    if belief is not None and COLLAPSE in belief:
-        belief = belief | {COLLAPSE: jnp.full_like(belief[COLLAPSE], jnp.inf)}
     data = Samples(until[None], y[None], inputs=inputs, t0=since)
     problem = driver.prepare(method, model, data)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)
     status = first_failure(status, latest.status)
-    # What a failed step left behind may look sound, and so may the steps from there.
+    # A belief can look sound after a failure, so the status keeps the results NaN.
     sound = jnp.where(status == 0, 1, jnp.nan).astype(latest.mean.dtype)
-    return FilterState(
+    state = FilterState(
         _method=method,
         _model=model,
         _instant=until,
         _inputs=inputs,
-        _belief=result.belief,
+        _belief=result.end.belief,
         mean=latest.mean[0] * sound,
         cov=latest.cov[0] * sound,
         log_likelihood=log_likelihood + latest.log_likelihood,
         status=status,
         latest=latest,
     )
+    return state, driver.single_or_batch(problem, result.end.collapse)

@@ -5,7 +5,7 @@ import numbers
 import equinox as eqx
 
 from jaxfilter.filters.sampling import AbstractSamplingFilter, check_count
-from jaxfilter.inference.particles.bootstrap import ParticleRecursion
+from jaxfilter.inference.particles.bootstrap import BootstrapRecursion
 from jaxfilter.inference.recursion import AbstractRecursion
 from jaxfilter.solvers.sde import SDE
 from jaxfilter.symbolic.equations import Equations
@@ -20,7 +20,7 @@ class ParticleFilter(AbstractSamplingFilter):
     smooth.
 
     Its log-likelihood jumps with the parameters, so `fit` searches it without gradients. The
-    gradient is a noisy estimate of the true one, not the slope of that rough function.
+    gradient is a noisy estimate of the true one, not the derivative of that rough function.
 
     Args:
         particles: How many. Its random error falls with their square root.
@@ -42,4 +42,4 @@ class ParticleFilter(AbstractSamplingFilter):
             )
 
     def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
-        return ParticleRecursion(equations, sde, int(self.particles), float(self.resample_below))
+        return BootstrapRecursion(equations, sde, int(self.particles), float(self.resample_below))

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
 from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.spec.messages import Message, Option
 from jaxfilter.symbolic.equations import Equations
 
 
@@ -37,10 +38,11 @@ def check_taylor_order(order: int | None) -> None:
 
 def polynomial_rule(equations: Equations, taylor_order: int | None, name: str) -> PolynomialRule:
     if taylor_order is None:
+        expand = Option(name, "taylor_order", 3, f"{name}(taylor_order=3)")
         require_degrees(
             equations,
             f"{name} needs a polynomial model",
-            f"Use {name}(taylor_order=3) to expand it, or the UKF.",
+            Message("Use {} to expand it, or the UKF.", expand),
             **dict.fromkeys(equations.functions(), math.inf),
         )
     return PolynomialRule(taylor_order or 0)

@@ -13,8 +13,9 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.particles.recursion import KEY
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
-from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.solvers.sde import SDE
+from jaxfilter.spec.model import Model
 from jaxfilter.symbolic.equations import Equations
 
 # Folded into the key, so that a key shared with a simulation tells the filter nothing about it.
@@ -28,11 +29,7 @@ class AbstractSamplingFilter(AbstractFilter):
     integrator: Integrator = eqx.field(default_factory=Integrator, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.integrator, Integrator):
-            raise TypeError(
-                f"integrator must be a jaxfilter.Integrator, got {type(self.integrator).__name__}. "
-                "A diffrax solver goes in Integrator(solver=...)."
-            )
+        checked_integrator(self.integrator)
         key = self.key
         is_typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         is_raw = eqx.is_array(key) and not is_typed and key.dtype == jnp.uint32
@@ -48,10 +45,9 @@ class AbstractSamplingFilter(AbstractFilter):
     def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
         """The steps for a record of samples."""
 
-    def _constants(self, equations: Equations) -> Constants:
-        return {KEY: jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)}
-
-    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+    def _prepare(
+        self, model: Model, equations: Equations, task: Task
+    ) -> tuple[AbstractRecursion, Constants]:
         name = type(self).__name__
         if task.smoothing:
             raise ValueError(
@@ -65,7 +61,8 @@ class AbstractSamplingFilter(AbstractFilter):
                 "signal's mean over each short interval as Samples, with noise_cov divided by the "
                 "interval, or use a Gaussian filter."
             )
-        return self._steps(equations, SDE(equations, self.integrator))
+        seed = jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)
+        return self._steps(equations, SDE(equations, self.integrator)), {KEY: seed}
 
 
 def check_count(count: Any, name: str) -> None:

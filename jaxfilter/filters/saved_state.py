@@ -1,23 +1,21 @@
-"""The file of a saved on-line filter: a NumPy archive with a JSON header, and no pickles.
+"""The file of a saved on-line filter.
 
 Its fields are listed in docs/models-and-data.md, and tests/stored holds frozen samples. A
 change to what a filter carries needs a conversion here, and never a change to those samples.
 """
 
-import json
-import math
 import os
-import zipfile
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.backend import linalg
-from jaxfilter.inference.particles.collapse import COLLAPSE
-from jaxfilter.spec.atomic import replacing
+from jaxfilter.spec.archive import Archive
 from jaxfilter.spec.inputs import Inputs
 
-KIND, FORMAT = "jaxfilter filter state", 1
+_FILE = Archive("jaxfilter filter state", 1, "a saved filter state")
 
 
 class Saved(NamedTuple):
@@ -28,50 +26,50 @@ class Saved(NamedTuple):
     log_likelihood: Any
     status: Any
     inputs: Inputs | None
-    belief: dict[str, Any]
+    belief: dict[str, np.ndarray]
 
 
-def stored_part(belief: dict[str, Any]) -> dict[str, Any]:
-    return {name: part for name, part in belief.items() if name != COLLAPSE}
+def arrays_of(belief: Any) -> dict[str, np.ndarray]:
+    """One run's belief, with each array under the name of its field. A covariance is square."""
+    arrays = {}
+    for path, leaf in jax.tree.leaves_with_path(belief):
+        name, array = jax.tree_util.keystr(path).rpartition(".")[2], np.asarray(leaf)[0]
+        if name == "entries":
+            name, array = "cov", array[linalg.triangle(int(np.sqrt(2 * len(array))))[2]]
+        arrays[name] = array
+    return arrays
+
+
+def belief_of(arrays: dict[str, np.ndarray], like: Any, path: str | os.PathLike) -> Any:
+    """The inverse of `arrays_of`, for a filter whose beliefs are `like` this one."""
+    held, needed = ({k: v.shape for k, v in a.items()} for a in (arrays, arrays_of(like)))
+    if held != needed:
+        raise ValueError(
+            f"{path} was saved by a filter with other options: it holds {held}, and this one "
+            f"needs {needed}."
+        )
+    if "cov" in arrays:
+        arrays = arrays | {"cov": arrays["cov"][linalg.triangle(len(arrays["cov"]))[:2]]}
+    belief = jax.tree.structure(like).unflatten(arrays[name][None] for name in needed)
+    return jax.tree.map(lambda array, leaf: jnp.asarray(array, leaf.dtype), belief, like)
 
 
 def write(path: str | os.PathLike, saved: Saved) -> None:
-    arrays = {f"belief.{name}": np.asarray(part) for name, part in saved.belief.items()}
-    if (packed := arrays.get("belief.cov")) is not None:
-        arrays["belief.cov"] = packed[linalg.triangle(math.isqrt(2 * len(packed)))[2]]
-    arrays["header"] = np.array(json.dumps({"kind": KIND, "format": FORMAT} | saved.identity))
+    arrays = {f"belief.{name}": array for name, array in saved.belief.items()}
     arrays["time"] = np.asarray(saved.time, np.float64)
     arrays["log_likelihood"] = np.asarray(saved.log_likelihood)
     arrays["status"] = np.asarray(saved.status)
     if (inputs := saved.inputs) is not None:
         arrays |= {f"inputs.{k}": np.asarray(getattr(inputs, k)) for k in ("ts", "us", "hold")}
-    with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    _FILE.write(path, arrays, **saved.identity)
 
 
 def read(path: str | os.PathLike) -> Saved:
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file) as arrays:
-                header = json.loads(str(arrays["header"]))
-                if header["kind"] != KIND:
-                    raise KeyError(KIND)
-                if header["format"] == FORMAT:
-                    return _format_1(header, dict(arrays))
-        except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is not a saved filter state, or it is damaged.") from error
-    raise ValueError(
-        f"{path} has format {header['format']}, and this jaxfilter reads format {FORMAT}. "
-        "Upgrade it."
-    )
-
-
-def _format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
-    belief = {k.removeprefix("belief."): v for k, v in arrays.items() if k.startswith("belief.")}
-    if "cov" in belief:
-        belief["cov"] = belief["cov"][linalg.triangle(len(belief["cov"]))[:2]]
-    inputs = None
-    if "inputs.ts" in arrays:
-        ts, us, hold = (arrays[f"inputs.{name}"] for name in ("ts", "us", "hold"))
-        inputs = Inputs(ts, us, hold=hold.tolist())
-    return Saved(header, arrays["time"], arrays["log_likelihood"], arrays["status"], inputs, belief)
+    with _FILE.reading(path) as (header, arrays):
+        prefix, inputs = "belief.", None
+        belief = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        if "inputs.ts" in arrays:
+            ts, us, hold = (arrays[f"inputs.{name}"] for name in ("ts", "us", "hold"))
+            inputs = Inputs(ts, us, hold=hold.tolist())
+        time, log_likelihood, status = (arrays[k] for k in ("time", "log_likelihood", "status"))
+        return Saved(header, time, log_likelihood, status, inputs, belief)

@@ -15,9 +15,9 @@ class UnscentedRule(AbstractSigmaPointRule):
     kappa: float = eqx.field(static=True)
 
     def unit_points(self, n: int) -> UnitPoints:
-        reach = self.alpha**2 * (n + self.kappa)
-        points = np.sqrt(reach) * np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])
-        weights = np.concatenate([[1 - n / reach], np.full(2 * n, 0.5 / reach)])
+        scale = self.alpha**2 * (n + self.kappa)
+        points = np.sqrt(scale) * np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])
+        weights = np.concatenate([[1 - n / scale], np.full(2 * n, 0.5 / scale)])
         cov_weights = weights.copy()
         cov_weights[0] += 1 - self.alpha**2 + self.beta
         # A centre that weighs nothing need not be evaluated.

@@ -1,33 +1,24 @@
 """From a model and a record to results: the path that every filter takes."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.gaussian import smooth as smoother
-from jaxfilter.inference.particles.collapse import COLLAPSE
-from jaxfilter.inference.recursion import (
-    RUN,
-    AbstractRecursion,
-    Belief,
-    Constants,
-    Outcome,
-    Step,
-    run,
-)
+from jaxfilter.inference.gaussian import smooth
+from jaxfilter.inference.loop import History, Progress, run
+from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
 from jaxfilter.inference.timeline import Timeline, build_timeline
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
-from jaxfilter.symbolic.equations import Equations, read_model
+from jaxfilter.symbolic.equations import Equations, input_count, read_model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,9 +33,9 @@ class Task:
 
 
 class Method(Protocol):
-    def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion: ...
-
-    def _constants(self, equations: Equations) -> Constants: ...
+    def _prepare(
+        self, model: Model, equations: Equations, task: Task
+    ) -> tuple[AbstractRecursion, Constants]: ...
 
 
 class Problem(NamedTuple):
@@ -60,13 +51,11 @@ class Problem(NamedTuple):
 
 
 class Result(NamedTuple):
-    """With runs on the first axis. `steps` covers every node."""
+    """With runs on the first axis. The `history` covers every node."""
 
-    belief: Belief
-    log_likelihood: Float[Array, " runs"]
-    status: Int[Array, " runs"]
+    end: Progress
     failure: Times
-    steps: Step | None
+    history: History | None
 
 
 def prepare(
@@ -85,9 +74,8 @@ def prepare(
             "jaxfilter.configure() first, before building models and data."
         )
     inputs, is_signal = data.inputs, isinstance(data, Signal)
-    us = model.default_inputs if inputs is None else inputs.us
     ramps = inputs is not None and "linear" in inputs.hold
-    task = Task(0 if us is None else us.shape[-1], ramps, is_signal, smoothing)
+    task = Task(input_count(model, inputs), ramps, is_signal, smoothing)
     equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
     if record.ys.shape[-1] != equations.m:
         raise ValueError(
@@ -103,14 +91,13 @@ def prepare(
             f"The observations and the inputs must have the same runs, got {sorted(counts)} runs."
         )
     timeline = build_timeline(data, model.default_inputs, at, angles=equations.channel_angles)
-    recursion = method._recursion(equations, task)
-    constants = values | method._constants(equations)
+    recursion, constants = method._prepare(model, equations, task)
     runs = max(counts, default=1)
     numbers = {RUN: jnp.arange(runs, dtype=jnp.uint32)} if recursion.is_random else {}
     return Problem(
         equations,
         recursion,
-        shared(constants) | numbers,
+        shared(values | constants) | numbers,
         shared((prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))),
         timeline,
         data.start,
@@ -122,31 +109,29 @@ def solve(
     problem: Problem,
     *,
     history: bool,
-    then: Callable[[Step, Equations], Step] | None = None,
-    resume: Belief | None = None,
+    smoothed: bool = False,
+    resume: Any = None,
     keep_belief: bool = False,
 ) -> Result:
     """Run the filter from the prior, or `resume` from a belief."""
-    recursion, equations = problem.recursion, problem.equations
+    recursion = problem.recursion
 
-    def kernel(args: Any, reverse: bool) -> tuple[Outcome, Step | None]:
+    def kernel(args: Any, reverse: bool) -> tuple[Progress, History | None]:
         constants, (mean, cov), belief, nodes = args
         begin = recursion.start(mean, cov, constants) if belief is None else belief
-        outcome, steps = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
-        if then is not None and steps is not None:
-            steps = then(steps, equations)
-        kept = {k: part for k, part in outcome.belief.items() if keep_belief or k == COLLAPSE}
-        return outcome._replace(belief=kept), steps
+        end, kept = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
+        if smoothed and kept is not None:
+            kept = smooth.smooth(kept, problem.equations)
+        return end if keep_belief else end._replace(belief=None), kept
 
     args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
-    outcome, steps = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
-    failure = problem.timeline.failure_times(
-        problem.start, outcome.status, outcome.progress, outcome.reached
-    )
-    return Result(outcome.belief, outcome.log_likelihood, outcome.status, failure, steps)
+    end, kept = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
+    failure = problem.timeline.failure_times(problem.start, end.status, end.passed, end.reached)
+    return Result(end, failure, kept)
 
 
 def single_or_batch(problem: Problem, tree: Any) -> Any:
+    """Drop the axis of runs, unless the record has one."""
     return tree if problem.batched else jax.tree.map(lambda array: array[0], tree)
 
 
@@ -156,21 +141,21 @@ def _reported(problem: Problem, tree: Any) -> Any:
 
 
 def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
-    assert result.steps is not None and result.steps.observed is not None
-    steps = result.steps
-    terms, nodes = steps.log_likelihood, problem.timeline.reported
+    assert result.history is not None and result.history.innovations is not None
+    history = result.history
+    terms, nodes = history.log_likelihood, problem.timeline.reported
     if nodes is not None:
         owner = jnp.searchsorted(nodes, jnp.arange(terms.shape[1]))
         terms = (
             jnp.zeros((len(terms), len(nodes)), terms.dtype).at[:, owner].add(terms, mode="drop")
         )
-    mean, cov, observed = _reported(problem, (steps.mean, steps.cov, steps.observed))
-    fields = observed._asdict() | {
+    mean, cov, innovations = _reported(problem, (history.mean, history.cov, history.innovations))
+    fields = innovations._asdict() | {
         "mean": mean,
         "cov": cov,
-        "log_likelihood": result.log_likelihood,
+        "log_likelihood": result.end.log_likelihood,
         "log_likelihood_terms": terms,
-        "status": result.status,
+        "status": result.end.status,
         "_failure": result.failure,
     }
     return Estimate(
@@ -184,17 +169,17 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
 def posterior_paths(
     problem: Problem, result: Result, key: PRNGKeyArray, count: int
 ) -> Float[Array, "*runs count T n"]:
-    assert result.steps is not None
-    equations, steps = problem.equations, result.steps._replace(observed=None)
+    assert result.history is not None
+    equations, history = problem.equations, result.history._replace(innovations=None)
 
-    def one_run(steps: Step, key: PRNGKeyArray) -> Array:
-        normals = jax.random.normal(key, (count, *steps.mean.shape), steps.mean.dtype)
+    def one_run(history: History, key: PRNGKeyArray) -> Array:
+        normals = jax.random.normal(key, (count, *history.mean.shape), history.mean.dtype)
         paths = map_runs(
-            lambda args, _: smoother.draw_paths(args[0], args[1], equations),
-            (shared(steps), normals),
+            lambda args, _: smooth.draw_paths(args[0], args[1], equations),
+            (shared(history), normals),
             floats_per_run=equations.n**2,
         )
         return _reported(problem, paths)
 
-    keys = jax.random.split(key, len(steps.mean))
-    return single_or_batch(problem, jax.vmap(one_run)(steps, keys))
+    keys = jax.random.split(key, len(history.mean))
+    return single_or_batch(problem, jax.vmap(one_run)(history, keys))

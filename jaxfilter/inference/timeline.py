@@ -101,7 +101,7 @@ def build_timeline(
         order = times.order()
         times, reported = times[order], jnp.argsort(order)[-len(groups[-1]) :]
 
-    def spread(table: Array, first: int) -> Array:
+    def at_nodes(table: Array, first: int) -> Array:
         """A group's rows at their nodes, with NaN at the others."""
         table = with_runs(table)
         if order is None:
@@ -120,12 +120,12 @@ def build_timeline(
     piece = None
     if signal is not None:
         first = len(data.knots) + (0 if samples is None else len(samples.times))
-        piece = _signal_piece(signal, starts, spread(signal.ys, first), angles)
+        piece = _signal_piece(signal, starts, at_nodes(signal.ys, first), angles)
     span = (times - starts)[None]
     # Traced times cannot be checked beforehand; one that goes backwards fails its run.
     span = jnp.where(span >= 0, span, jnp.nan)
     segment = Segment(starts.high[None], span, inputs[:, :-1], slope, piece)
-    y = None if samples is None else spread(samples.ys, len(data.knots))
+    y = None if samples is None else at_nodes(samples.ys, len(data.knots))
     return Timeline(Node(segment, times.high[None], inputs[:, 1:], y), times, reported)
 
 

@@ -15,19 +15,19 @@ from jaxfilter.symbolic.graph import Entries
 class AffineRule(PolynomialRule):
     """Takes E[g gᵀ] = g(m) g(m)ᵀ + Σ B P Bᵀ by matrix products once it is too long to write out."""
 
-    def mean_gram(self, matrix: Entries, n: int) -> Entries:
-        slopes = [jacobian(column, n) for column in matrix.T]
-        counts = np.array([graph.nonzero(slope).sum() for slope in slopes])
+    def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
+        jacobians = [jacobian(column, n) for column in matrix.T]
+        counts = np.array([graph.nonzero(each).sum() for each in jacobians])
         terms = counts + graph.nonzero(matrix).sum(axis=0)
         if not counts.any() or (terms**2).sum() <= algebra.MAX_PRODUCTS:
-            return super().mean_gram(matrix, n)
+            return super().expected_diffusion(matrix, n)
 
         def compute(evaluate: Evaluator) -> tuple[Array]:
             cov = linalg.unpack(evaluate.symbols[COVARIANCE], n)
             total = linalg.gram(evaluate(matrix))
             for index in np.flatnonzero(counts):
-                slope = evaluate.sparse(slopes[index])
-                total = total + slope.times(linalg.transpose(slope.times(cov)))
+                rows = evaluate.sparse(jacobians[index])
+                total = total + rows.times(linalg.transpose(rows.times(cov)))
             return (linalg.pack(total),)
 
         row, _, position = linalg.triangle(n)

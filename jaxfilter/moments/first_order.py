@@ -17,5 +17,5 @@ class FirstOrderRule(AbstractRule):
     def mean(self, function: Entries, n: int) -> Entries:
         return function
 
-    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+    def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
         return algebra.matmul(matrix, matrix.T)

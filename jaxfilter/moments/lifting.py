@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
-from jaxfilter.moments.monomials import Monomials, count_monomials, moved_covariance, times, without
+from jaxfilter.moments.monomials import Monomials, count_monomials, times, without
 from jaxfilter.moments.polynomial import Expansion
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.derivatives import Monomial, taylor
@@ -54,14 +54,14 @@ def lift_prior(
 
     They are taken about the mean, and then moved to any other `centre`, so nothing cancels.
     """
-    lifted, spread = basis.central_moments(cov)
+    lifted, lifted_cov = basis.central_moments(cov)
     if centre is not None:
         matrix, vector = basis.shift(mean - centre)
         lifted = matrix.times(lifted[:, None])[:, 0] + vector
-        spread = moved_covariance(matrix, spread)
+        lifted_cov = matrix.sandwich(lifted_cov)
     lanes = linalg.lane_count(mean, lifted)
     parts = [linalg.widen(part, lanes) for part in (mean, lifted[basis.n :])]
-    return jnp.concatenate(parts), spread
+    return jnp.concatenate(parts), lifted_cov
 
 
 def lift(equations: Equations, basis: Monomials) -> Equations:

@@ -61,8 +61,8 @@ class Monomials:
         factors = [_factors(term) for term in self.terms]
         shape = (len(self), max(map(len, factors)))
         columns, rests, ways = np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape)
-        for row, (term, found) in enumerate(zip(self.terms, factors, strict=True)):
-            for slot, (factor, count) in enumerate(found):
+        for row, (term, own) in enumerate(zip(self.terms, factors, strict=True)):
+            for slot, (factor, count) in enumerate(own):
                 columns[row, slot], ways[row, slot] = self.index[factor], count
                 rests[row, slot] = self.index.get(without(term, factor), len(self))
         powers = self.of(offset)
@@ -78,10 +78,6 @@ class Monomials:
         first = linalg.rows(table, np.array([position.get(term, 0) for term in self.terms]))
         pairs = [[position.get(times(a, b), 0) for b in self.terms] for a in self.terms]
         return first, linalg.rows(table, np.array(pairs)) - linalg.outer(first, first)
-
-
-def moved_covariance(matrix: SparseRows, cov: Float[Array, "k k lanes"]) -> Array:
-    return linalg.symmetric(matrix.times(linalg.transpose(matrix.times(cov))))
 
 
 def _of_degree(n: int, degree: int) -> list[Monomial]:

@@ -1,7 +1,7 @@
 """Exact Gaussian expectations of polynomials.
 
 A polynomial is written in the Hermite polynomials of x - m under P. Their coefficients are its
-expected derivatives: order 0 is the mean, order 1 the slope, and the higher orders make up the
+expected derivatives: order 0 is the mean, order 1 the Jacobian, and the higher orders make up the
 residual as a sum in which nothing cancels.
 """
 
@@ -84,18 +84,18 @@ class PolynomialRule(AbstractRule):
         moments = CentralMoments(covariance_entries(n))
         series = [self._expand(e, moments, math.inf if residual else 1) for e in function]
         value = graph.entries_of(terms.get((), 0.0) for terms in series)
-        slope = (terms.get((state,), 0.0) for terms in series for state in range(n))
-        spread = None
+        jacobian = (terms.get((state,), 0.0) for terms in series for state in range(n))
+        error = None
         if residual and graph.max_degree(function) > 1:
-            spread = _inner_products(moments, [[terms] for terms in series], lowest=2)
-        return Linearisation(value, graph.entries_of(slope, (len(function), n)), spread)
+            error = _inner_products(moments, [[terms] for terms in series], lowest=2)
+        return Linearisation(value, graph.entries_of(jacobian, (len(function), n)), error)
 
     def mean(self, function: Entries, n: int) -> Entries:
         moments = CentralMoments(covariance_entries(n))
         means = (self._expand(entry, moments, 0).get((), 0.0) for entry in function.flat)
         return graph.entries_of(means, function.shape)
 
-    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+    def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
         if graph.max_degree(matrix) == 0:
             return algebra.matmul(matrix, matrix.T)
         moments = CentralMoments(covariance_entries(n))

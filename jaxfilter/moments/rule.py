@@ -1,4 +1,4 @@
-"""What a moment rule gives the engine."""
+"""What a moment rule gives the prediction and the update."""
 
 import abc
 from typing import NamedTuple
@@ -19,10 +19,10 @@ def covariance_entries(n: int) -> Entries:
 
 
 class Linearisation(NamedTuple):
-    """f(x) ≈ value + slope (x - m) + N(0, residual), for x drawn from N(m, P)."""
+    """Statistical linearisation: f(x) ≈ mean + jacobian (x - m) + N(0, residual) under N(m, P)."""
 
-    value: Entries
-    slope: Entries
+    mean: Entries
+    jacobian: Entries
     residual: Entries | None
 
 
@@ -39,7 +39,7 @@ class AbstractRule(eqx.Module):
         """The best linear fit to a vector; `residual` is None if zero or not asked for."""
 
     def linearise_drift(self, drift: Entries, n: int) -> Linearisation:
-        """The rate of the mean, and the slope that moves the covariance."""
+        """The rate of the mean, and the Jacobian that moves the covariance."""
         return self.linearise(drift, n, residual=False)
 
     @abc.abstractmethod
@@ -47,5 +47,5 @@ class AbstractRule(eqx.Module):
         """E[f], entry by entry."""
 
     @abc.abstractmethod
-    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+    def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
         """E[g gᵀ]."""

@@ -1,7 +1,12 @@
-"""Expectations taken on a set of points."""
+"""Expectations taken on sigma points xᵢ = m + √P ξᵢ, with the weights wᵢ and cᵢ.
+
+    E[f] = Σ wᵢ f(xᵢ)        F √P = Σ cᵢ (f(xᵢ) - E[f]) ξᵢᵀ
+
+What that linear fit misses at each point, weighted by cᵢ, gives the residual covariance.
+"""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,47 +60,47 @@ class AbstractSigmaPointRule(AbstractRule):
         limit = 1 if residual else 2
         hard = [i for i, entry in enumerate(function) if graph.degree(entry) > limit]
         easy = np.where(np.isin(np.arange(len(function)), hard), 0.0, function)
-        value, slope, _ = PolynomialRule().linearise(easy, n, residual=False)
+        mean, matrix, _ = PolynomialRule().linearise(easy, n, residual=False)
         if not hard:
-            return Linearisation(value, slope, None)
+            return Linearisation(mean, matrix, None)
         unit, k = self.unit_points(n).for_function(function[hard]), len(hard)
         hard_angles = tuple(hard.index(i) for i in angles if i in hard)
 
         def compute(evaluate: Evaluator) -> tuple[Array, ...]:
-            spread = _spread(evaluate, unit)
-            values = spread.evaluate(function[hard])
+            points = _place(evaluate, unit)
+            values = points.evaluate(function[hard])
             # Taken from one of the points, the differences neither cancel nor wrap around.
             changes = linalg.wrap_angles(values - values[:, :1], hard_angles).swapaxes(0, 1)
             shift = _weighted(unit.weights[None], changes)[0]
-            unit_slope = _weighted(unit.points.T * unit.weights, changes)
-            widths = spread.widths[:, None]
-            slope = spread.factors.solve_upper(linalg.safe_divide(unit_slope, widths))
-            fitted = (values[:, 0] + shift, linalg.transpose(slope))
+            per_unit = _weighted(unit.points.T * unit.weights, changes)
+            scaled = linalg.safe_divide(per_unit, points.widths[:, None])
+            fitted = (values[:, 0] + shift, linalg.transpose(points.factors.solve_upper(scaled)))
             if not residual:
                 return fitted
-            misfit = changes - shift[None] - _weighted(unit.points, unit_slope)
+            misfit = changes - shift[None] - _weighted(unit.points, per_unit)
             weighted = misfit * unit.cov_weights[:, None, None].astype(misfit.dtype)
             return *fitted, linalg.matmul(linalg.transpose(weighted), misfit)
 
         curved = unit.points.shape[1]
         if curved < n:
-            slope[hard, curved:] = jacobian(function[hard], n)[:, curved:]
-        shapes = ((k,), (k, curved), (k, k))
-        value[hard], slope[hard, :curved], spread = graph.deferred(compute, *shapes)
+            matrix[hard, curved:] = jacobian(function[hard], n)[:, curved:]
+        mean[hard], matrix[hard, :curved], error = graph.deferred(
+            compute, (k,), (k, curved), (k, k)
+        )
         if not residual:
-            return Linearisation(value, slope, None)
+            return Linearisation(mean, matrix, None)
         full = np.full((len(function),) * 2, 0.0, dtype=object)
-        full[np.ix_(hard, hard)] = spread
-        return Linearisation(value, slope, full)
+        full[np.ix_(hard, hard)] = error
+        return Linearisation(mean, matrix, full)
 
     def mean(self, function: Entries, n: int) -> Entries:
         if graph.max_degree(function) <= 3:
             return PolynomialRule().mean(function, n)
         return self._average(function, n)
 
-    def mean_gram(self, matrix: Entries, n: int) -> Entries:
+    def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
         if graph.max_degree(matrix) <= 1:
-            return PolynomialRule().mean_gram(matrix, n)
+            return PolynomialRule().expected_diffusion(matrix, n)
         return self._average(matrix @ matrix.T, n)
 
     def _average(self, function: Entries, n: int) -> Entries:
@@ -103,35 +108,42 @@ class AbstractSigmaPointRule(AbstractRule):
         unit = self.unit_points(n).for_function(function)
 
         def compute(evaluate: Evaluator) -> tuple[Array]:
-            values = _spread(evaluate, unit).evaluate(graph.entries_of(varying))
+            values = _place(evaluate, unit).evaluate(graph.entries_of(varying))
             return (_weighted(unit.weights[None], values.swapaxes(0, 1))[0],)
 
         means = dict(zip(varying, graph.deferred(compute, (len(varying),))[0], strict=True))
         return graph.entries_of((means.get(e, e) for e in function.flat), function.shape)
 
 
-class _Spread(NamedTuple):
-    evaluate: Callable[[Entries], Float[Array, "k points lanes"]]
+class _SigmaPoints(NamedTuple):
+    """The points m + L W ξ, where P = L D Lᵀ and the diagonal W is √D."""
+
+    evaluate: Evaluator
     factors: linalg.Factors
     widths: Float[Array, "n lanes"]
 
 
-def _spread(evaluate: Evaluator, unit: UnitPoints) -> _Spread:
-    """Place the points on the mean and the covariance that `evaluate` holds."""
+def _place(evaluate: Evaluator, unit: UnitPoints) -> _SigmaPoints:
+    """The points for the mean and the covariance that `evaluate` holds."""
     whole, leading = evaluate.symbols[graph.STATE], unit.points.shape[1]
     mean, cov = whole[:leading], linalg.unpack(evaluate.symbols[COVARIANCE], leading)
     factors = linalg.factorise(cov)
-    # Where the covariance is singular the points still part by a hair, to see the slope there.
+    # Where P is singular the points still lie slightly apart, to give a finite difference.
     eps = linalg.epsilon(mean)
-    hair = eps**0.75 * jnp.abs(mean) + jnp.sqrt(eps * jnp.abs(linalg.diagonal(cov)))
-    widths = jnp.maximum(linalg.safe_sqrt(jnp.abs(factors.pivots)), lax.stop_gradient(hair))
+    least = eps**0.75 * jnp.abs(mean) + jnp.sqrt(eps * jnp.abs(linalg.diagonal(cov)))
+    widths = jnp.maximum(linalg.safe_sqrt(jnp.abs(factors.pivots)), lax.stop_gradient(least))
     axes = linalg.transpose(factors.lower()) * widths[:, None]
     points = mean[:, None] + _weighted(unit.points, axes).swapaxes(0, 1)
     if leading < len(whole):
         rest = jnp.broadcast_to(whole[leading:, None], (len(whole) - leading, *points.shape[1:]))
         points = jnp.concatenate([points, rest])
-    symbols = {name: value[..., None, :] for name, value in evaluate.symbols.items()}
-    return _Spread(Evaluator(symbols | {graph.STATE: points}, axes=2), factors, widths)
+    return _SigmaPoints(over_points(evaluate.symbols, points), factors, widths)
+
+
+def over_points(symbols: Mapping[str, Array], points: Float[Array, "n points lanes"]) -> Evaluator:
+    """Evaluates entries at every point, given the other symbols of each run."""
+    common = {name: value[..., None, :] for name, value in symbols.items()}
+    return Evaluator(common | {graph.STATE: points}, axes=2)
 
 
 def _weighted(weights: np.ndarray, array: Float[Array, "j k lanes"]) -> Float[Array, "i k lanes"]:

@@ -1,4 +1,4 @@
-"""The steps of every Gaussian filter."""
+"""A Gaussian filter's steps, put together from the prediction and the update."""
 
 import dataclasses
 import math
@@ -6,21 +6,22 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfilter.backend import linalg
-from jaxfilter.inference.bounds import project
+from jaxfilter.inference.bounds import constrained, project
+from jaxfilter.inference.gaussian.belief import GaussianBelief, Moments
+from jaxfilter.inference.gaussian.covariance import Covariance
 from jaxfilter.inference.gaussian.exact import ExactFlow
-from jaxfilter.inference.gaussian.predict import MomentFlow, Moments
-from jaxfilter.inference.gaussian.sensor import Reading, Sensor
-from jaxfilter.inference.gaussian.update import Correction, correct
+from jaxfilter.inference.gaussian.flow import MomentFlow
+from jaxfilter.inference.gaussian.sensor import LinearisedObservation, Sensor, residual
+from jaxfilter.inference.gaussian.update import Correction, kalman_update
 from jaxfilter.inference.recursion import (
     AbstractRecursion,
-    Belief,
     Constants,
-    Link,
-    Observed,
+    Innovations,
     Prediction,
+    Transition,
     Update,
 )
 from jaxfilter.inference.timeline import Node, Segment
@@ -32,156 +33,148 @@ from jaxfilter.symbolic.evaluate import Evaluator
 
 
 @dataclasses.dataclass(eq=False)
-class GaussianRecursion(AbstractRecursion):
-    """Its belief is `mean`, the packed `cov` or else a square `root`, and the solver's `step`."""
-
+class GaussianRecursion(AbstractRecursion[GaussianBelief]):
     equations: Equations
     flow: MomentFlow | ExactFlow
     sensor: Sensor
-    square_root: bool = False
+    form: type[Covariance]
     iterations: int = 1
     gate: float | None = None
-    linked: bool = False
-    """Whether predictions give the `Link` that a smoother needs."""
+    smoothing: bool = False
 
     def __post_init__(self) -> None:
-        n = self.equations.n
-        self.floats_per_run = n * (n + 3) // 2 + (n * n if self.square_root or self.linked else 0)
+        n, with_root = self.equations.n, self.form.is_factor or self.smoothing
+        self.floats_per_run = n * (n + 3) // 2 + with_root * n * n
 
-    def start(self, mean: Array, cov: Array, constants: Constants) -> Belief:
-        step = jnp.full(1, jnp.inf, mean.dtype)
-        if not self.square_root:
-            return {"mean": mean, "cov": linalg.pack(linalg.symmetric(cov)), "step": step}
-        root = linalg.square_root(linalg.symmetric(cov))
-        root = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0), jnp.nan, root)
-        return {"mean": mean, "root": root, "step": step}
+    def start(self, mean: Array, cov: Array, constants: Constants) -> GaussianBelief:
+        return GaussianBelief(mean, self.form.of(cov), jnp.full(1, jnp.inf, mean.dtype))
 
-    def moments(self, belief: Belief, constants: Constants) -> tuple[Array, Array]:
-        if self.square_root:
-            return belief["mean"], linalg.symmetric(linalg.gram(belief["root"]))
-        return belief["mean"], linalg.unpack(belief["cov"], self.equations.n)
+    def moments(self, belief: GaussianBelief, constants: Constants) -> tuple[Array, Array]:
+        return belief.mean, belief.cov.matrix
 
     def predict(
-        self, belief: Belief, constants: Constants, segment: Segment, alive: Array, reverse: bool
-    ) -> Prediction:
-        n, (mean, cov) = self.equations.n, self.moments(belief, constants)
-        if self.square_root:
-            start = Moments(mean, jnp.zeros_like(linalg.pack(cov)), belief["root"])
-        else:
-            start = Moments(mean, belief["cov"], linalg.square_root(cov) if self.linked else None)
+        self,
+        belief: GaussianBelief,
+        constants: Constants,
+        segment: Segment,
+        alive: Array,
+        reverse: bool,
+    ) -> Prediction[GaussianBelief]:
+        mean = belief.mean
+        start = Moments(mean, *belief.cov.parts(self.smoothing))
         if segment.signal is not None:
             start = start._replace(log_likelihood=jnp.zeros(1, mean.dtype))
-            if self.linked:
-                unit = linalg.identity(n, mean.dtype)
-                start = start._replace(anchor_mean=jnp.zeros_like(mean), anchor_cov=unit)
-        step = jnp.where(alive, belief["step"], 0)
+            if self.smoothing:
+                unit = linalg.identity(len(mean), mean.dtype)
+                start = start._replace(fixed_point_mean=jnp.zeros_like(mean), fixed_point_cov=unit)
+        step = jnp.where(alive, belief.step, 0)
         end, solution = self.flow.advance(start, step, constants, segment, reverse)
-        gathered = linalg.unpack(end.cov, n)
-        new = {"mean": end.mean, "step": solution.step}
-        if self.square_root:
-            assert end.root is not None
-            new["root"] = linalg.root_of_sum(end.root, gathered)
-        else:
-            new["cov"] = end.cov
-        eps = linalg.epsilon(cov)
-        rounding = math.sqrt(eps) * jnp.abs(linalg.diagonal(cov)) + (4 * eps * end.mean) ** 2
-        negative = linalg.any_of(linalg.diagonal(gathered) < -rounding)
-        status = first_failure(solution.status, status_if(negative, Status.INDEFINITE))
-        link = _link(start, cov, end, self.moments(new, constants)[1]) if self.linked else None
-        return Prediction(new, status, solution.reached, end.log_likelihood, link)
+        new = GaussianBelief(end.mean, self.form.from_parts(end.cov, end.root), solution.step)
 
-    def update(self, belief: Belief, constants: Constants, node: Node, report: bool) -> Update:
-        status, gained = jnp.zeros(1, jnp.int32), jnp.zeros(1, node.time.dtype)
-        result = Update(self._in_range(belief, constants), status, gained, None)
+        eps, variances = linalg.epsilon(mean), linalg.diagonal(belief.cov.matrix)
+        rounding = math.sqrt(eps) * jnp.abs(variances) + (4 * eps * end.mean) ** 2
+        negative = linalg.any_of(linalg.diagonal(linalg.unpack(end.cov)) < -rounding)
+        status = first_failure(solution.status, status_if(negative, Status.INDEFINITE))
+        transition = _transition(belief, start.root, end, new) if self.smoothing else None
+        return Prediction(new, status, solution.reached, end.log_likelihood, transition)
+
+    def update(
+        self, belief: GaussianBelief, constants: Constants, node: Node, report: bool
+    ) -> Update[GaussianBelief]:
+        status, log_likelihood = jnp.zeros(1, jnp.int32), jnp.zeros(1, node.time.dtype)
+        result = Update(self._constrained(belief), status, log_likelihood, None)
         if node.y is not None:
             result = self._take_sample(result.belief, constants, node, node.y, report)
-            result = result._replace(belief=self._in_range(result.belief, constants))
+            result = result._replace(belief=self._constrained(result.belief))
         if report and node.segment.signal is not None:
-            result = result._replace(observed=self._compare_signal(result.belief, constants, node))
+            innovations = self._compare_signal(result.belief, constants, node)
+            result = result._replace(innovations=innovations)
         return result
 
-    def _in_range(self, belief: Belief, constants: Constants) -> Belief:
-        mean = project(*self.moments(belief, constants), self.equations.state_bounds)
-        return belief | {"mean": linalg.wrap_angles(mean, self.equations.state_angles)}
+    def _constrained(self, belief: GaussianBelief) -> GaussianBelief:
+        return belief.replace(mean=constrained(belief.mean, belief.cov.matrix, self.equations))
 
-    def _read(self, belief: Belief, constants: Constants, node: Node) -> Reading:
-        mean, cov = self.moments(belief, constants)
-        packed = linalg.pack(cov) if self.square_root else belief["cov"]
-        symbols = constants | node.symbols() | {graph.STATE: mean, COVARIANCE: packed}
-        return self.sensor.read(Evaluator(symbols))
+    def _linearise(
+        self, mean: Array, cov: Covariance, constants: Constants, node: Node
+    ) -> LinearisedObservation:
+        symbols = constants | node.symbols() | {graph.STATE: mean, COVARIANCE: cov.packed}
+        return self.sensor.linearise(Evaluator(symbols))
 
     def _take_sample(
-        self, belief: Belief, constants: Constants, node: Node, y: Array, report: bool
-    ) -> Update:
-        mean, cov = self.moments(belief, constants)
-        first = self._read(belief, constants, node)
-        residual = self.sensor.residual(y, first.value)
-        present, rejected, penalty = ~jnp.isnan(y), jnp.zeros(y.shape, bool), 0.0
+        self, belief: GaussianBelief, constants: Constants, node: Node, y: Array, report: bool
+    ) -> Update[GaussianBelief]:
+        mean, cov, angles = belief.mean, belief.cov, self.sensor.angles
+        observation = self._linearise(mean, cov, constants, node)
+        innovation = residual(y, observation.mean, angles)
+        used, rejected, penalty = ~jnp.isnan(y), jnp.zeros(y.shape, bool), 0.0
         if self.gate is not None:
-            variances = linalg.diagonal(first.covariance(cov))
-            rejected = present & (residual**2 > self.gate**2 * variances) & (variances > 0)
-            present &= ~rejected
+            variances = linalg.diagonal(observation.covariance(cov.matrix))
+            rejected = used & (innovation**2 > self.gate**2 * variances) & (variances > 0)
+            used &= ~rejected
             # An outlier counts as if it lay on the gate, so that a fit gains nothing by it.
             edge = self.gate**2 + jnp.log(2 * math.pi * jnp.where(rejected, variances, 1))
             penalty = -linalg.total(jnp.where(rejected, edge, 0)) / 2
 
-        def posterior(found: Correction) -> Belief:
-            if self.square_root:
-                return belief | {"mean": mean + found.shift, "root": found.spread}
-            return belief | {"mean": mean + found.shift, "cov": linalg.pack(found.spread)}
-
-        def again(found: Correction, _: None) -> tuple[Correction, None]:
+        def relinearise(last: Correction, _: None) -> tuple[Correction, None]:
             """Update the prediction anew, with the sensor linearised about the last result."""
-            latest = posterior(found)
-            point = project(*self.moments(latest, constants), self.equations.state_bounds)
-            reading = self._read(latest | {"mean": point}, constants, node)
-            offset = reading.slope.times((point - mean)[:, None])[:, 0]
-            residual = self.sensor.residual(y, reading.value) + offset
-            return self._correct(belief, cov, reading, residual, present), None
+            point = project(mean + last.shift, last.cov.matrix, self.equations.state_bounds)
+            observation = self._linearise(point, last.cov, constants, node)
+            offset = observation.jacobian.times((point - mean)[:, None])[:, 0]
+            innovation = residual(y, observation.mean, angles) + offset
+            return condition(belief, observation, innovation, used), None
 
-        found = initial = self._correct(belief, cov, first, residual, present)
+        first = last = condition(belief, observation, innovation, used)
         if self.iterations > 1:
-            found, _ = lax.scan(again, found, length=self.iterations - 1)
-        observed = _observed(first, cov, y, residual, initial, rejected) if report else None
-        return Update(posterior(found), found.status, found.log_likelihood + penalty, observed)
+            last, _ = lax.scan(relinearise, first, length=self.iterations - 1)
+        posterior = belief.replace(mean=mean + last.shift, cov=last.cov)
+        reported = _reported(observation, cov, y, innovation, first, rejected) if report else None
+        return Update(posterior, last.status, last.log_likelihood + penalty, reported)
 
-    def _correct(
-        self, belief: Belief, cov: Array, reading: Reading, residual: Array, present: Array
-    ) -> Correction:
-        channels = reading.independent(residual[:, None], present, self.equations.n)
-        spread = belief["root"] if self.square_root else cov
-        size = lax.stop_gradient(jnp.abs(reading.value))
-        return correct(spread, channels, size, square_root=self.square_root)
-
-    def _compare_signal(self, belief: Belief, constants: Constants, node: Node) -> Observed:
+    def _compare_signal(
+        self, belief: GaussianBelief, constants: Constants, node: Node
+    ) -> Innovations:
         """The signal's value against the estimate, as if it were a sample of the interval."""
         piece: Any = node.segment.signal
-        present, reading = ~jnp.isnan(piece.reported), self._read(belief, constants, node)
+        y, present = piece.reported, ~jnp.isnan(piece.reported)
+        observation = self._linearise(belief.mean, belief.cov, constants, node)
         scale = jnp.where(present, lax.rsqrt(piece.width)[None], 1)
-        scale = scale**2 if reading.noise.ndim == 2 else linalg.outer(scale, scale)
-        reading = reading._replace(noise=reading.noise * scale)
-        cov = self.moments(belief, constants)[1]
-        residual = self.sensor.residual(piece.reported, reading.value)
-        found = self._correct(belief, cov, reading, residual, present)
-        return _observed(reading, cov, piece.reported, residual, found, jnp.zeros_like(present))
+        scale = scale**2 if observation.noise.ndim == 2 else linalg.outer(scale, scale)
+        observation = observation._replace(noise=observation.noise * scale)
+        innovation = residual(y, observation.mean, self.sensor.angles)
+        correction = condition(belief, observation, innovation, present)
+        return _reported(
+            observation, belief.cov, y, innovation, correction, jnp.zeros_like(present)
+        )
 
 
-def _observed(
-    reading: Reading, cov: Array, y: Array, residual: Array, found: Correction, rejected: Array
-) -> Observed:
-    innovation = jnp.where(jnp.isnan(y), jnp.nan, residual)
-    return Observed(
-        reading.value, innovation, reading.covariance(cov), found.standardised, rejected, {}
+def condition(
+    belief: GaussianBelief, observation: LinearisedObservation, innovation: Array, used: Array
+) -> Correction:
+    """The Kalman update by the channels that are `used`."""
+    channels = observation.decorrelated(innovation[:, None], used, len(belief.mean))
+    return kalman_update(belief.cov, channels, lax.stop_gradient(jnp.abs(observation.mean)))
+
+
+def _reported(
+    observation: LinearisedObservation,
+    cov: Covariance,
+    y: Array,
+    innovation: Array,
+    correction: Correction,
+    rejected: Array,
+) -> Innovations:
+    innovation = jnp.where(jnp.isnan(y), jnp.nan, innovation)
+    variance = observation.covariance(cov.matrix)
+    return Innovations(
+        observation.mean, innovation, variance, correction.standardised, rejected, {}
     )
 
 
-def _link(
-    start: Moments, start_cov: Float[Array, "n n lanes"], end: Moments, end_cov: Array
-) -> Link:
-    assert start.root is not None and end.root is not None
-    root, start_mean = start.root, start.mean
-    if end.anchor_mean is not None and end.anchor_cov is not None:
-        start_mean = start_mean + linalg.matvec(root, end.anchor_mean)
-        start_cov = linalg.matmul(linalg.matmul(root, end.anchor_cov), linalg.transpose(root))
+def _transition(old: GaussianBelief, root: Any, end: Any, new: GaussianBelief) -> Transition:
+    """The joint moments, from the factor S₀ at the start and the `Moments` at the end."""
+    mean, cov = old.mean, old.cov.matrix
+    if end.fixed_point_mean is not None:
+        mean = mean + linalg.matvec(root, end.fixed_point_mean)
+        cov = linalg.sandwich(root, end.fixed_point_cov)
     cross = linalg.matmul(end.root, linalg.transpose(root))
-    return Link(start_mean, start_cov, end.mean, end_cov, cross)
+    return Transition(mean, cov, new.mean, new.cov.matrix, cross)

@@ -1,14 +1,22 @@
-"""What a continuous observation adds to the moment equations."""
+"""What a continuous observation, dy = h dt + N(0, R dt), adds to the moment equations.
+
+These are the terms of the Kalman-Bucy filter, with H = E[∂h/∂x] and the gain K = P Hᵀ R⁻¹:
+
+    dm/dt += K (dy/dt - E[h])        dP/dt -= K H P        dS/dt -= K H S
+
+An equation driven by an interpolated noise tends to the Stratonovich solution. Where the gain
+depends on the mean, the Wong-Zakai term is subtracted to give Itô's.
+"""
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
-from jaxfilter.inference.gaussian.sensor import Channels, Sensor
+from jaxfilter.inference.gaussian.belief import Moments
+from jaxfilter.inference.gaussian.sensor import Channels, Sensor, residual
 from jaxfilter.inference.timeline import SignalPiece
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
 from jaxfilter.symbolic import graph
@@ -16,24 +24,7 @@ from jaxfilter.symbolic.equations import Equations
 from jaxfilter.symbolic.evaluate import Evaluator
 
 
-class SignalRates(NamedTuple):
-    """Terms to add to the rates. Those of the anchor belong to the smoother, and may be None."""
-
-    mean: Float[Array, "n lanes"]
-    cov: Float[Array, "n n lanes"]
-    log_likelihood: Float[Array, " lanes"]
-    root: Float[Array, "n n lanes"] | None
-    anchor_mean: Float[Array, "n lanes"] | None
-    anchor_cov: Float[Array, "n n lanes"] | None
-
-
 class SignalTerms:
-    """The Kalman-Bucy terms K (y - ĥ) and -K R Kᵀ, for an interpolated signal.
-
-    An equation driven by an interpolated noise tends to the Stratonovich solution. Where the
-    gain depends on the mean, the Wong-Zakai term is subtracted to give Itô's.
-    """
-
     def __init__(self, equations: Equations, rule: AbstractRule) -> None:
         if graph.max_degree(equations.noise_cov) > 0:
             raise ValueError(
@@ -46,59 +37,64 @@ class SignalTerms:
 
     def rates(
         self, evaluate: Evaluator, piece: SignalPiece, elapsed: Array, root: Array | None
-    ) -> SignalRates:
+    ) -> Moments:
         channels, cross, gain = self._gain(evaluate, piece, elapsed)
-        residual, noise = channels.residuals[:, 0], channels.variances
-        mean = linalg.total(gain * residual[:, None])
-        # How far each channel moves across the signal's interval, once made independent.
-        rise = channels.residuals[:, 1]
+        # `rise` is how far each channel moves between two of the signal's times.
+        innovation, rise = jnp.unstack(channels.residuals, axis=1)
+        noise = channels.variances
+        mean = linalg.total(gain * innovation[:, None])
         if self.needs_correction:
-            # Increments are as rough as their density says; rates, as rough as they look.
-            roughness = noise if piece.slope is None else piece.width[None] * rise**2 / 2
-            mean -= self._wong_zakai(evaluate, piece, elapsed, gain, roughness)
-        explained = linalg.diagonal(channels.slope.times(linalg.transpose(cross)))
+            # The quadratic variation of increments is their density; that of rates is measured.
+            variation = noise if piece.slope is None else piece.width[None] * rise**2 / 2
+            mean -= self._wong_zakai(evaluate, piece, elapsed, gain, variation)
+        cov = -linalg.pack(linalg.matmul(linalg.transpose(gain), cross))
+
         # The density of the signal's mean over each interval, in the limit of short intervals.
         # The term in `rise` restores the variance that linear interpolation smooths away.
-        terms = (residual**2 + rise**2 / 6 + explained) / noise
+        explained = linalg.diagonal(channels.jacobian.times(linalg.transpose(cross)))
+        terms = (innovation**2 + rise**2 / 6 + explained) / noise
         terms += jnp.log(2 * math.pi * noise / piece.width[None]) / piece.width[None]
         log_likelihood = -linalg.total(jnp.where(channels.present, terms, 0)) / 2
-        cov = -linalg.matmul(linalg.transpose(gain), cross)
         if root is None:
-            return SignalRates(mean, cov, log_likelihood, None, None, None)
-        seen = channels.slope.times(root)
-        anchor_gain = linalg.transpose(seen / noise[:, None])
-        return SignalRates(
+            return Moments(mean, cov, None, log_likelihood)
+
+        projected = channels.jacobian.times(root)
+        fixed_point_gain = linalg.transpose(projected / noise[:, None])
+        return Moments(
             mean,
             cov,
+            -linalg.matmul(linalg.transpose(gain), projected),
             log_likelihood,
-            root=-linalg.matmul(linalg.transpose(gain), seen),
-            anchor_mean=linalg.matvec(anchor_gain, residual),
-            anchor_cov=-linalg.matmul(anchor_gain, seen),
+            fixed_point_mean=linalg.matvec(fixed_point_gain, innovation),
+            fixed_point_cov=-linalg.matmul(fixed_point_gain, projected),
         )
 
     def _gain(
         self, evaluate: Evaluator, piece: SignalPiece, elapsed: Array
     ) -> tuple[Channels, Float[Array, "m n lanes"], Float[Array, "m n lanes"]]:
+        """The decorrelated channels, with their H P and Kᵀ."""
         y, rise = piece.rate, jnp.zeros_like(piece.rate)
         if self.function is not None:
             y = y + evaluate(self.function)
         if piece.slope is not None:
             y, rise = y + piece.slope * elapsed[None], piece.slope * piece.width[None]
-        reading = self.sensor.read(evaluate)
-        both = jnp.stack(jnp.broadcast_arrays(self.sensor.residual(y, reading.value), rise), axis=1)
-        channels = reading.independent(both, ~jnp.isnan(y), self.n)
-        cross = channels.slope.times(linalg.unpack(evaluate.symbols[COVARIANCE], self.n))
+        observation = self.sensor.linearise(evaluate)
+        both = jnp.broadcast_arrays(residual(y, observation.mean, self.sensor.angles), rise)
+        channels = observation.decorrelated(jnp.stack(both, axis=1), ~jnp.isnan(y), self.n)
+        cross = channels.jacobian.times(linalg.unpack(evaluate.symbols[COVARIANCE]))
         return channels, cross, cross / channels.variances[:, None]
 
     def _wong_zakai(
-        self, evaluate: Evaluator, piece: SignalPiece, elapsed: Array, gain: Array, roughness: Array
+        self, evaluate: Evaluator, piece: SignalPiece, elapsed: Array, gain: Array, variation: Array
     ) -> Float[Array, "n lanes"]:
+        """½ Σ variation (∂Kⱼ/∂m) Kⱼ, over the columns Kⱼ of the gain."""
+
         def gain_at(mean: Array) -> Array:
             return self._gain(Evaluator({**evaluate.symbols, graph.STATE: mean}), piece, elapsed)[2]
 
-        def own_change(channel: Array, direction: Array) -> Array:
-            change = jax.jvp(gain_at, (evaluate.symbols[graph.STATE],), (direction,))[1]
+        def along_itself(channel: Array, column: Array) -> Array:
+            change = jax.jvp(gain_at, (evaluate.symbols[graph.STATE],), (column,))[1]
             return linalg.rows(change, channel)
 
-        changes = jax.vmap(own_change)(jnp.arange(len(gain)), gain)
-        return linalg.total(roughness[:, None] * changes) / 2
+        changes = jax.vmap(along_itself)(jnp.arange(len(gain)), gain)
+        return linalg.total(variation[:, None] * changes) / 2

@@ -1,4 +1,12 @@
-"""The backward pass over a filter's history: smoothed moments, or whole trajectories."""
+"""The Rauch-Tung-Striebel smoother: a backward pass over a filter's history.
+
+A segment begins at N(m, P) and is predicted to end at N(m⁻, P⁻), with D = Cov(start, end):
+
+    G = D (P⁻)⁻¹                            the smoother's gain
+    start | end ~ N(m + G (end - m⁻), P - G Dᵀ)
+
+Averaging over the smoothed end gives the smoothed start; drawing the end gives a trajectory.
+"""
 
 from typing import Any
 
@@ -8,65 +16,57 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
-from jaxfilter.inference.bounds import project
-from jaxfilter.inference.recursion import Link, Step
+from jaxfilter.inference.bounds import constrained
+from jaxfilter.inference.loop import History
+from jaxfilter.inference.recursion import Transition
 from jaxfilter.symbolic.equations import Equations
 
 
-def _backward(link: Link, later: Array, equations: Equations) -> tuple[Array, Array]:
-    """The gain Cov(start, end) Cov(end)⁻¹, and the start's mean given that the end is `later`."""
-    gain = linalg.transpose(linalg.factorise(link.end_cov).solve(link.cross))
-    surprise = linalg.wrap_angles(later - link.end_mean, equations.state_angles)
-    return gain, link.start_mean + linalg.matvec(gain, surprise)
+def _given_end(transition: Transition, end: Array, equations: Equations) -> tuple[Array, ...]:
+    """The gain, and the mean and covariance of the start."""
+    start_mean, start_cov, end_mean, end_cov, cross = transition
+    gain = linalg.transpose(linalg.factorise(end_cov).solve(cross))
+    difference = linalg.wrap_angles(end - end_mean, equations.state_angles)
+    mean = start_mean + linalg.matvec(gain, difference)
+    return gain, mean, start_cov - linalg.matmul(gain, cross)
 
 
-def _remaining(link: Link, gain: Array) -> Array:
-    """The start's covariance given the end."""
-    return link.start_cov - linalg.matmul(gain, link.cross)
+def _transitions(history: History) -> Any:
+    return jax.tree.map(lambda part: part[1:], history.transition)
 
 
-def _tidy(mean: Array, cov: Array, equations: Equations) -> Array:
-    return linalg.wrap_angles(project(mean, cov, equations.state_bounds), equations.state_angles)
+def smooth(history: History, equations: Equations) -> History:
+    """The history with the moments given the whole record."""
 
+    def step(end: tuple[Array, Array], transition: Transition) -> tuple[Any, Any]:
+        gain, mean, cov = _given_end(transition, end[0], equations)
+        cov = linalg.symmetric(cov + linalg.sandwich(gain, end[1]))
+        start = (constrained(mean, cov, equations), cov)
+        return start, start
 
-def _links(steps: Step) -> Any:
-    return jax.tree.map(lambda part: part[1:], steps.link)
-
-
-def smooth(steps: Step, equations: Equations) -> Step:
-    """The Rauch-Tung-Striebel smoother."""
-
-    def step(later: tuple[Array, Array], link: Link) -> tuple[Any, Any]:
-        gain, mean = _backward(link, later[0], equations)
-        carried = linalg.matmul(linalg.matmul(gain, later[1]), linalg.transpose(gain))
-        cov = linalg.symmetric(_remaining(link, gain) + carried)
-        earlier = (_tidy(mean, cov, equations), cov)
-        return earlier, earlier
-
-    last = (steps.mean[-1], steps.cov[-1])
-    _, (means, covs) = lax.scan(step, last, _links(steps), reverse=True)
-    return steps._replace(
+    last = (history.mean[-1], history.cov[-1])
+    _, (means, covs) = lax.scan(step, last, _transitions(history), reverse=True)
+    return history._replace(
         mean=jnp.concatenate([means, last[0][None]]),
         cov=jnp.concatenate([covs, last[1][None]]),
-        link=None,
+        transition=None,
     )
 
 
 def draw_paths(
-    steps: Step, normals: Float[Array, "nodes n lanes"], equations: Equations
+    history: History, normals: Float[Array, "nodes n lanes"], equations: Equations
 ) -> Float[Array, "nodes n lanes"]:
     """Trajectories from the joint posterior, each state drawn given the one after it."""
 
     def drawn(mean: Array, cov: Array, normal: Array) -> Array:
         point = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normal)
-        return _tidy(point, linalg.widen(cov, point.shape[-1]), equations)
+        return constrained(point, linalg.widen(cov, point.shape[-1]), equations)
 
-    def step(later: Array, each: tuple[Link, Array]) -> tuple[Array, Array]:
-        link, normal = each
-        gain, mean = _backward(link, later, equations)
-        earlier = drawn(mean, _remaining(link, gain), normal)
-        return earlier, earlier
+    def step(end: Array, each: tuple[Transition, Array]) -> tuple[Array, Array]:
+        transition, normal = each
+        start = drawn(*_given_end(transition, end, equations)[1:], normal)
+        return start, start
 
-    last = drawn(steps.mean[-1], steps.cov[-1], normals[-1])
-    _, path = lax.scan(step, last, (_links(steps), normals[:-1]), reverse=True)
+    last = drawn(history.mean[-1], history.cov[-1], normals[-1])
+    _, path = lax.scan(step, last, (_transitions(history), normals[:-1]), reverse=True)
     return jnp.concatenate([path, last[None]])

@@ -1,1 +1,1 @@
-"""Filters that carry a cloud of random points."""
+"""The steps of the filters that carry random points: particles, or an ensemble's members."""

@@ -1,5 +1,10 @@
-"""The steps of the bootstrap particle filter."""
+"""The steps of the bootstrap particle filter.
 
+Each particle's weight is multiplied by the sample's density at it, wᵢ ← wᵢ p(y | xᵢ) / p(y), and
+the sum that normalises them, p(y), is the sample's likelihood.
+"""
+
+import dataclasses
 import math
 
 import jax
@@ -9,90 +14,93 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import select
 from jaxfilter.backend.streams import Seed
-from jaxfilter.inference.particles.collapse import COLLAPSE, FEWEST_EFFECTIVE
-from jaxfilter.inference.particles.points import Cloud
-from jaxfilter.inference.particles.recursion import AbstractCloudRecursion
-from jaxfilter.inference.particles.update import Sight, independent
-from jaxfilter.inference.recursion import Belief, Constants, Update
+from jaxfilter.inference.gaussian.sensor import residual
+from jaxfilter.inference.particles.points import ParticleBelief, Particles
+from jaxfilter.inference.particles.recursion import AbstractParticleRecursion
+from jaxfilter.inference.particles.sensor import PredictedObservations
+from jaxfilter.inference.particles.update import moved_points
+from jaxfilter.inference.recursion import Constants, Update
 from jaxfilter.inference.timeline import Node
-from jaxfilter.solvers.sde import SDE
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic import graph
-from jaxfilter.symbolic.equations import Equations
+
+# Below this effective sample size one particle has most of the weight, and there is no covariance.
+_FEWEST_EFFECTIVE = 2
 
 
-class ParticleRecursion(AbstractCloudRecursion):
-    """Its belief also has `log_weights` and `collapse`. It resamples just before moving."""
+@dataclasses.dataclass(eq=False)
+class BootstrapRecursion(AbstractParticleRecursion):
+    """It resamples just before moving, if less than the share `threshold` of particles count."""
 
-    def __init__(self, equations: Equations, sde: SDE, count: int, threshold: float) -> None:
-        super().__init__(equations, sde, count)
-        self.threshold = threshold
-        linear = np.array([graph.degree(entry) <= 1 for entry in equations.observe])
-        # With correlated noise, each channel is mixed with those before it.
-        self.linear = linear if self.sensor.is_diagonal else np.logical_and.accumulate(linear)
+    threshold: float
+    may_collapse = True
 
-    def cloud(self, belief: Belief) -> Cloud:
-        return Cloud(belief["points"], jax.nn.softmax(belief["log_weights"], axis=0))
-
-    def start(self, mean: Array, cov: Array, constants: Constants) -> Belief:
+    def start(self, mean: Array, cov: Array, constants: Constants) -> ParticleBelief:
         equal = jnp.full((self.count, 1), -math.log(self.count), mean.dtype)
-        never = jnp.full(1, jnp.inf, mean.dtype)
-        return super().start(mean, cov, constants) | {"log_weights": equal, COLLAPSE: never}
+        return super().start(mean, cov, constants).replace(log_weights=equal)
 
-    def before_moving(self, belief: Belief, moving: Bool[Array, " lanes"], seed: Seed) -> Belief:
+    def before_moving(
+        self, belief: ParticleBelief, moving: Bool[Array, " lanes"], seed: Seed
+    ) -> ParticleBelief:
         # With no process noise copies would never part, and would only hide how few points count.
         if self.threshold == 0 or not graph.nonzero(self.equations.diffusion).any():
             return belief
-        due = moving & (_effective_size(belief["log_weights"]) < self.threshold * self.count)
+        due = moving & (_effective_size(belief) < self.threshold * self.count)
         return lax.cond(due.any(), lambda: _resampled(belief, due, seed), lambda: belief)
 
-    def update(self, belief: Belief, constants: Constants, node: Node, report: bool) -> Update:
-        before = self.cloud(belief)
-        sight = self.sensor.look(before, constants, node)
-        residuals, variances = self._independent(sight)
-        exact = sight.present & (variances == 0).all(axis=1)
-        zero = jnp.zeros_like(belief["log_weights"][0])
+    def update(
+        self, belief: ParticleBelief, constants: Constants, node: Node, report: bool
+    ) -> Update[ParticleBelief]:
+        assert belief.log_weights is not None
+        before, angles = belief.particles, self.equations.state_angles
+        predicted = self.sensor.predict(before, constants, node)
+        residuals, variances = _residuals(predicted)
+        exact = predicted.present & (variances == 0).all(axis=1)
+        zero = jnp.zeros_like(belief.log_weights[0])
 
         def meet_exact_channels() -> tuple[Array, ...]:
-            """No particle would meet them by chance, so all are moved to them."""
-            moved = self.sensor.move(before, sight, exact)
-            points = Cloud(moved.points, before.weights).in_range(self.equations)
+            """No particle would meet a sample without noise by chance, so all are moved to it."""
+            points, result = moved_points(before, predicted, exact, angles)
+            points = Particles(points, before.weights).constrained(self.equations)
             points = jnp.where(linalg.any_of(exact)[None, None], points, before.points)
-            again = self._independent(self.sensor.look(Cloud(points), constants, node))
-            return points, *again, moved.log_likelihood, moved.status
+            again = _residuals(self.sensor.predict(Particles(points), constants, node))
+            return points, *again, result.log_likelihood, result.status
 
-        points, residuals, variances, gained, status = lax.cond(
+        points, residuals, variances, exact_term, status = lax.cond(
             exact.any(),
             meet_exact_channels,
             lambda: (before.points, residuals, variances, zero, zero.astype(jnp.int32)),
         )
-        used = sight.present & ~exact
-        joint = belief["log_weights"] + _log_density(residuals, variances, used)
+        used = predicted.present & ~exact
+        joint = belief.log_weights + _log_density(residuals, variances, used)
         evidence = jnp.where(linalg.any_of(used), jax.nn.logsumexp(joint, axis=0), 0)
-        log_weights = joint - evidence[None]
-        hopeless = linalg.any_of(exact & ~self.linear[:, None]) | jnp.isneginf(evidence)
+        posterior = belief.replace(points=points, log_weights=joint - evidence[None])
+
+        hopeless = linalg.any_of(exact & ~self._is_linear()[:, None]) | jnp.isneginf(evidence)
         status = first_failure(
             status_if((variances < 0).any(axis=(0, 1)), Status.NEGATIVE_NOISE),
             status_if(hopeless, Status.NO_PARTICLE_FITS),
             status,
         )
-        size = _effective_size(log_weights)
-        collapsed = linalg.any_of(used) & (size < FEWEST_EFFECTIVE)
-        collapse = jnp.minimum(belief[COLLAPSE], jnp.where(collapsed, node.time, jnp.inf))
-        observed = None
+        size, innovations = _effective_size(posterior), None
         if report:
-            standardised = self.sensor.move(before, sight).standardised
-            observed = self.sensor.observed(before, sight, standardised)._replace(
-                diagnostics={"effective_sample_size": size}
-            )
-        new = belief | {"points": points, "log_weights": log_weights}
-        new[COLLAPSE] = lax.stop_gradient(collapse)
-        return Update(new, status, gained + evidence, observed)
+            _, gaussian = moved_points(before, predicted, predicted.present, angles)
+            innovations = predicted.innovations(before, gaussian.standardised)
+            innovations = innovations._replace(diagnostics={"effective_sample_size": size})
+        collapsed = linalg.any_of(used) & (size < _FEWEST_EFFECTIVE)
+        return Update(posterior, status, exact_term + evidence, innovations, collapsed)
 
-    def _independent(self, sight: Sight) -> tuple[Array, Array]:
-        residuals = sight.residuals(sight.predicted, self.sensor.angles)
-        return independent(residuals, sight.noise, sight.present)
+    def _is_linear(self) -> Bool[np.ndarray, " m"]:
+        linear = np.array([graph.degree(entry) <= 1 for entry in self.equations.observe])
+        # With correlated noise, each channel is mixed with those before it.
+        return linear if self.sensor.is_diagonal else np.logical_and.accumulate(linear)
+
+
+def _residuals(predicted: PredictedObservations) -> tuple[Array, Array]:
+    residuals = residual(predicted.y[:, None], predicted.values, predicted.angles)
+    return predicted.decorrelated(residuals, predicted.noise)
 
 
 def _log_density(
@@ -106,32 +114,26 @@ def _log_density(
     return -linalg.total(jnp.where(used[:, None], terms, 0)) / 2
 
 
-def _effective_size(log_weights: Float[Array, "points lanes"]) -> Float[Array, " lanes"]:
-    return 1 / (jax.nn.softmax(log_weights, axis=0) ** 2).sum(axis=0)
+def _effective_size(belief: ParticleBelief) -> Float[Array, " lanes"]:
+    return 1 / jnp.square(jnp.asarray(belief.particles.weights)).sum(axis=0)
 
 
-def _resampled(belief: Belief, due: Bool[Array, " lanes"], seed: Seed) -> Belief:
-    old = belief["log_weights"]
+def _resampled(belief: ParticleBelief, due: Bool[Array, " lanes"], seed: Seed) -> ParticleBelief:
+    old = jnp.asarray(belief.log_weights)
     offset = (seed[0] >> 8).astype(old.dtype) / 2**24
     parents = jax.vmap(systematic, -1, -1)(jnp.exp(lax.stop_gradient(old)), offset)
-    points = jnp.take_along_axis(belief["points"], parents[None], axis=1, mode="clip")
-    inherited = jnp.take_along_axis(old, parents, axis=0, mode="clip")
+    inherited, steps = (
+        jnp.take_along_axis(a, parents, 0, mode="clip") for a in (old, belief.steps)
+    )
     # Equal in value, but with the parent's derivative, without which the gradient of the
     # likelihood would stay biased however many particles there were (Ścibior and Wood, 2021).
     equal = (inherited - lax.stop_gradient(inherited)) - math.log(len(old))
-    return belief | {
-        "points": jnp.where(due[None, None], points, belief["points"]),
-        "steps": jnp.where(
-            due[None],
-            jnp.take_along_axis(belief["steps"], parents, 0, mode="clip"),
-            belief["steps"],
-        ),
-        "log_weights": jnp.where(due[None], equal, old),
-    }
+    points = jnp.take_along_axis(belief.points, parents[None], axis=1, mode="clip")
+    return select(due, belief.replace(points=points, steps=steps, log_weights=equal), belief)
 
 
 def systematic(weights: Float[Array, " points"], offset: Float[Array, ""]) -> Int[Array, " points"]:
-    """The parents at equal steps along the summed weights, found by counting, not searching."""
+    """Systematic resampling: each child's parent, by counting children, with no search."""
     count, summed = len(weights), jnp.cumsum(weights)
     reach = summed / summed[-1] * count
     ends = (jnp.floor(reach) + (reach - jnp.floor(reach) > offset)).astype(jnp.int32)

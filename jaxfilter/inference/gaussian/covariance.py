@@ -1,0 +1,199 @@
+"""A covariance P, held as the matrix itself or as a factor S with P = S Sᵀ.
+
+The prediction and the update are written once, and ask the covariance for what depends on this.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.sparse import SparseRow, SparseRows
+
+Packed = Float[Array, "triangle lanes"]
+Matrix = Float[Array, "n n lanes"]
+
+# A variance is trusted only this many roundings clear of the terms that it was summed from.
+_TRUSTED_ROUNDINGS = 16
+
+
+class Projection(NamedTuple):
+    """A covariance as one channel, y = h x, sees it."""
+
+    h: SparseRow
+    cross: Float[Array, "n lanes"]
+    """P hᵀ."""
+    variance: Lanes
+    """h P hᵀ."""
+    magnitude: Lanes
+    """Σ hᵢ² Pᵢᵢ: the size of the terms in `variance`, which sets its rounding error."""
+    factor: Float[Array, "k lanes"] | None = None
+    """h S."""
+
+
+class AbstractCovariance(eqx.Module):
+    """What the Kalman update needs of a covariance."""
+
+    @abc.abstractmethod
+    def project(self, h: SparseRow) -> Projection: ...
+
+    @abc.abstractmethod
+    def updated(self, projection: Projection, gain: Array, noise: Lanes, variance: Lanes) -> Self:
+        """P - K S Kᵀ, for the `gain` K, the `noise` r and the innovation's `variance` S."""
+
+    @abc.abstractmethod
+    def rounding(self, magnitude: Array, size: Any) -> Array:
+        """The error in a projection's variance, for an observation of this `size`."""
+
+    @abc.abstractmethod
+    def zero_mean(self) -> Float[Array, "n lanes"]: ...
+
+    def before_update(self) -> Self:
+        return self
+
+    def after_update(self, prior: Self, exact: Bool[Array, " lanes"]) -> Self:
+        """`exact` marks the runs in which some channel had no noise."""
+        return self
+
+
+class CovarianceMatrix(AbstractCovariance):
+    """P itself: a packed triangle, except within an update."""
+
+    entries: Packed | Matrix
+    is_factor: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        return cls(linalg.pack(linalg.symmetric(matrix)))
+
+    @property
+    def matrix(self) -> Matrix:
+        return linalg.unpack(self.entries)
+
+    @property
+    def packed(self) -> Packed:
+        return linalg.pack(self.entries)
+
+    def transformed(self, matrix: SparseRows) -> Self:
+        """A P Aᵀ."""
+        return type(self)(linalg.pack(matrix.sandwich(self.matrix)))
+
+    def parts(self, with_root: bool) -> tuple[Packed, Matrix | None]:
+        """The `cov` and the `root` with which `Moments` begin."""
+        return self.packed, linalg.square_root(self.matrix) if with_root else None
+
+    @classmethod
+    def from_parts(cls, cov: Packed, root: Any) -> Self:
+        return cls(cov)
+
+    @staticmethod
+    def sum_of_parts(cov: Packed, root: Any) -> Packed:
+        return cov
+
+    @staticmethod
+    def variances_of_parts(diagonal: Array, root: Any) -> Float[Array, "n lanes"]:
+        return diagonal
+
+    def project(self, h: SparseRow) -> Projection:
+        cross = h.times(self.matrix)
+        return Projection(h, cross, h.dot(cross), h.squared_norm(h.pick_diagonal(self.matrix)))
+
+    def updated(self, projection: Projection, gain: Array, noise: Lanes, variance: Lanes) -> Self:
+        """Joseph's form, (I - K h) P (I - K h)ᵀ + K r Kᵀ, which stays right under a wide prior.
+
+        With A = (I - K h) P it is A - (A hᵀ - K r) Kᵀ. The bracket is zero but for the rounding
+        error in A, which it removes.
+        """
+        h, cross, cov = projection.h, projection.cross, self.matrix
+        a_h = h.times_picked(h.pick(cov) - linalg.outer(h.pick(cross), gain))
+        a = cov - linalg.outer(gain, cross)
+        return type(self)(linalg.downdate(a, a_h - gain * noise[None], gain))
+
+    def rounding(self, magnitude: Array, size: Any) -> Array:
+        eps = linalg.epsilon(magnitude)
+        return _TRUSTED_ROUNDINGS * eps * magnitude + (eps * size) ** 2
+
+    def zero_mean(self) -> Float[Array, "n lanes"]:
+        return jnp.zeros_like(self.matrix[0])
+
+    def before_update(self) -> Self:
+        return type(self)(self.matrix)
+
+    def after_update(self, prior: Self, exact: Bool[Array, " lanes"]) -> Self:
+        # A state that an exact sensor has pinned down gets no variance, not rounding error.
+        rounding = self.rounding(linalg.diagonal(prior.matrix), 0)
+        pinned = exact[None] & (linalg.diagonal(self.matrix) <= rounding)
+        return type(self)(linalg.pack(linalg.zeroed_rows_and_columns(self.matrix, pinned)))
+
+
+class AbstractFactor(AbstractCovariance):
+    """A covariance held by some S that it is a product of."""
+
+    root: Float[Array, "n k lanes"]
+
+    def updated(self, projection: Projection, gain: Array, noise: Lanes, variance: Lanes) -> Self:
+        """Potter's form: S ← S - γ K (h S), where γ = 1 / (1 + √(r / variance))."""
+        assert projection.factor is not None
+        damping = 1 / (1 + linalg.safe_sqrt(noise / variance))
+        root = self.root - linalg.outer(gain * damping[None], projection.factor)
+        return eqx.tree_at(lambda cov: cov.root, self, root)
+
+    def zero_mean(self) -> Float[Array, "n lanes"]:
+        return jnp.zeros_like(self.root[:, 0])
+
+
+class CovarianceFactor(AbstractFactor):
+    """A square S. Then P cannot lose definiteness, and keeps twice the digits."""
+
+    is_factor: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        return cls(linalg.checked_root(matrix))
+
+    @property
+    def matrix(self) -> Matrix:
+        return linalg.symmetric(linalg.gram(self.root))
+
+    @property
+    def packed(self) -> Packed:
+        return linalg.pack(self.matrix)
+
+    def transformed(self, matrix: SparseRows) -> Self:
+        return type(self)(matrix.times(self.root))
+
+    def parts(self, with_root: bool) -> tuple[Packed, Matrix]:
+        return jnp.zeros_like(linalg.pack(self.root)), self.root
+
+    @classmethod
+    def from_parts(cls, cov: Packed, root: Any) -> Self:
+        return cls(linalg.root_of_sum(root, linalg.unpack(cov)))
+
+    @staticmethod
+    def sum_of_parts(cov: Packed, root: Any) -> Packed:
+        return cov + linalg.pack(linalg.gram(root))
+
+    @staticmethod
+    def variances_of_parts(diagonal: Array, root: Any) -> Float[Array, "n lanes"]:
+        return diagonal + _row_squares(root)
+
+    def project(self, h: SparseRow) -> Projection:
+        factor = h.times(self.root)
+        magnitude = h.squared_norm(_row_squares(h.pick(self.root)))
+        cross = linalg.combination(self.root, factor)
+        return Projection(h, cross, linalg.total(factor * factor), magnitude, factor)
+
+    def rounding(self, magnitude: Array, size: Any) -> Array:
+        eps = linalg.epsilon(magnitude)
+        return (_TRUSTED_ROUNDINGS * eps) ** 2 * magnitude + (eps * size) ** 2
+
+
+Covariance = CovarianceMatrix | CovarianceFactor
+
+
+def _row_squares(root: Float[Array, "n k lanes"]) -> Float[Array, "n lanes"]:
+    return linalg.total(linalg.transpose(root * root))

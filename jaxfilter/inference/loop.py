@@ -1,0 +1,106 @@
+"""The one loop over time: predict to each node, and update there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.runs import within_memory
+from jaxfilter.inference.recursion import AbstractRecursion, Constants, Innovations, Transition
+from jaxfilter.inference.timeline import Node
+from jaxfilter.spec.status import Status, first_failure, status_if
+
+
+class History(NamedTuple):
+    """What is kept of each node."""
+
+    mean: Float[Array, "*nodes n lanes"]
+    cov: Float[Array, "*nodes n n lanes"]
+    innovations: Innovations | None
+    log_likelihood: Float[Array, "*nodes lanes"]
+    transition: Transition | None
+
+
+class Progress(NamedTuple):
+    """Where each run stands."""
+
+    belief: Any
+    log_likelihood: Lanes
+    status: Int[Array, " lanes"]
+    passed: Int[Array, " lanes"]
+    """How many nodes were passed before any failure."""
+    reached: Lanes
+    """The part of the next segment that was crossed as well."""
+    collapse: Lanes | None
+    """When a particle filter's weights first collapsed; infinite if they never did."""
+
+
+def run(
+    recursion: AbstractRecursion,
+    belief: Any,
+    constants: Constants,
+    nodes: Node,
+    *,
+    history: bool,
+    reverse: bool,
+) -> tuple[Progress, History | None]:
+    """Filter through the nodes. A run that fails stops there, and its results are NaN."""
+    lanes = linalg.lane_count(belief, constants, nodes)
+
+    def for_each_run(belief: Any) -> Any:
+        return jax.tree.map(lambda part: linalg.widen(part, lanes), belief)
+
+    def step(carry: tuple[Progress, Array], node: Node) -> tuple[Any, History | None]:
+        before, compensation = carry
+        alive = before.status == Status.OK
+        predicted = recursion.predict(before.belief, constants, node.segment, alive, reverse)
+        updated = recursion.update(for_each_run(predicted.belief), constants, node, history)
+        term = updated.log_likelihood
+        if predicted.log_likelihood is not None:
+            term = term + predicted.log_likelihood
+
+        mean, cov = recursion.moments(updated.belief, constants)
+        broken = linalg.any_of(~jnp.isfinite(mean) | ~jnp.isfinite(linalg.diagonal(cov)))
+        broken |= ~jnp.isfinite(term + node.segment.span)
+        status = first_failure(
+            before.status, predicted.status, updated.status, status_if(broken, Status.NOT_FINITE)
+        )
+        ok, collapse = status == Status.OK, before.collapse
+        if collapse is not None and updated.collapsed is not None:
+            now = lax.stop_gradient(jnp.where(updated.collapsed, node.time, jnp.inf))
+            collapse = jnp.minimum(collapse, now)
+        # Kahan's compensated summation, which a long record needs in float32.
+        addend = term - compensation
+        total = before.log_likelihood + addend
+        compensation = lax.stop_gradient((total - before.log_likelihood) - addend)
+        passed = before.passed + ok.astype(jnp.int32)
+        reached = jnp.where(alive, lax.stop_gradient(predicted.reached), before.reached)
+        after = Progress(for_each_run(updated.belief), total, status, passed, reached, collapse)
+        kept = History(mean, cov, updated.innovations, term, predicted.transition)
+        return (after, compensation), unless_failed(kept, ok) if history else None
+
+    zero, none = jnp.zeros(lanes, nodes.time.dtype), jnp.zeros(lanes, jnp.int32)
+    never = zero + jnp.inf if recursion.may_collapse else None
+    start = Progress(for_each_run(belief), zero, none, none, zero, never)
+    floats = len(nodes.time) * lanes * recursion.floats_per_run
+    (end, _), kept = lax.scan(
+        within_memory(step, floats) if reverse else step, (start, zero), nodes
+    )
+    total = unless_failed(end.log_likelihood, end.status == Status.OK)
+    return end._replace(log_likelihood=total), kept
+
+
+def unless_failed(tree: Any, ok: Array) -> Any:
+    """NaN for failed runs. It multiplies, so that their gradients are NaN as well."""
+
+    def marked(array: Array) -> Array:
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        factor = jnp.where(ok, 1, jnp.nan).astype(array.dtype)
+        return array * factor.reshape((1,) * (array.ndim - 1) + (-1,))
+
+    return jax.tree.map(marked, tree)

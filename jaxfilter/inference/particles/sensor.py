@@ -1,0 +1,87 @@
+"""The observation model, evaluated at every point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.backend import linalg
+from jaxfilter.inference.gaussian.sensor import residual
+from jaxfilter.inference.particles.points import Particles
+from jaxfilter.inference.recursion import Constants, Innovations
+from jaxfilter.inference.timeline import Node
+from jaxfilter.moments.sigma_points import over_points
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.derivatives import jacobian
+from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.evaluate import Evaluator
+
+
+class PredictedObservations(NamedTuple):
+    """A sample `y`, and the `values` that the points predict. They may all share one noise."""
+
+    y: Float[Array, "m lanes"]
+    values: Float[Array, "m points lanes"]
+    noise: Float[Array, "m points lanes"] | Float[Array, "m m points lanes"]
+    size: Float[Array, "m lanes"]
+    """The size of the terms that make up a residual, which sets its rounding error."""
+    angles: tuple[int, ...]
+
+    @property
+    def present(self) -> Bool[Array, "m lanes"]:
+        return ~jnp.isnan(self.y)
+
+    def decorrelated(
+        self, residuals: Float[Array, "m points lanes"], noise: Array
+    ) -> tuple[Float[Array, "m points lanes"], Float[Array, "m _ lanes"]]:
+        """L⁻¹ `residuals` and D, where the noise is L D Lᵀ. Missing channels get 0 and 1."""
+        (m, count, lanes), present = residuals.shape, self.present
+        residuals = jnp.where(present[:, None], residuals, 0)
+        if noise.ndim == 3:
+            return residuals, jnp.where(present[:, None], noise, 1)
+        both = (present[:, None] & present[None])[:, :, None]
+        noise = jnp.where(both, noise, linalg.identity(m, noise.dtype)[..., None])
+        if noise.shape[2] == 1:
+            factors = linalg.factorise(noise[:, :, 0])
+            return factors.solve_lower(residuals), factors.pivots[:, None]
+        factors = linalg.factorise(linalg.widen(noise, lanes).reshape(m, m, count * lanes))
+        residuals = factors.solve_lower(residuals.reshape(m, 1, count * lanes))
+        return residuals.reshape(m, count, lanes), factors.pivots.reshape(m, count, lanes)
+
+    def innovations(self, particles: Particles, standardised: Array) -> Innovations:
+        mean, deviations = particles.centred(self.values, self.angles)
+        noise = particles.average(self.noise)
+        noise = linalg.diagonal_matrix(noise) if noise.ndim == 2 else noise
+        return Innovations(
+            observation_mean=mean,
+            innovation=jnp.where(self.present, residual(self.y, mean, self.angles), jnp.nan),
+            innovation_cov=particles.covariance(deviations) + noise,
+            standardised_innovation=standardised,
+            rejected=jnp.zeros(self.y.shape, bool),
+            diagnostics={},
+        )
+
+
+class PointSensor:
+    def __init__(self, equations: Equations) -> None:
+        self.equations, noise = equations, equations.noise_cov
+        self.is_diagonal = graph.is_diagonal(noise)
+        self.noise = np.diagonal(noise) if self.is_diagonal else noise
+        self.jacobian = jacobian(equations.observe, equations.n)
+
+    def predict(
+        self, particles: Particles, constants: Constants, node: Node
+    ) -> PredictedObservations:
+        assert node.y is not None
+        symbols, points, equations = constants | node.symbols(), particles.points, self.equations
+        evaluate = over_points(symbols, points)
+        values = jnp.broadcast_to(evaluate(equations.observe), (equations.m, *points.shape[1:]))
+        first = lax.stop_gradient(symbols | {graph.STATE: points[:, 0]})
+        gains = jnp.abs(Evaluator(first)(self.jacobian))
+        typical = jnp.sqrt(lax.stop_gradient(particles.average(points**2)))
+        size = linalg.matvec(jnp.where(jnp.isfinite(gains), gains, 0), typical)
+        size += lax.stop_gradient(jnp.fmax(jnp.abs(values[:, 0]), jnp.abs(node.y)))
+        noise = evaluate(self.noise)
+        return PredictedObservations(node.y, values, noise, size, equations.channel_angles)

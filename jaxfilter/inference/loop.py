@@ -86,10 +86,9 @@ def run(
     zero, none = jnp.zeros(lanes, nodes.time.dtype), jnp.zeros(lanes, jnp.int32)
     never = zero + jnp.inf if recursion.may_collapse else None
     start = Progress(for_each_run(belief), zero, none, none, zero, never)
-    floats = len(nodes.time) * lanes * recursion.floats_per_run
-    (end, _), kept = lax.scan(
-        within_memory(step, floats) if reverse else step, (start, zero), nodes
-    )
+    if reverse:
+        step = within_memory(step, len(nodes.time) * lanes * recursion.floats_per_run)
+    (end, _), kept = lax.scan(step, (start, zero), nodes)
     total = unless_failed(end.log_likelihood, end.status == Status.OK)
     return end._replace(log_likelihood=total), kept
 

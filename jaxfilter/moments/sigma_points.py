@@ -84,9 +84,8 @@ class AbstractSigmaPointRule(AbstractRule):
         curved = unit.points.shape[1]
         if curved < n:
             matrix[hard, curved:] = jacobian(function[hard], n)[:, curved:]
-        mean[hard], matrix[hard, :curved], error = graph.deferred(
-            compute, (k,), (k, curved), (k, k)
-        )
+        shapes = ((k,), (k, curved), (k, k))
+        mean[hard], matrix[hard, :curved], error = graph.deferred(compute, *shapes)
         if not residual:
             return Linearisation(mean, matrix, None)
         full = np.full((len(function),) * 2, 0.0, dtype=object)

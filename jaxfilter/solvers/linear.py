@@ -46,13 +46,10 @@ def discretise(
     def double(parts: Any, left: Array, _: None) -> tuple[Any, Array, Array]:
         """The responses are kept divided by h and h², so that they stay near 1."""
         change, gathered, constant, ramp = parts
+        transition = change + linalg.identity(len(change), change.dtype)
         doubled = (
             2 * change + linalg.matmul(change, change),
-            (
-                gathered
-                + linalg.sandwich(change + linalg.identity(len(change), change.dtype), gathered)
-            )
-            / 2,
+            (gathered + linalg.sandwich(transition, gathered)) / 2,
             constant + linalg.matmul(change, constant) / 2,
             (2 * ramp + linalg.matmul(change, ramp) + constant) / 4,
         )

@@ -70,9 +70,8 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
         alive: Array,
         reverse: bool,
     ) -> Prediction[CarlemanBelief]:
-        lifted = self.lifted.predict(
-            belief.lifted, belief.about(constants), segment, alive, reverse
-        )
+        about = belief.about(constants)
+        lifted = self.lifted.predict(belief.lifted, about, segment, alive, reverse)
         new, status, reached = belief.replace(lifted=lifted.belief), lifted.status, lifted.reached
         if self.reference is not None:
             mean, cov = self.moments(belief, constants)

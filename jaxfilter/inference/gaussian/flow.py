@@ -51,15 +51,12 @@ class MomentFlow:
         if self.is_plain and not self.integrator.is_implicit:
             algebra = algebra.for_lanes(linalg.lane_count(start))
         start = start._replace(cov=algebra.storage.from_packed(start.cov))
-        terms = (self.drift, self.diffusion, self.signal, self.form)
-        equation = MomentEquations(
-            *terms, algebra, layout.Packing.of(start), self._is_tiny(algebra)
-        )
+        terms = (self.drift, self.diffusion, self.signal, self.form, algebra)
+        equation = MomentEquations(*terms, layout.Packing.of(start), self._is_tiny(algebra))
         after_step = None
         if self.refactors:
-            after_step = AfterStep(
-                functools.partial(_refactor, equation), equation.variances(start)
-            )
+            refactor = functools.partial(_refactor, equation)
+            after_step = AfterStep(refactor, equation.variances(start))
         state, args = layout.concatenated(start), (constants, segment)
         solution = solve(
             self.integrator, equation, state, segment.span, step, args, reverse, after_step

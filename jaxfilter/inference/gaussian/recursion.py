@@ -141,10 +141,8 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         scale = scale**2 if observation.noise.ndim == 2 else linalg.outer(scale, scale)
         observation = observation._replace(noise=observation.noise * scale)
         innovation = residual(y, observation.mean, self.sensor.angles)
-        correction = condition(belief, observation, innovation, present)
-        return _reported(
-            observation, belief.cov, y, innovation, correction, jnp.zeros_like(present)
-        )
+        result = condition(belief, observation, innovation, present)
+        return _reported(observation, belief.cov, y, innovation, result, jnp.zeros_like(present))
 
 
 def condition(
@@ -160,14 +158,12 @@ def _reported(
     cov: Covariance,
     y: Array,
     innovation: Array,
-    correction: Correction,
+    result: Correction,
     rejected: Array,
 ) -> Innovations:
     innovation = jnp.where(jnp.isnan(y), jnp.nan, innovation)
     variance = observation.covariance(cov.matrix)
-    return Innovations(
-        observation.mean, innovation, variance, correction.standardised, rejected, {}
-    )
+    return Innovations(observation.mean, innovation, variance, result.standardised, rejected, {})
 
 
 def _transition(old: GaussianBelief, root: Any, end: Any, new: GaussianBelief) -> Transition:

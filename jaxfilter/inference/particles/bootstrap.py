@@ -122,9 +122,8 @@ def _resampled(belief: ParticleBelief, due: Bool[Array, " lanes"], seed: Seed) -
     old = jnp.asarray(belief.log_weights)
     offset = (seed[0] >> 8).astype(old.dtype) / 2**24
     parents = jax.vmap(systematic, -1, -1)(jnp.exp(lax.stop_gradient(old)), offset)
-    inherited, steps = (
-        jnp.take_along_axis(a, parents, 0, mode="clip") for a in (old, belief.steps)
-    )
+    inherited = jnp.take_along_axis(old, parents, axis=0, mode="clip")
+    steps = jnp.take_along_axis(belief.steps, parents, axis=0, mode="clip")
     # Equal in value, but with the parent's derivative, without which the gradient of the
     # likelihood would stay biased however many particles there were (Ścibior and Wood, 2021).
     equal = (inherited - lax.stop_gradient(inherited)) - math.log(len(old))

@@ -51,9 +51,8 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
         draws = streams.normals(
             key, streams.PRIOR, jnp.zeros(1, np.uint32), n * self.count, mean.dtype
         ).reshape(n, self.count, -1)
-        points = mean[:, None] + linalg.matmul(
-            linalg.checked_root(cov), self.standard_points(draws)
-        )
+        root = linalg.checked_root(cov)
+        points = mean[:, None] + linalg.matmul(root, self.standard_points(draws))
         untried = jnp.full((self.count, 1), jnp.inf, mean.dtype)
         return ParticleBelief(Particles(points).constrained(self.equations), key, untried)
 

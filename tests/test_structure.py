@@ -1,6 +1,7 @@
 """The layers of the package, and the manual's links and reference."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -13,28 +14,44 @@ LAYERS = (
 ).split()
 
 
-def imports(tree):
-    """The folder of each import from this package, wherever in a file it stands."""
-    for node in ast.walk(tree):
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "jaxfilter").rglob("*.py")
+}
+
+
+def imports(module):
+    """The modules of this package that one imports, wherever in the file it does so."""
+    for node in ast.walk(ast.parse(SOURCES[module].read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "imports are absolute"
             for alias in node.names:
-                path = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                if path[0] == "jaxfilter" and set(path[1:2]) & set(LAYERS):
-                    yield path[1]
-                assert "_src" not in path and "internal" not in path, path
+                name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+                assert not {"_src", "internal"} & set(name.split(".")), name
+                name = name if name in SOURCES else name.rpartition(".")[0]
+                if name in SOURCES and name != "jaxfilter":
+                    yield name
 
 
 def test_imports_point_down():
-    upward = [
-        f"{path.relative_to(ROOT)} imports {target}"
-        for rank, layer in enumerate(LAYERS)
-        for path in (ROOT / "jaxfilter" / layer).rglob("*.py")
-        for target in imports(ast.parse(path.read_text()))
-        if LAYERS.index(target) > rank
-    ]
-    assert not upward
+    rank = {module: LAYERS.index(module.split(".")[1]) for module in SOURCES if layered(module)}
+    assert not [(a, b) for a in rank for b in imports(a) if rank[b] > rank[a]]
     assert {path.parent.name for path in ROOT.glob("jaxfilter/*/__init__.py")} == set(LAYERS)
+
+
+def layered(module):
+    return module not in ("jaxfilter", "jaxfilter.__main__")
+
+
+def test_no_files_import_each_other_in_a_circle():
+    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in SOURCES})
+    assert set(order.static_order()) == set(SOURCES)
+
+
+def test_only_the_back_end_knows_the_compiler_and_the_devices():
+    habits = r"computed_once|optimization_barrier|platform_dependent|default_backend|shard_map\("
+    knowing = {module for module, path in SOURCES.items() if re.search(habits, path.read_text())}
+    assert {module.split(".")[1] for module in knowing} == {"backend"}
 
 
 def test_the_reference_is_current():

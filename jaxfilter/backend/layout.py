@@ -11,10 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.stages import joined
 
 _FEWEST_ROWS = 8
-TINY_OPERATIONS = 100
-"""A solver may copy a matrix equation of this many scalar operations into each of its stages."""
 
 
 class Triangle:
@@ -104,5 +103,4 @@ def flattened(parts: Sequence[Array | list[Array] | None]) -> list[Float[Array, 
 
 def concatenated(parts: Sequence[Array | list[Array] | None]) -> Float[Array, "size lanes"]:
     rows = flattened(parts)
-    lanes = linalg.lane_count(rows)
-    return lax.concatenate([linalg.widen(row, lanes) for row in rows], 0)
+    return joined(rows, linalg.lane_count(rows))

@@ -68,8 +68,7 @@ class MomentFlow:
         if not (self.is_plain and isinstance(algebra, matrices.ByEntries)):
             return False
         rate = covariance_rate(*algebra.operands(None, self.drift.jacobian, None, self.diffusion))
-        entries = [*self.drift.mean, *rate[algebra.storage.row, algebra.storage.column]]
-        return is_tiny(entries, layout.TINY_OPERATIONS)
+        return is_tiny([*self.drift.mean, *rate[algebra.storage.row, algebra.storage.column]])
 
 
 def _refactor(equation: MomentEquations, state: State, lowest: Array) -> tuple[State, Array]:

@@ -1,232 +1,256 @@
-"""Impulse control as steps of the engine's loop: each prediction fires whatever falls in it."""
+"""Impulse control as steps of the loop over time: a prediction fires the pulses that fall in it.
+
+The procedure is that of Basin and Pinsky (1997), section 2. For the watched variance v = tr(W P):
+
+    predict without observations, by (8)-(9) or (17)-(19), until v = threshold    `crossing`
+    choose the intensity κ that leaves v = target, by (7)                         `pulses`
+    take a reading, jump by (6), and repeat                                       `firing`
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.impulse import roots
+from jaxfilter.impulse.belief import PULSING, WATCHING, ControllerBelief
 from jaxfilter.impulse.crossing import Crossing, first_crossing
-from jaxfilter.impulse.firing import PULSING, READINGS, THRESHOLD, WATCHING, Trigger, chosen
-from jaxfilter.impulse.pulses import WIDTH, later
-from jaxfilter.inference.recursion import AbstractRecursion, Belief, Constants, Prediction, Update
+from jaxfilter.impulse.firing import READINGS, THRESHOLD, Trigger
+from jaxfilter.impulse.pulses import WIDTH
+from jaxfilter.inference.gaussian.belief import GaussianBelief
+from jaxfilter.inference.recursion import AbstractRecursion, Constants, Prediction, Update
 from jaxfilter.inference.timeline import Node, Segment
 from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.symbolic.equations import INPUTS, TIME
 
 # A simulated sensor gives this many increments over the width of a pulse.
 _SLICES = 16
 # A variance this far over the threshold did not just cross it, so its firing time is fixed.
 _OVERDUE = 1e-3
-_FILTER_PARTS = ("mean", "cov", "root", "step")
+
+
+class _Position(NamedTuple):
+    """Where each run stands within a segment."""
+
+    belief: ControllerBelief
+    remaining: Lanes
+    """The time to the segment's end."""
+    log_likelihood: Lanes
+    going: Bool[Array, " lanes"]
+    """False once the run has come to the segment's end."""
+    status: Int[Array, " lanes"]
+
+    def pending(self) -> Bool[Array, " lanes"]:
+        return self.going & (self.status == Status.OK)
+
+    def after(self, belief: ControllerBelief, status: Array, term: Lanes | None) -> "_Position":
+        """With a step's belief, its status, and any term that it adds to the log-likelihood."""
+        total = self.log_likelihood if term is None else self.log_likelihood + term
+        status = first_failure(self.status, status)
+        return self._replace(belief=belief, status=status, log_likelihood=total)
+
+    def moved(self, belief: ControllerBelief, end: Prediction, span: Lanes) -> "_Position":
+        """Likewise, where a first failure leaves the rest of `span` among the time remaining."""
+        failed = (self.status == Status.OK) & (end.status != Status.OK)
+        uncrossed = lax.stop_gradient(jnp.where(failed, (1 - end.reached) * span, 0))
+        new = self.after(belief, end.status, end.log_likelihood)
+        return new._replace(remaining=self.remaining + uncrossed)
 
 
 @dataclasses.dataclass(eq=False)
-class Controller(AbstractRecursion):
-    """Its belief is the filter's, the trigger's, any plant's, and the time since the start."""
-
+class Controller(AbstractRecursion[ControllerBelief]):
     trigger: Trigger
     max_steps: int
 
     def __post_init__(self) -> None:
         self.pulses, self.plant = self.trigger.pulses, self.trigger.plant
         self.filter = self.pulses.filter
-        columns = 4 + self.pulses.m + self.filter.equations.n
-        self.floats_per_run = self.filter.floats_per_run + self.trigger.max_firings * columns
+        per_pulse = 4 + self.pulses.m + self.pulses.n
+        self.floats_per_run = self.filter.floats_per_run + self.trigger.max_firings * per_pulse
 
-    def start(self, mean: Array, cov: Array, constants: Constants) -> Belief:
-        belief = self.filter.start(mean, cov, constants) | self.trigger.start(len(mean), constants)
-        belief["clock"] = jnp.zeros(1, mean.dtype)
-        return belief if self.plant is None else belief | self.plant.start(constants)
+    def start(self, mean: Array, cov: Array, constants: Constants) -> ControllerBelief:
+        return ControllerBelief(
+            filter=self.filter.start(mean, cov, constants),
+            trigger=self.trigger.start(len(mean), constants),
+            plant=self.plant and self.plant.start(constants),
+            clock=jnp.zeros(1, mean.dtype),
+        )
 
-    def moments(self, belief: Belief, constants: Constants) -> tuple[Array, Array]:
-        return self.filter.moments(belief, constants)
+    def moments(self, belief: ControllerBelief, constants: Constants) -> tuple[Array, Array]:
+        return self.filter.moments(belief.filter, constants)
 
-    def update(self, belief: Belief, constants: Constants, node: Node, report: bool) -> Update:
-        here = node.segment._replace(start=node.time, inputs=node.inputs)
-        found: Any = self.pulses.look(belief, constants, here)
-        histories = {"variance": self.pulses.watched(belief, constants)}
-        if self.plant is not None:
+    def update(
+        self, belief: ControllerBelief, constants: Constants, node: Node, report: bool
+    ) -> Update[ControllerBelief]:
+        """No reading is taken at a node. The watched variance and the true state are reported."""
+        segment = node.segment._replace(start=node.time, inputs=node.inputs)
+        update: Any = self.pulses.skip_reading(belief.filter, constants, segment)
+        diagnostics = {"variance": self.pulses.variance(belief.filter, constants)}
+        if self.plant is not None and belief.plant is not None:
             angles = self.plant.equations.state_angles
-            histories["truth"] = linalg.wrap_angles(belief["truth"], angles)
-        return found._replace(observed=found.observed._replace(diagnostics=histories))
+            diagnostics["truth"] = linalg.wrap_angles(belief.plant.state, angles)
+        innovations = update.innovations._replace(diagnostics=diagnostics)
+        return update._replace(belief=belief.replace(filter=update.belief), innovations=innovations)
 
     def predict(
-        self, belief: Belief, constants: Constants, segment: Segment, alive: Array, reverse: bool
-    ) -> Prediction:
-        zero = jnp.zeros_like(belief["clock"])
-        passing = {
-            "rest": zero + segment.span,
-            "gained": zero,
-            "going": alive,
-            "status": jnp.zeros(zero.shape, jnp.int32),
-        }
+        self,
+        belief: ControllerBelief,
+        constants: Constants,
+        segment: Segment,
+        alive: Array,
+        reverse: bool,
+    ) -> Prediction[ControllerBelief]:
+        def attempt(floats: Any, flags: Any, args: Any, reverse: bool) -> tuple[Any, Array, Any]:
+            """Only the floats carry derivatives, so the loop takes counts and flags apart."""
+            position = self._next_event(eqx.combine(floats, flags), args[0], args[1], reverse)
+            floats, new_flags = eqx.partition(position, eqx.is_inexact_array)
+            return floats, flags.pending(), select(flags.pending(), new_flags, flags)
 
-        def attempt(
-            state: Belief, control: Belief, args: Any, reverse: bool = reverse
-        ) -> tuple[Belief, Array, Belief]:
-            state, after = _split(self._next_event(state | control, args[0], args[1], reverse))
-            return state, _pending(control), chosen(_pending(control), after, control)
-
-        limit = (_SLICES + 3) * (self.trigger.max_firings + 1)
-        state, control = attempt_until(
-            _pending,
-            attempt,
-            *_split(belief | passing),
+        zero = jnp.zeros_like(belief.clock)
+        start = _Position(belief, zero + segment.span, zero, alive, zero.astype(jnp.int32))
+        parts = attempt_until(
+            _Position.pending,
+            functools.partial(attempt, reverse=reverse),
+            *eqx.partition(start, eqx.is_inexact_array),
             (constants, segment),
-            limit=limit,
+            limit=(_SLICES + 3) * (self.trigger.max_firings + 1),
             reverse=reverse,
             forwards=functools.partial(attempt, reverse=False),
         )
-        end = state | control
-        status = first_failure(end["status"], status_if(end["going"], Status.TOO_MANY_STEPS))
-        reached = 1 - linalg.safe_divide(end["rest"], segment.span)
-        belief = {name: end[name] for name in belief} | {"clock": end["clock"] + segment.span}
-        return Prediction(belief, status, reached, end["gained"])
+        end: _Position = eqx.combine(*parts)
+        status = first_failure(end.status, status_if(end.going, Status.TOO_MANY_STEPS))
+        reached = 1 - linalg.safe_divide(end.remaining, segment.span)
+        belief = end.belief.replace(clock=end.belief.clock + segment.span)
+        return Prediction(belief, status, reached, end.log_likelihood)
 
     def _next_event(
-        self, now: Belief, constants: Constants, segment: Segment, reverse: bool
-    ) -> Belief:
-        """Move on to the next thing that happens, or to the segment's end, and act on it."""
-        active, rest, wait = _pending(now), now["rest"], now["wait"]
-        watching, pulsing = now["phase"] == WATCHING, now["phase"] == PULSING
-        here, time = later(segment, segment.span - rest, rest), now["clock"] + (segment.span - rest)
-        # A step of no length would lose the derivative of that length.
-        hair = lax.stop_gradient(linalg.epsilon(rest) * segment.span)
+        self, now: _Position, constants: Constants, segment: Segment, reverse: bool
+    ) -> _Position:
+        """Move on to a crossing, the end of a wait or a pulse, or the segment's end; then act."""
+        active, remaining, trigger = now.pending(), now.remaining, now.belief.trigger
+        watching, pulsing = trigger.phase == WATCHING, trigger.phase == PULSING
+        ahead = _part(segment, segment.span - remaining, remaining)
+        time = now.belief.clock + (segment.span - remaining)
+        # A step of no length would lose the derivative with respect to its length.
+        shortest = lax.stop_gradient(linalg.epsilon(remaining) * segment.span)
         searching = active & watching & ((segment.span > 0) | (time == 0))
-        crossing, until = self._crossing(now, constants, here, hair, time, searching, reverse)
-
-        piece = wait
-        if self.pulses.wide and self.plant is not None:
-            size = constants[WIDTH] / _SLICES
-            piece = jnp.where(pulsing & (wait > 1.5 * size), size, wait)
-        stops = jnp.where(watching, crossing.found | (crossing.status != 0), piece <= rest)
-        span = jnp.where(stops, jnp.where(watching, until, piece), rest)
-        timed_out = active & stops & ~watching & (piece == wait)
-        now = self._move(now, constants, here._replace(span=span), hair, pulsing, reverse)
-        now |= {
-            "rest": now["rest"] - span,
-            "wait": jnp.where(watching, wait, wait - span),
-            "going": stops,
-            "status": first_failure(now["status"], crossing.status),
-        }
-
-        sound = now["status"] == Status.OK
-        if self.pulses.wide:
-            now = self.trigger.finish(now, constants, sound & timed_out & pulsing)
-        due = sound & (crossing.found | (timed_out & ~pulsing))
-        there = later(here, span, rest - span)
-        return lax.cond(
-            due.any(),
-            lambda: self.trigger.fire(now, constants, there, time + span, due, reverse),
-            lambda: now,
+        crossing = self._crossing(
+            now.belief.filter, constants, ahead, shortest, time, searching, reverse
         )
+
+        pause = trigger.wait
+        if self.pulses.wide and self.plant is not None:
+            one_slice = constants[WIDTH] / _SLICES
+            pause = jnp.where(pulsing & (pause > 1.5 * one_slice), one_slice, pause)
+        stops = jnp.where(watching, crossing.occurs | (crossing.status != 0), pause <= remaining)
+        span = jnp.where(stops, jnp.where(watching, crossing.time, pause), remaining)
+        wait_ends = active & stops & ~watching & (pause == trigger.wait)
+        now = self._move(now, constants, ahead._replace(span=span), shortest, reverse)
+        trigger = now.belief.trigger.replace_where(~watching, wait=trigger.wait - span)
+        now = now.after(now.belief.replace(trigger=trigger), crossing.status, None)
+        now = now._replace(remaining=now.remaining - span, going=stops)
+
+        ok = now.status == Status.OK
+        if self.pulses.wide:
+            belief, stalled = self.trigger.finish(now.belief, constants, ok & wait_ends & pulsing)
+            now = now.after(belief, stalled, None)
+        due = ok & (crossing.occurs | (wait_ends & ~pulsing))
+
+        def fire() -> _Position:
+            rest = _part(ahead, span, remaining - span)
+            fired = self.trigger.fire(now.belief, constants, rest, time + span, due, reverse)
+            return now.after(fired.belief, fired.status, fired.log_likelihood)
+
+        return lax.cond(due.any(), fire, lambda: now)
 
     def _crossing(
         self,
-        now: Belief,
+        belief: GaussianBelief,
         constants: Constants,
-        here: Segment,
-        hair: Lanes,
+        segment: Segment,
+        shortest: Lanes,
         time: Lanes,
         active: Array,
         reverse: bool,
-    ) -> tuple[Crossing, Lanes]:
-        """The search's result, and the time until the crossing with its derivatives."""
+    ) -> Crossing:
+        """The first crossing within `segment`, with the derivatives of its time."""
 
-        def excess(belief: Belief, constants: Constants, part: Segment, *how: Any) -> Any:
+        def event(belief: GaussianBelief, constants: Constants, part: Segment, *how: Any) -> Any:
             end = self.pulses.predict(belief, constants, part, *how)
-            share = self.pulses.watched(end.belief, constants) / constants[THRESHOLD]
-            return share - 1, (end.belief, end.status)
+            ratio = self.pulses.variance(end.belief, constants) / constants[THRESHOLD]
+            return ratio - 1, (end.belief, end.status)
 
-        own = _filter_part(now)
-        belief, fixed, start = lax.stop_gradient((own, constants, here))
+        start, fixed, whole = lax.stop_gradient((belief, constants, segment))
         crossing = first_crossing(
-            lambda belief, since, span, on: excess(
-                belief, fixed, later(start, since, span), on, False
+            lambda belief, since, span, alive: event(
+                belief, fixed, _part(whole, since, span), alive, False
             ),
-            belief,
-            start.span,
-            hair,
+            start,
+            whole.span,
+            shortest,
             active,
             max_probes=4 * self.max_steps + 200,
         )
-        overdue = (crossing.time == 0) & ((time == 0) | (crossing.excess > _OVERDUE))
-        moves = crossing.found & ~overdue & (crossing.slope > 0)
+        overdue = (crossing.time == 0) & ((time == 0) | (crossing.value > _OVERDUE))
+        moves = crossing.occurs & ~overdue & (crossing.rate > 0)
 
-        def at(span: Lanes) -> Lanes:
-            part = here._replace(span=_at_least(span, hair))
-            return excess(own, constants, part, moves, reverse)[0]
+        def event_after(span: Lanes) -> Lanes:
+            part = segment._replace(span=_at_least(span, shortest))
+            return event(belief, constants, part, moves, reverse)[0]
 
-        return crossing, lax.cond(
+        until = lax.cond(
             moves.any(),
-            lambda: roots.follow(at, crossing.time, crossing.slope, moves),
+            lambda: roots.with_derivatives(event_after, crossing.time, crossing.rate, moves),
             lambda: crossing.time,
         )
+        return crossing._replace(time=until)
 
     def _move(
-        self,
-        now: Belief,
-        constants: Constants,
-        here: Segment,
-        hair: Lanes,
-        pulsing: Array,
-        reverse: bool,
-    ) -> Belief:
-        active, span = _pending(now), here.span
-        is_plan = self.plant is None and READINGS not in constants
-        rate = jnp.zeros_like(now["reading"]) if is_plan else now["reading"]
-        if self.plant is not None:
-            part = here._replace(span=jnp.where(active, span, 0))
-            moved, average = self.plant.advance(now, constants, part, reverse)
-            now = _stopped(moved.belief, moved, span)
+        self, now: _Position, constants: Constants, segment: Segment, shortest: Lanes, reverse: bool
+    ) -> _Position:
+        """Carry the plant and the filter across `segment`, within which no event falls."""
+        active, span, trigger = now.pending(), segment.span, now.belief.trigger
+        pulsing, is_plan = trigger.phase == PULSING, not self.plant and READINGS not in constants
+        signal = jnp.zeros_like(trigger.reading) if is_plan else trigger.reading
+        if self.plant is not None and now.belief.plant is not None:
+            part = segment._replace(span=jnp.where(active, span, 0))
+            end, average = self.plant.advance(now.belief.plant, constants, part, reverse)
+            plant = end.belief
             if self.pulses.wide:
                 pulsing &= span > 0
                 share = jnp.where(pulsing, span, 0) / constants[WIDTH]
-                blur = linalg.safe_divide(1, now["power"] * share)
-                rate = self.plant.read(now, constants, here, blur, average)
-                reading = now["reading"] + share[None] * rate
-                now = chosen(pulsing, {"reads": now["reads"] + 1, "reading": reading}, now)
-        signal = (now["power"], jnp.where(pulsing[None], rate, jnp.nan))
-        part = here._replace(span=_at_least(span, hair))
-        end = self.pulses.predict(now, constants, part, active, reverse, signal, rehearsed=is_plan)
-        # Only the derivatives of a hair's step are kept: it could correlate a singular covariance.
-        still = {
-            name: lax.stop_gradient(now[name]) + (new - lax.stop_gradient(new))
-            for name, new in end.belief.items()
-            if name != "step"
-        }
-        now = chosen(span <= 0, still | {"step": now["step"]}, now | end.belief)
-        if end.log_likelihood is not None:
-            now["gained"] = now["gained"] + end.log_likelihood
-        return _stopped(now, end, span)
+                scale = linalg.safe_divide(1, trigger.effort * share)
+                plant, signal = self.plant.read(plant, constants, segment, scale, pulsing, average)
+                reading = trigger.reading + share[None] * signal
+                trigger = trigger.replace_where(pulsing, reading=reading)
+            now = now.moved(now.belief.replace(plant=plant, trigger=trigger), end, span)
+
+        old, pulse = now.belief.filter, (trigger.effort, jnp.where(pulsing[None], signal, jnp.nan))
+        part = segment._replace(span=_at_least(span, shortest))
+        end = self.pulses.predict(old, constants, part, active, reverse, pulse, nominal=is_plan)
+        # Where a span of zero was lengthened, keep the old values and take only the derivatives:
+        # even the shortest step could make a singular covariance correlated.
+        unmoved = jax.tree.map(
+            lambda a, b: lax.stop_gradient(a) + (b - lax.stop_gradient(b)), old, end.belief
+        )
+        new = select(span <= 0, unmoved.replace(step=old.step), end.belief)
+        return now.moved(now.belief.replace(filter=new), end, span)
 
 
-def _stopped(now: Belief, end: Prediction, span: Lanes) -> Belief:
-    """Note a first failure, and give back to `rest` the part of `span` that it cut off."""
-    failed = (now["status"] == Status.OK) & (end.status != Status.OK)
-    cut = lax.stop_gradient(jnp.where(failed, (1 - end.reached) * span, 0))
-    return now | {"status": first_failure(now["status"], end.status), "rest": now["rest"] + cut}
+def _part(segment: Segment, elapsed: Lanes, span: Lanes) -> Segment:
+    """The part of a segment that begins `elapsed` into it and lasts for `span`."""
+    symbols = segment.symbols(elapsed)
+    return segment._replace(start=symbols[TIME], span=span, inputs=symbols[INPUTS])
 
 
-def _at_least(span: Lanes, hair: Lanes) -> Lanes:
-    return span + lax.stop_gradient(jnp.where(span > 0, 0, hair - span))
-
-
-def _pending(control: Belief) -> Array:
-    return control["going"] & (control["status"] == Status.OK)
-
-
-def _filter_part(belief: Belief) -> Belief:
-    return {name: belief[name] for name in _FILTER_PARTS if name in belief}
-
-
-def _split(belief: Belief) -> tuple[Belief, Belief]:
-    """The parts that carry derivatives, and the counts and flags that do not."""
-    floats = {k: v for k, v in belief.items() if jnp.issubdtype(v.dtype, jnp.floating)}
-    return floats, {k: v for k, v in belief.items() if k not in floats}
+def _at_least(span: Lanes, shortest: Lanes) -> Lanes:
+    """`shortest` in place of a span of zero, but with the derivatives of `span`."""
+    return span + lax.stop_gradient(jnp.where(span > 0, 0, shortest - span))

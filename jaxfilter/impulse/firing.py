@@ -1,17 +1,31 @@
-"""What the controller does as a pulse begins and as it ends."""
+"""What the controller does as a pulse begins and as it ends.
+
+A pulse has the intensity that reaches the target. Where that exceeds the cap, it has the cap, and
+a *train* of further pulses follows until the target is met (Basin and Pinsky 1997, section 2).
+"""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes
+from jaxfilter.impulse.belief import (
+    PULSING,
+    WAITING,
+    WATCHING,
+    ControllerBelief,
+    PulseEnd,
+    PulseStart,
+    TriggerState,
+)
 from jaxfilter.impulse.plant import Plant
-from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WIDTH, Pulses
-from jaxfilter.inference.recursion import Belief, Constants
+from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WIDTH, Pulses
+from jaxfilter.inference.recursion import Constants, Update
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.status import Status, first_failure, status_if
 
@@ -20,15 +34,8 @@ THRESHOLD, SPACING, ALLOWED, READINGS, PERIODIC, FIRST = (
 )
 """`ALLOWED` limits the firings. A `PERIODIC` run is one train at the cap, from the time `FIRST`."""
 
-WATCHING, WAITING, PULSING = range(3)
-
-# A train has stalled once this many pulses in a row have gained next to nothing.
-_PATIENCE = 10
-
-
-def chosen(where: Array, new: Belief, old: Belief) -> Belief:
-    """`old`, with the parts in `new` for some runs."""
-    return old | {k: jnp.where(where, v, old[k]).astype(old[k].dtype) for k, v in new.items()}
+# A train has stalled once this many pulses in a row have made too little progress.
+_MAX_STALLS = 10
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,105 +46,112 @@ class Trigger:
     plant: Plant | None
     max_firings: int
 
-    def start(self, n: int, constants: Constants) -> Belief:
-        zero, none = jnp.zeros_like(constants[TARGET][:1]), jnp.zeros(1, jnp.int32)
-
+    def start(self, n: int, constants: Constants) -> TriggerState:
         def zeros(*shape: int) -> Array:
-            return jnp.zeros((*shape, 1), zero.dtype)
+            return jnp.zeros((*shape, 1), constants[TARGET].dtype)
 
-        return {
-            "phase": jnp.where(constants[PERIODIC], WAITING, WATCHING).astype(jnp.int32),
-            "wait": constants[FIRST],
-            "count": none,
-            "more": none > 0,
-            "stale": none,
-            "best": zero + jnp.inf,
-            "power": zero + 1,
-            "reading": zeros(self.pulses.m),
-            # The time and the intensity of the pulse that a run stopped at, and its floor.
-            "refused": zeros(2),
-            "floor": zeros(n, n),
-            # Of each pulse: time, intensity and variance; then variance, reading and mean.
-            "starts": zeros(self.max_firings, 3),
-            "ends": zeros(self.max_firings, 1 + self.pulses.m + n),
-        }
+        zero, none, m, rows = zeros(), jnp.zeros(1, jnp.int32), self.pulses.m, self.max_firings
+        return TriggerState(
+            phase=jnp.where(constants[PERIODIC], WAITING, WATCHING).astype(jnp.int32),
+            wait=constants[FIRST],
+            count=none,
+            in_train=none > 0,
+            lowest=zero + jnp.inf,
+            stalls=none,
+            effort=zero + 1,
+            reading=zeros(m),
+            requested=PulseStart(zero, zero, zero),
+            floor=zeros(n, n),
+            starts=PulseStart(zeros(rows), zeros(rows), zeros(rows)),
+            ends=PulseEnd(zeros(rows), zeros(rows, m), zeros(rows, n)),
+        )
 
     def fire(
         self,
-        now: Belief,
+        belief: ControllerBelief,
         constants: Constants,
-        here: Segment,
+        segment: Segment,
         time: Lanes,
         due: Array,
         reverse: bool,
-    ) -> Belief:
-        pulses, periodic, cap = self.pulses, constants[PERIODIC], constants[MAX_POWER]
-        before = pulses.watched(now, constants)
+    ) -> Update[ControllerBelief]:
+        """Begin a pulse in the runs in which one is `due`. One with no width ends here too."""
+        pulses, periodic, cap = self.pulses, constants[PERIODIC], constants[MAX_EFFORT]
+        prior, plant = belief.filter, belief.plant
+        before = pulses.variance(prior, constants)
         # While a train waited, its variance may have fallen to the target unaided.
         needless = due & ~periodic & (before <= constants[TARGET])
-        now = chosen(needless, {"phase": jnp.asarray(WATCHING)}, now)
-        due &= ~needless
-        choice = pulses.choose(now, constants, here, due & ~periodic, reverse, in_stages=True)
-        # Pulses that are spread in time may yet reveal what no single one can.
-        hopeful = jnp.isfinite(cap) & (constants[SPACING] + constants[WIDTH] > 0)
-        forced = periodic | (hopeful & (choice.status == Status.TARGET_UNREACHABLE))
-        power = jnp.where(due, jnp.where(forced, cap, choice.power), 1)
+        trigger, due = belief.trigger.replace_where(needless, phase=WATCHING), due & ~needless
+        choice = pulses.choose(prior, constants, segment, due & ~periodic, reverse, in_stages=True)
+        # Pulses at different times may yet reveal what no single one can.
+        takes_time = jnp.isfinite(cap) & (constants[SPACING] + constants[WIDTH] > 0)
+        at_cap = periodic | (takes_time & (choice.status == Status.TARGET_UNREACHABLE))
+        effort = jnp.where(due, jnp.where(at_cap, cap, choice.effort), 1)
         status = first_failure(
-            jnp.where(forced, 0, choice.status),
-            status_if(now["count"] >= constants[ALLOWED], Status.TOO_MANY_FIRINGS),
+            jnp.where(due & ~at_cap, choice.status, 0),
+            status_if(due & (trigger.count >= constants[ALLOWED]), Status.TOO_MANY_FIRINGS),
         )
-        refused = jax.lax.stop_gradient(_rows(time, jnp.sqrt(power)))
-        now = chosen(due, {"status": status, "refused": refused, "floor": choice.floor}, now)
+        pulse = PulseStart(time, jnp.sqrt(effort), before)
+        trigger = trigger.replace_where(due, requested=lax.stop_gradient(pulse), floor=choice.floor)
         due &= status == Status.OK
 
-        new: Belief = {
-            "starts": _noted(now["starts"], now["count"], _rows(time, jnp.sqrt(power), before)),
-            "count": now["count"] + 1,
-            "more": forced | ~choice.suffices,
-            "best": jnp.where(now["phase"] == WATCHING, jnp.inf, now["best"]),
-            "power": power,
-            "phase": jnp.asarray(PULSING),
-            "wait": constants[WIDTH],
-            "reading": jnp.zeros_like(now["reading"]),
-        }
+        reading = jnp.zeros_like(trigger.reading)
         if READINGS in constants:
-            index = jnp.minimum(now["count"], self.max_firings - 1)
-            new["reading"] = linalg.transpose(linalg.rows(constants[READINGS][..., 0], index))
-        elif self.plant is None:
-            expected: Any = pulses.look(now, constants, here).observed
-            new["reading"] = expected.observation_mean
+            index = jnp.minimum(trigger.count, self.max_firings - 1)
+            reading = linalg.transpose(linalg.rows(constants[READINGS][..., 0], index))
+        elif self.plant is None or plant is None:
+            predicted: Any = pulses.skip_reading(prior, constants, segment).innovations
+            reading = predicted.observation_mean
         elif not pulses.wide:
-            new["reading"] = self.plant.read(now, constants, here, 1 / power, None)
-            new["reads"] = now["reads"] + 1
+            plant, reading = self.plant.read(plant, constants, segment, 1 / effort, due)
+        trigger = trigger.replace_where(
+            due,
+            phase=PULSING,
+            wait=constants[WIDTH],
+            count=trigger.count + 1,
+            in_train=at_cap | ~choice.suffices,
+            lowest=jnp.where(trigger.phase == WATCHING, jnp.inf, trigger.lowest),
+            effort=effort,
+            reading=reading,
+            starts=_with_row(trigger.starts, trigger.count, pulse),
+        )
+        belief = belief.replace(trigger=trigger, plant=plant)
         if pulses.wide:
-            return chosen(due, new, now)
-        update = pulses.jump(now, constants, here, new["reading"], 1 / power)
-        new |= {"status": update.status, "gained": now["gained"] + update.log_likelihood}
-        return self.finish(chosen(due, update.belief | new, now), constants, due)
+            return Update(belief, status, jnp.zeros_like(effort), None)
+        jump = pulses.jump(prior, constants, segment, reading, 1 / effort)
+        belief, stalled = self.finish(belief.replace_where(due, filter=jump.belief), constants, due)
+        status = first_failure(status, jnp.where(due, jump.status, 0), stalled)
+        return Update(belief, status, jnp.where(due, jump.log_likelihood, 0), None)
 
-    def finish(self, now: Belief, constants: Constants, due: Array) -> Belief:
-        periodic, after = constants[PERIODIC], self.pulses.watched(now, constants)
-        mean = self.pulses.filter.moments(now, constants)[0]
-        row = jnp.concatenate([after[None], now["reading"], mean])
-        gains = now["best"] - after > (after - constants[TARGET]) / self.max_firings
-        stale = jnp.where(gains, 0, now["stale"] + 1)
-        timed = constants[SPACING] + constants[WIDTH] > 0
-        stalled = now["more"] & timed & ~periodic & (stale >= _PATIENCE)
-        spent = periodic & (now["count"] >= constants[ALLOWED])
-        new = {
-            "ends": _noted(now["ends"], now["count"] - 1, row),
-            "phase": jnp.where(now["more"], WAITING, WATCHING),
-            "wait": jnp.where(spent, jnp.inf, constants[SPACING]),
-            "stale": stale,
-            "best": jax.lax.stop_gradient(jnp.where(gains, after, now["best"])),
-            "status": first_failure(now["status"], status_if(stalled, Status.TRAIN_STALLED)),
-        }
-        return chosen(due, new, now)
+    def finish(
+        self, belief: ControllerBelief, constants: Constants, due: Array
+    ) -> tuple[ControllerBelief, Array]:
+        """End the pulse in the runs that are `due`. The status says whose train has stalled."""
+        trigger, periodic = belief.trigger, constants[PERIODIC]
+        after = self.pulses.variance(belief.filter, constants)
+        # A pulse makes progress if `max_firings` like it would reach the target.
+        progress = trigger.lowest - after > (after - constants[TARGET]) / self.max_firings
+        stalls = jnp.where(progress, 0, trigger.stalls + 1)
+        takes_time = constants[SPACING] + constants[WIDTH] > 0
+        stalled = due & trigger.in_train & takes_time & ~periodic & (stalls >= _MAX_STALLS)
+        is_last = periodic & (trigger.count >= constants[ALLOWED])
+        pulse = PulseEnd(after, trigger.reading, belief.filter.mean)
+        trigger = trigger.replace_where(
+            due,
+            phase=jnp.where(trigger.in_train, WAITING, WATCHING),
+            wait=jnp.where(is_last, jnp.inf, constants[SPACING]),
+            lowest=lax.stop_gradient(jnp.where(progress, after, trigger.lowest)),
+            stalls=stalls,
+            ends=_with_row(trigger.ends, trigger.count - 1, pulse),
+        )
+        return belief.replace(trigger=trigger), status_if(stalled, Status.TRAIN_STALLED)
 
 
-def _rows(*rows: Lanes) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*rows))
+def _with_row(tables: Any, index: Array, rows: Any) -> Any:
+    """The `tables`, with `rows` written at each run's own `index`."""
 
+    def write(table: Array, row: Array) -> Array:
+        numbers = jnp.arange(len(table)).reshape(-1, *(1,) * row.ndim)
+        return jnp.where(numbers == index, row, table)
 
-def _noted(table: Array, index: Array, row: Array) -> Array:
-    return jnp.where((jnp.arange(len(table))[:, None] == index[None])[:, None], row[None], table)
+    return jax.tree.map(write, tables, rows)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,8 +12,9 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.impulse import failures, options
-from jaxfilter.impulse.pulses import MAX_POWER, TARGET, WEIGHTS, WIDTH, Pulses
+from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WEIGHTS, WIDTH, Pulses
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.belief import GaussianBelief
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.failures import report_failures
@@ -110,11 +112,11 @@ def _prepared(model: Model, t: Array, inputs: Array, width: Any, method: Any) ->
     return equations, pulses, values
 
 
-def _begun(pulses: Pulses, args: Any) -> tuple[dict, Segment, Array]:
+def _begun(pulses: Pulses, args: Any) -> tuple[GaussianBelief, Segment, Array]:
     constants, (mean, cov), *_ = args
     lanes, start = linalg.lane_count(args), pulses.filter.start(mean, cov, constants)
-    here = Segment(constants[TIME], constants[WIDTH], constants[INPUTS], None, None)
-    return {k: linalg.widen(v, lanes) for k, v in start.items()}, here, jnp.ones(lanes, bool)
+    segment = Segment(constants[TIME], constants[WIDTH], constants[INPUTS], None, None)
+    return jax.tree.map(lambda a: linalg.widen(a, lanes), start), segment, jnp.ones(lanes, bool)
 
 
 @eqx.filter_jit
@@ -128,17 +130,17 @@ def _jump(
         )
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
-        (belief, here, everyone), (constants, _, y, power) = _begun(pulses, args), args
+        (belief, segment, everyone), (constants, _, y, effort) = _begun(pulses, args), args
         if pulses.wide:
-            end = pulses.predict(belief, constants, here, everyone, reverse, (power, y))
+            end = pulses.predict(belief, constants, segment, everyone, reverse, (effort, y))
         else:
-            end = pulses.jump(belief, constants, here, y, 1 / power)
+            end = pulses.jump(belief, constants, segment, y, 1 / effort)
         return *pulses.filter.moments(end.belief, constants), end.status
 
-    y, power = jnp.where(intensity == 0, jnp.nan, y.reshape(-1)), intensity**2
-    args = shared((values, (before.mean, before.cov), y, jnp.where(intensity == 0, 1, power)))
-    found = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
-    mean, cov, status = (part[0] for part in found)
+    y, effort = jnp.where(intensity == 0, jnp.nan, y.reshape(-1)), intensity**2
+    args = shared((values, (before.mean, before.cov), y, jnp.where(intensity == 0, 1, effort)))
+    results = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
+    mean, cov, status = (part[0] for part in results)
     finite = jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
     status = first_failure(status, status_if(~finite, Status.NOT_FINITE))
     mark = jnp.where(status == Status.OK, 1, jnp.nan)
@@ -158,16 +160,18 @@ def _intensity(
 ) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
     equations, pulses, values = _prepared(model, t, u, width, method)
     weights = watch.weights(equations)
-    values |= {WEIGHTS: weights, TARGET: target, MAX_POWER: jnp.full_like(target, jnp.inf)}
+    values |= {WEIGHTS: weights, TARGET: target, MAX_EFFORT: jnp.full_like(target, jnp.inf)}
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
-        (belief, here, everyone), constants = _begun(pulses, args), args[0]
-        before = pulses.watched(belief, constants)
+        (belief, segment, everyone), constants = _begun(pulses, args), args[0]
+        before = pulses.variance(belief, constants)
         needed = (before > constants[TARGET]) | pulses.wide
-        choice = pulses.choose(belief, constants, here, everyone & needed, reverse, in_stages=False)
+        choice = pulses.choose(
+            belief, constants, segment, everyone & needed, reverse, in_stages=False
+        )
         broken = ~jnp.isfinite(before) | (needed & ~jnp.isfinite(choice.floor).all(axis=(0, 1)))
         status = jnp.where(needed, choice.status, 0)
-        intensity = jnp.where(status == Status.OK, jnp.sqrt(choice.power), jnp.inf)
+        intensity = jnp.where(status == Status.OK, jnp.sqrt(choice.effort), jnp.inf)
         intensity = jnp.where(broken, jnp.nan, jnp.where(needed, intensity, 0))
         return intensity, first_failure(status_if(broken, Status.NOT_FINITE), status), choice.floor
 

@@ -72,9 +72,9 @@ class PeriodicComparison:
 
 
 def compare(control: Any, job: running.Job) -> PeriodicComparison:
-    def run(periodic: bool, first: float, spacing: Any, power: Any, count: int) -> Schedule:
+    def run(periodic: bool, first: float, spacing: Any, effort: Any, count: int) -> Schedule:
         """Both runs take the same arguments, and so share one compilation."""
-        numbers = {firing.FIRST: first, firing.SPACING: spacing, pulses.MAX_POWER: power}
+        numbers = {firing.FIRST: first, firing.SPACING: spacing, pulses.MAX_EFFORT: effort}
         changes = {name: as_floats(value, name) for name, value in numbers.items()}
         changes[firing.ALLOWED] = jnp.asarray(count, jnp.int32)
         changes[firing.PERIODIC] = jnp.asarray(periodic)

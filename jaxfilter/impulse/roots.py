@@ -17,7 +17,7 @@ _MAX_ITERATIONS, _STRIDE = 100, 16.0
 class Root(NamedTuple):
     point: Lanes
     value: Lanes
-    slope: Lanes
+    derivative: Lanes
 
 
 def tolerance(like: Array) -> float:
@@ -31,21 +31,23 @@ def rising_root(
     """The positive root of a rising function, or `ceiling` if that comes first.
 
     Newton's method within a bracket. NaN counts as too high. Nothing in `function` may carry a
-    derivative; `follow` restores those.
+    derivative; `with_derivatives` restores those.
     """
     smallest = float(jnp.finfo(start.dtype).tiny) ** 0.75
 
     def step(search: tuple) -> tuple:
         count, root, low, high, going = search
         x = root.point
-        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        value, derivative = jax.jvp(function, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), x / _STRIDE)
-        newton = x - value / slope
-        inside = (newton >= low) & (newton <= high) & (newton > 0) & jnp.isfinite(newton + slope)
+        newton = x - value / derivative
+        inside = (
+            (newton >= low) & (newton <= high) & (newton > 0) & jnp.isfinite(newton + derivative)
+        )
         new = jnp.where(inside, newton, jnp.where(jnp.isinf(high), x * _STRIDE, middle))
         new = jnp.clip(new, smallest, ceiling)
-        root = jax.tree.map(lambda a, b: jnp.where(going, a, b), Root(new, value, slope), root)
+        root = jax.tree.map(lambda a, b: jnp.where(going, a, b), Root(new, value, derivative), root)
         return count + 1, root, low, high, going & (jnp.abs(new - x) > tolerance(x) * x)
 
     zero = jnp.zeros(active.shape, start.dtype)
@@ -57,18 +59,21 @@ def rising_root(
     )[1]
 
 
-def follow(
-    function: Callable[[Lanes], Lanes], root: Lanes, slope: Lanes, active: Bool[Array, " lanes"]
+def with_derivatives(
+    function: Callable[[Lanes], Lanes],
+    root: Lanes,
+    derivative: Lanes,
+    active: Bool[Array, " lanes"],
 ) -> Lanes:
     """`root`, with the derivatives that keep `function` constant as all else moves.
 
     Each Newton step has length zero, and makes one more order of derivatives right.
     """
-    active &= jnp.isfinite(slope) & (slope != 0)
-    slope = jnp.where(active, slope, 1)
+    active &= jnp.isfinite(derivative) & (derivative != 0)
+    derivative = jnp.where(active, derivative, 1)
 
     def step(x: Lanes, _: None) -> tuple[Lanes, None]:
         value = function(x)
-        return x - jnp.where(active, value - lax.stop_gradient(value), 0) / slope, None
+        return x - jnp.where(active, value - lax.stop_gradient(value), 0) / derivative, None
 
     return lax.scan(step, root, length=2)[0]

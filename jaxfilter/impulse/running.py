@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfilter.backend import streams
 from jaxfilter.backend.runs import shared
 from jaxfilter.impulse import firing, options, plant, pulses
+from jaxfilter.impulse.belief import PulseStart
 from jaxfilter.impulse.controller import Controller
 from jaxfilter.impulse.schedule import Schedule, later_than, schedule_of
 from jaxfilter.inference import driver
@@ -25,7 +26,7 @@ from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.design import entrants_of
-from jaxfilter.symbolic.equations import INPUTS, Equations, read_model
+from jaxfilter.symbolic.equations import INPUTS, Equations, input_count, read_model
 from jaxfilter.symbolic.instant import instant_arguments
 
 _REPORTS = 201
@@ -42,8 +43,7 @@ class Job(NamedTuple):
     runs: int | None
 
     def read(self, model: Model) -> tuple[Equations, Constants]:
-        given = model.default_inputs if self.record.inputs is None else self.record.inputs.us
-        return read_model(model, 0 if given is None else given.shape[-1])
+        return read_model(model, input_count(model, self.record.inputs))
 
 
 def job_of(
@@ -87,28 +87,21 @@ class _Method:
     control: Any
     truth: Equations | None
 
-    def _recursion(self, equations: Equations, task: driver.Task) -> Controller:
-        method, wide = options.method_for(self.control.filter, equations), self.is_wide
-        system = None
-        if self.truth is not None:
-            integrator = Integrator(max_steps=method.integrator.max_steps)
-            system = plant.Plant(self.truth, integrator, wide=wide)
-        steps = pulses.Pulses(method, equations, task, wide=wide)
-        trigger = firing.Trigger(steps, system, self.control.max_firings)
-        return Controller(trigger, method.integrator.max_steps)
-
-    @property
-    def is_wide(self) -> bool:
-        return self.control.width is not None
-
-    def _constants(self, equations: Equations) -> Constants:
+    def _prepare(
+        self, model: Model, equations: Equations, task: driver.Task
+    ) -> tuple[Controller, Constants]:
         control, zero = self.control, jnp.zeros((), float_dtype())
+        method, wide = options.method_for(control.filter, equations), control.width is not None
+        max_steps = method.integrator.max_steps
+        system = self.truth and plant.Plant(self.truth, Integrator(max_steps=max_steps), wide=wide)
+        steps = pulses.Pulses(method, equations, task, wide=wide)
+        controller = Controller(firing.Trigger(steps, system, control.max_firings), max_steps)
         cap = zero + jnp.inf if control.max_intensity is None else control.max_intensity**2
-        return options.method_for(control.filter, equations)._constants(equations) | {
+        return controller, method._constants(equations) | {
             pulses.WEIGHTS: control.watch.weights(equations),
             pulses.TARGET: control.target,
-            pulses.WIDTH: control.width if self.is_wide else zero,
-            pulses.MAX_POWER: cap,
+            pulses.WIDTH: control.width if wide else zero,
+            pulses.MAX_EFFORT: cap,
             firing.THRESHOLD: control.threshold,
             firing.SPACING: control.spacing,
             firing.ALLOWED: jnp.asarray(control.max_firings, jnp.int32),
@@ -118,13 +111,10 @@ class _Method:
 
 
 @eqx.filter_jit
-def solve(
-    control: Any, job: Job, changes: Constants | None = None
-) -> tuple[Schedule, Float[Array, "*runs 2"]]:
+def solve(control: Any, job: Job, changes: Constants | None = None) -> tuple[Schedule, PulseStart]:
     """The schedule, padded to `max_firings`, and the pulse at which a run stopped.
 
-    `changes` replace some of the control's constants. The pulse is a time since the start, and
-    an intensity.
+    `changes` replace some of the control's constants.
     """
     model, (equations, _) = job.model, job.read(job.model)
     blank = jnp.full((1, equations.m), jnp.nan, float_dtype())
@@ -140,9 +130,9 @@ def solve(
     problem = problem._replace(constants=constants, batched=job.runs is not None)
     result = driver.solve(problem, history=True, keep_belief=True)
     estimate = driver.estimate_of(problem, result, job.ts)
-    end = driver.single_or_batch(problem, result.belief)
+    end = driver.single_or_batch(problem, result.end.belief.trigger)
     weights = constants[pulses.WEIGHTS][0]
-    return schedule_of(control, estimate, end, record.start, weights, columns), end["refused"]
+    return schedule_of(control, estimate, end, record.start, weights, columns), end.requested
 
 
 def _plant_of(job: Job, seed: Array) -> tuple[Equations, Constants]:
@@ -166,7 +156,7 @@ def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], A
     while True:
         table = as_floats(readings, "The sensor's readings")
         changes = {firing.READINGS: table, firing.ALLOWED: jnp.asarray(count, jnp.int32)}
-        schedule, refused = solve(control, job, changes)
+        schedule, pulse = solve(control, job, changes)
         if is_traced(schedule):
             raise TypeError(
                 "A sensor is called from Python as the run goes, so it cannot be used under jit, "
@@ -174,8 +164,8 @@ def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], A
             )
         if int(schedule.status) != Status.TOO_MANY_FIRINGS or count == control.max_firings:
             return schedule
-        time = float(later_than(job.record.start, refused[0]).values)
-        intensity = float(refused[1])
+        time = float(later_than(job.record.start, pulse.time).values)
+        intensity = float(pulse.intensity)
         name = f"The sensor's reading at t = {time:.12g}"
         reading = sensor(time, intensity)
         if reading is None or np.size(reading) != len(names):

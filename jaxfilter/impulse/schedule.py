@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.impulse import failures
-from jaxfilter.impulse.firing import PULSING
+from jaxfilter.impulse.belief import PULSING, TriggerState
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.recursion import Belief
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
@@ -165,27 +164,29 @@ class Schedule(AbstractOutcome):
 def schedule_of(
     control: Any,
     estimate: Estimate,
-    end: Belief,
+    end: TriggerState,
     start: Times,
     weights: Array,
     columns: tuple[int, ...],
 ) -> Schedule:
-    """From the controller's last belief. `columns` are the model's states among the plant's."""
-    m, order = len(estimate.channel_names), jnp.arange(control.max_firings)
-    order = order.reshape((1,) * end["count"].ndim + (-1, 1))
-    finished = end["count"] - (end["phase"] == PULSING)
-    starts = jnp.where(order < end["count"][..., None, None], end["starts"], jnp.nan)
-    ends = jnp.where(order < finished[..., None, None], end["ends"], jnp.nan)
-    truth = estimate.diagnostics.get("truth")
+    """From the trigger's last state. `columns` are the model's states among the plant's."""
+
+    def first(count: Array, table: Array) -> Array:
+        """The table's first `count` rows, and NaN in the others."""
+        order = jax.lax.broadcasted_iota(jnp.int32, table.shape, count.ndim)
+        count = jnp.expand_dims(count, tuple(range(count.ndim, table.ndim)))
+        return jnp.where(order < count, table, jnp.nan)
+
+    finished, truth = end.count - (end.phase == PULSING), estimate.diagnostics.get("truth")
     return Schedule(
-        _times=later_than(start, starts[..., 0]),
-        intensities=starts[..., 1],
-        count=end["count"],
-        effort=(end["starts"][..., 1] ** 2).sum(axis=-1),
-        variance_before=starts[..., 2],
-        variance_after=ends[..., 0],
-        readings=ends[..., 1 : 1 + m],
-        mean_after=ends[..., 1 + m :],
+        _times=later_than(start, first(end.count, end.starts.time)),
+        intensities=first(end.count, end.starts.intensity),
+        count=end.count,
+        effort=(end.starts.intensity**2).sum(axis=-1),
+        variance_before=first(end.count, end.starts.variance),
+        variance_after=first(finished, end.ends.variance),
+        readings=first(finished, end.ends.reading),
+        mean_after=first(finished, end.ends.mean),
         estimate=eqx.tree_at(lambda e: e.diagnostics, estimate, {}),
         variance=estimate.diagnostics["variance"],
         states=None if truth is None else truth[..., np.array(columns)],
@@ -193,7 +194,7 @@ def schedule_of(
         weights=weights,
         status=estimate.status,
         _failure=estimate._failure,
-        _floor=end["floor"],
+        _floor=end.floor,
     )
 
 

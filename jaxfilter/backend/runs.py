@@ -89,6 +89,11 @@ def shared(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree)
 
 
+def on_this_device() -> Any:
+    """A context for a kernel that itself calls `map_runs`, whose runs are already spread out."""
+    return jax.default_device(jax.local_devices()[0])
+
+
 def within_memory(step: Callable, floats: int) -> Callable:
     """A loop's step, to be differentiated backwards, whose carries hold `floats` numbers in all.
 

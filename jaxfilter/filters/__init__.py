@@ -16,7 +16,9 @@ from jaxfilter.filters.mixed import MixedFilter
 from jaxfilter.filters.online import FilterState
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.polynomial import PolynomialFilter
+from jaxfilter.filters.sigma_point import SigmaPointFilter
 from jaxfilter.filters.sle import SLE, HurwitzReport
+from jaxfilter.filters.stepwise import AbstractStepFilter
 from jaxfilter.filters.unscented import UKF
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "UKF",
     "AbstractFilter",
     "AbstractGaussianFilter",
+    "AbstractStepFilter",
     "CarlemanFilter",
     "CubatureFilter",
     "EnsembleFilter",
@@ -35,5 +38,6 @@ __all__ = [
     "MixedFilter",
     "ParticleFilter",
     "PolynomialFilter",
+    "SigmaPointFilter",
     "carleman_embedding",
 ]

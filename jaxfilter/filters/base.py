@@ -30,7 +30,7 @@ class AbstractFilter(eqx.Module):
     Outside those, a failed run raises `FilterError`, and failures in a batch give a
     `FilterWarning`; `throw=False` leaves them to the result's status and NaN.
 
-    This class and `AbstractGaussianFilter` are for annotations and `isinstance`.
+    For a filter of your own, see `AbstractStepFilter` and `SigmaPointFilter`.
     """
 
     @abc.abstractmethod
@@ -38,6 +38,10 @@ class AbstractFilter(eqx.Module):
         self, model: Model, equations: Equations, task: Task
     ) -> tuple[AbstractRecursion, Constants]:
         """The steps for this model and the filter's own arrays, or an error if it cannot be."""
+
+    def _keyed(self) -> "AbstractFilter":
+        """The same filter, with a field `key` if it may draw random numbers."""
+        return self
 
     def filter(
         self, model: Model, data: AbstractRecord, *, at: Any = None, throw: bool = True

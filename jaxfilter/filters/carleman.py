@@ -1,6 +1,6 @@
 """The SLE on a Carleman embedding, after Luo, Chen and Yau (2018)."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 
@@ -56,6 +56,12 @@ class CarlemanFilter(AbstractGaussianFilter):
         lifting.check_options(self.order, self.max_size)
         if self.centre is not None:
             check_finite(self.centre, "centre")
+
+    def linearise(self, model: Any, belief: Any, t: Any, u: Any = None) -> NoReturn:
+        raise ValueError(
+            "CarlemanFilter's sensor is linear in the monomials, not in the state. Use its "
+            "update, or the linearise of a PolynomialFilter or a UKF."
+        )
 
     def _rule(self, equations: Equations) -> AbstractRule:
         return AffineRule()

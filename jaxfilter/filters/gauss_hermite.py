@@ -18,6 +18,9 @@ _MAX_POINTS = 20_000
 class GaussHermiteRule(AbstractSigmaPointRule):
     order: int = eqx.field(static=True)
 
+    def exact_degree(self, n: int) -> int:
+        return 3
+
     def unit_points(self, n: int) -> UnitPoints:
         if self.order**n > _MAX_POINTS:
             name = f"GaussHermiteFilter(order={self.order})"

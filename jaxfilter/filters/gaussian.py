@@ -2,10 +2,17 @@
 
 import abc
 import numbers
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
+from jaxfilter.backend import linalg
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.inference import single_steps
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceFactor, CovarianceMatrix
 from jaxfilter.inference.gaussian.exact import ExactFlow
@@ -13,11 +20,17 @@ from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.recursion import GaussianRecursion
 from jaxfilter.inference.gaussian.sensor import Sensor
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
-from jaxfilter.moments.rule import AbstractRule
+from jaxfilter.inference.single_steps import LinearisedSensor
+from jaxfilter.moments.rule import COVARIANCE, AbstractRule
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
+from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.inputs import Ramp
 from jaxfilter.spec.messages import Diagnosis
 from jaxfilter.spec.model import Model
+from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations, first_beyond
+from jaxfilter.symbolic.instant import instant_arguments, read_instant
 
 
 class AbstractGaussianFilter(AbstractFilter):
@@ -44,6 +57,46 @@ class AbstractGaussianFilter(AbstractFilter):
             raise ValueError(f"iterations must be a positive integer, got {self.iterations!r}.")
         if self.gate is not None and not self.gate > 0:
             raise ValueError(f"gate must be a positive number of deviations, got {self.gate}.")
+
+    def predict(
+        self, model: Model, belief: Gaussian, t0: Any, t1: Any, u: Any = None, *, throw: bool = True
+    ) -> Gaussian:
+        """This filter's prediction alone: one run's `belief`, moved from `t0` to `t1`.
+
+        `u` is a vector of inputs, or a smooth function `u(t)`; by default the model's own. A
+        step that fails gives NaN; outside `jit` it raises `FilterError`, unless `throw` is False.
+        """
+        slope = u.slope if isinstance(u, Ramp) else None
+        if callable(u):
+            model = model if isinstance(u, Ramp) else _driven_by(model, u)
+            u = u(t0)
+        (t0, u), (t1, _) = instant_arguments(model, t0, u), instant_arguments(model, t1, u)
+        if not is_traced((t0, t1)) and t1 < t0:
+            raise ValueError(f"t1 must not be before t0, got t0 = {t0:.15g} and t1 = {t1:.15g}.")
+        node = single_steps.node_of(t0, t1, u, slope, None)
+        (belief, _), status = single_steps.step(self, model, belief, node)
+        return single_steps.reported(belief, status, t1, throw)
+
+    def update(
+        self, model: Model, belief: Gaussian, t: Any, y: Any, u: Any = None, *, throw: bool = True
+    ) -> tuple[Gaussian, Float[Array, ""]]:
+        """This filter's update alone: the `belief` given the sample `y`, and its log density.
+
+        Any of `y` may be NaN, for missing. `u` is the vector of inputs at `t`.
+        """
+        t, u = instant_arguments(model, t, u)
+        node = single_steps.node_of(t, t, u, None, single_steps.sample_of(y, np.size(y)))
+        return single_steps.reported(*single_steps.step(self, model, belief, node), t, throw)
+
+    def linearise(self, model: Model, belief: Gaussian, t: Any, u: Any = None) -> LinearisedSensor:
+        """The model's sensor as this filter's rule fits it to `belief`, for `kalman_update`."""
+        equations, evaluator_at = read_instant(model, t, u)
+        single_steps.check_belief(belief, equations.n, "the model")
+        sensor = Sensor.of(equations, self._rule(equations), sampled=True)
+        cov = linalg.pack(linalg.symmetric(belief.cov[..., None]))
+        fit = sensor.linearise(evaluator_at({graph.STATE: belief.mean[:, None], COVARIANCE: cov}))
+        parts = (fit.mean, fit.jacobian.dense(equations.n), fit.noise_matrix())
+        return LinearisedSensor(*(part[..., 0] for part in parts), angles=sensor.angles)
 
     @abc.abstractmethod
     def _rule(self, equations: Equations) -> AbstractRule:
@@ -78,6 +131,15 @@ class AbstractGaussianFilter(AbstractFilter):
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
         options = {"smoothing": task.smoothing, "signal": task.signal}
         return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
+
+
+def _driven_by(model: Model, u: Callable) -> Model:
+    """The model whose dynamics take their inputs from the function `u`."""
+
+    def driven(function: Any) -> Any:
+        return function and (lambda t, x, _, p: function(t, x, jnp.atleast_1d(u(t)), p))
+
+    return model.replace(drift=driven(model.drift), diffusion=driven(model.diffusion))
 
 
 def require_degrees(equations: Equations, needs: str, remedy: str, **limits: float) -> None:

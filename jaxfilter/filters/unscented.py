@@ -14,6 +14,9 @@ class UnscentedRule(AbstractSigmaPointRule):
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
 
+    def exact_degree(self, n: int) -> int:
+        return 3
+
     def unit_points(self, n: int) -> UnitPoints:
         scale = self.alpha**2 * (n + self.kappa)
         points = np.sqrt(scale) * np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])

@@ -5,5 +5,6 @@ particular filter.
 """
 
 from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.single_steps import LinearisedSensor, kalman_update
 
-__all__ = ["Estimate"]
+__all__ = ["Estimate", "LinearisedSensor", "kalman_update"]

@@ -7,7 +7,7 @@ What that linear fit misses at each point, weighted by cᵢ, gives the residual 
 
 import abc
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,42 +22,79 @@ from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.evaluate import Evaluator
 from jaxfilter.symbolic.graph import Entries
 
+# The relative error of a moment that still counts as exact: enough for points given in float32.
+_ROUNDING = 1e-6
+
 
 class UnitPoints(NamedTuple):
-    """Points for N(0, I), placed symmetrically, with their weights for means and covariances."""
+    """Points ξ for N(0, I), with their weights w for means and c for covariances."""
 
     points: Float[np.ndarray, "points n"]
     weights: Float[np.ndarray, " points"]
     cov_weights: Float[np.ndarray, " points"]
 
+    def matches(self, weights: np.ndarray, order: int) -> bool:
+        """Whether these weights give the moments of N(0, I) of this order, from 0 to 3."""
+        points, n = self.points, self.points.shape[1]
+        if order == 3:
+            scaled = (weights * column for column in points.T)
+            return all(_equals(points.T * each, points, 0) for each in scaled)
+        left = weights[None] if order < 2 else points.T * weights
+        right = points if order else np.ones((len(points), 1))
+        return _equals(left, right, (1, 0, np.eye(n))[order])
+
+    def exact_degree(self) -> int:
+        """The degree, up to 3, to which both sets of weights integrate polynomials exactly.
+
+        A constant is left out: in a covariance it is always subtracted first.
+        """
+        both = (self.weights, self.cov_weights)
+        inexact = (k for k in (1, 2, 3) if not all(self.matches(each, k) for each in both))
+        return max(next(inexact, 4) - 1, 1)
+
     def for_function(self, function: Entries) -> "UnitPoints":
         """These points in only the leading states, up to the last that `function` is curved in.
 
         The square root of the covariance is triangular, so the other axes leave those states
-        alone. Points that differ only along them add nothing, and are merged.
+        alone. Points that differ only along them are merged, if they balance out along them.
         """
-        leading = self.points[:, : 1 + max(graph.curved_variables(function), default=0)]
+        count = 1 + max(graph.curved_variables(function), default=0)
+        leading, rest = self.points[:, :count], self.points[:, count:]
         _, first, group = np.unique(leading, axis=0, return_index=True, return_inverse=True)
+        for moment in rest.T * self.cov_weights:
+            rounding = _ROUNDING * np.bincount(group, np.abs(moment))
+            if (np.abs(np.bincount(group, moment)) > rounding).any():
+                return self
         order = np.argsort(first)
         weights = (np.bincount(group, each)[order] for each in (self.weights, self.cov_weights))
         return UnitPoints(leading[first[order]], *weights)
 
 
+def _equals(left: np.ndarray, right: np.ndarray, expected: Any) -> bool:
+    """Whether `left @ right` is as expected, but for rounding."""
+    rounding = _ROUNDING * (np.abs(left) @ np.abs(right)).max()
+    return bool((np.abs(left @ right - expected) <= rounding).all())
+
+
 class AbstractSigmaPointRule(AbstractRule):
     """A rule that averages over points.
 
-    Such a rule is exact for polynomials up to degree 3, so the entries that need no more are
-    taken in closed form: the same numbers, without a matrix square root.
+    Polynomials for which the rule is exact are taken in closed form, which gives the same
+    numbers without a matrix square root.
     """
 
     @abc.abstractmethod
     def unit_points(self, n: int) -> UnitPoints:
-        """The points and weights for `n` states."""
+        """The points and weights for `n` states. Angles are measured from the first point."""
+
+    def exact_degree(self, n: int) -> int:
+        return self.unit_points(n).exact_degree()
 
     def linearise(
         self, function: Entries, n: int, *, residual: bool, angles: tuple[int, ...] = ()
     ) -> Linearisation:
-        limit = 1 if residual else 2
+        # The Jacobian is the mean of x f(x), which is one degree higher than f.
+        limit = 1 if residual else max(self.exact_degree(n) - 1, 1)
         hard = [i for i, entry in enumerate(function) if graph.degree(entry) > limit]
         easy = np.where(np.isin(np.arange(len(function)), hard), 0.0, function)
         mean, matrix, _ = PolynomialRule().linearise(easy, n, residual=False)
@@ -72,7 +109,9 @@ class AbstractSigmaPointRule(AbstractRule):
             # Taken from one of the points, the differences neither cancel nor wrap around.
             changes = linalg.wrap_angles(values - values[:, :1], hard_angles).swapaxes(0, 1)
             shift = _weighted(unit.weights[None], changes)[0]
-            per_unit = _weighted(unit.points.T * unit.weights, changes)
+            per_unit = _weighted(unit.points.T * unit.cov_weights, changes)
+            if not unit.matches(unit.cov_weights, 1):
+                per_unit -= _weighted((unit.cov_weights @ unit.points)[:, None], shift[None])
             scaled = linalg.safe_divide(per_unit, points.widths[:, None])
             fitted = (values[:, 0] + shift, linalg.transpose(points.factors.solve_upper(scaled)))
             if not residual:
@@ -93,12 +132,12 @@ class AbstractSigmaPointRule(AbstractRule):
         return Linearisation(mean, matrix, full)
 
     def mean(self, function: Entries, n: int) -> Entries:
-        if graph.max_degree(function) <= 3:
+        if graph.max_degree(function) <= self.exact_degree(n):
             return PolynomialRule().mean(function, n)
         return self._average(function, n)
 
     def expected_diffusion(self, matrix: Entries, n: int) -> Entries:
-        if graph.max_degree(matrix) <= 1:
+        if 2 * graph.max_degree(matrix) <= self.exact_degree(n):
             return PolynomialRule().expected_diffusion(matrix, n)
         return self._average(matrix @ matrix.T, n)
 

@@ -83,6 +83,17 @@ class Inputs(eqx.Module):
         return Times.of(np.setdiff1d(own[(own > first) & (own < others.max())], others))
 
 
+class Ramp(eqx.Module):
+    """The inputs as a function of time, over a stretch in which none of them jumps or bends."""
+
+    start: Float[Array, ""]
+    value: Float[Array, " inputs"]
+    slope: Float[Array, " inputs"] | None
+
+    def __call__(self, t: Any) -> Float[Array, " inputs"]:
+        return self.value if self.slope is None else self.value + self.slope * (t - self.start)
+
+
 def input_knots(inputs: Inputs | None, start: Times, times: Times, runs: tuple[int, ...]) -> Times:
     """Check a record's optional inputs against it, and give their knots."""
     if inputs is None:

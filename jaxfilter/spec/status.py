@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     TRAIN_STALLED = 10
     TOO_MANY_FIRINGS = 11
     SERIES_DIVERGED = 12
+    TIMES_UNRESOLVED = 14
 
     @property
     def explanation(self) -> Diagnosis:
@@ -116,6 +117,11 @@ _EXPLANATIONS = {
             Option("ImpulseControl", "spacing"),
             Option("ImpulseControl", "width"),
         ),
+    ),
+    Status.TIMES_UNRESOLVED: Diagnosis(
+        "the times are so far from zero that rounding changes this interval's length, and a step "
+        "filter gets only its two ends.",
+        "Count the times from the start of the record, or use float64.",
     ),
     Status.TOO_MANY_FIRINGS: Diagnosis(
         "more firings are needed than are allowed.",

@@ -1,0 +1,106 @@
+"""A user's own filter."""
+
+import abc
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.tracing import traced_steps
+from jaxfilter.filters.unscented import UKF
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.recursion import AbstractRecursion, Constants
+from jaxfilter.inference.stepwise import StepRecursion
+from jaxfilter.spec.checks import is_key
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.model import Model
+from jaxfilter.symbolic.equations import Equations
+
+# Folded into the key, so that a key shared with a simulation tells the filter nothing about it.
+_OWN_STREAM = 0x73746570
+
+
+class AbstractStepFilter(AbstractFilter):
+    """Subclass this to write your own filter: four methods in plain JAX, for one run.
+
+    It then has `filter`, `log_likelihood`, `forecast` and on-line steps, takes batches and
+    gradients, and works in `fit` and `monte_carlo`. It takes `Samples`, and does not smooth.
+
+    Its settings are fields, as in any equinox module. A *belief* is any pytree of arrays whose
+    structure, shapes and types never change. A run fails, alone, once its estimate or its log
+    density is not finite. The predicted observations and the innovations in its results are the
+    unscented transform of its `estimate` before each sample.
+
+    To build on the library's steps, see `predict`, `update` and `linearise` under
+    `AbstractGaussianFilter`, and `kalman_update`.
+    """
+
+    @abc.abstractmethod
+    def init(self, model: Model, key: PRNGKeyArray) -> Any:
+        """The belief at the prior, `model.initial()`.
+
+        Each run gets its own `key`, which a random filter keeps in its belief. The keys are the
+        same at every call, unless the filter has a field `key` from which to derive them.
+        """
+
+    @abc.abstractmethod
+    def predict(self, model: Model, belief: Any, t0: Array, t1: Array, u: Any) -> Any:
+        """The belief at `t1`, which is later than `t0`.
+
+        `u(t)` gives the inputs, which are smooth in between: the filter is also stopped
+        wherever they jump, and at any further times that are asked for.
+        """
+
+    @abc.abstractmethod
+    def update(
+        self,
+        model: Model,
+        belief: Any,
+        t: Array,
+        y: Float[Array, " m"],
+        u: Float[Array, " inputs"],
+    ) -> tuple[Any, Float[Array, ""]]:
+        """The belief given the sample `y`, and the log density of `y` given the earlier ones.
+
+        `u` is the vector of inputs at `t`. Some of `y` may be NaN, for missing, but not all.
+        """
+
+    @abc.abstractmethod
+    def estimate(self, belief: Any) -> Gaussian:
+        """The mean and covariance of the state."""
+
+    def _keyed(self) -> AbstractFilter:
+        own: Any = getattr(self, "key", None)
+        return _KeyedSteps(self, own if is_key(own) else jax.random.key(0))
+
+    def _prepare(
+        self, model: Model, equations: Equations, task: Task
+    ) -> tuple[AbstractRecursion, Constants]:
+        return self._keyed()._prepare(model, equations, task)
+
+
+class _KeyedSteps(AbstractFilter):
+    """The key is kept apart, so that a user's class needs no field for it."""
+
+    steps: AbstractStepFilter
+    key: PRNGKeyArray
+
+    def _prepare(
+        self, model: Model, equations: Equations, task: Task
+    ) -> tuple[AbstractRecursion, Constants]:
+        name = type(self.steps).__name__
+        if task.smoothing:
+            raise ValueError(
+                f"{name} cannot smooth or sample paths: its four methods do not say how the "
+                "states at two times are related. Use a Gaussian filter, such as the UKF or a "
+                "SigmaPointFilter."
+            )
+        if task.signal:
+            raise ValueError(
+                f"{name} cannot take a Signal: it is updated only at instants. Pass the signal's "
+                "mean over each short interval as Samples, with noise_cov divided by the interval."
+            )
+        key = jax.random.fold_in(self.key, _OWN_STREAM)
+        steps, constants, size = traced_steps(self.steps, model, key, equations, task)
+        return StepRecursion(steps, UKF()._recursion(equations, task), size), constants

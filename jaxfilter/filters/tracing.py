@@ -1,0 +1,134 @@
+"""Tracing a user's four methods once: to check what they return, and to find what they read."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxfilter.inference.driver import Task
+from jaxfilter.inference.recursion import Constants
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.model import Model
+from jaxfilter.symbolic.equations import Equations
+
+
+def traced_steps(
+    method: Any, model: Model, key: PRNGKeyArray, equations: Equations, task: Task
+) -> tuple[dict[str, Callable], Constants, int]:
+    """The methods as `StepRecursion` takes them, the arrays that they read, and a belief's size."""
+    first, n = [], equations.n
+
+    def init(run: Array) -> tuple[Array, ...]:
+        belief = method.init(model, jax.random.fold_in(key, run))
+        first.append(_Leaves(belief))
+        if not first[0].shapes:
+            raise TypeError(f"It must return a belief, which holds arrays, got {belief!r}.")
+        return _plain(belief)
+
+    def predict(arrays: Any, t0: Array, t1: Array, u: Array, slope: Array | None) -> Any:
+        new = method.predict(model, first[0].rebuilt(arrays), t0, t1, Ramp(t0, u, slope))
+        return first[0].matched(new), jnp.zeros_like(t0)
+
+    def update(arrays: Any, t: Array, y: Array, u: Array) -> Any:
+        result = method.update(model, first[0].rebuilt(arrays), t, y, u)
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if not (is_pair and eqx.is_array_like(result[1]) and jnp.ndim(result[1]) == 0):
+            raise TypeError(
+                "It must return a pair: the belief, and the log density of y as one number. It "
+                f"returned {_described(result)}."
+            )
+        return first[0].matched(result[0]), jnp.asarray(result[1]).astype(t.dtype)
+
+    def estimate(arrays: Any) -> tuple[Array, Array]:
+        result = method.estimate(first[0].rebuilt(arrays))
+        if not isinstance(result, Gaussian):
+            raise TypeError(f"It must return jaxfilter.Gaussian, got {_described(result)}.")
+        if (result.mean.shape, result.cov.shape) != ((n,), (n, n)):
+            raise ValueError(
+                f"It must return the model's {n} states, but its mean has shape "
+                f"{result.mean.shape} and its covariance {result.cov.shape}."
+            )
+        return result.mean.astype(float_dtype()), result.cov.astype(float_dtype())
+
+    steps, constants = {}, {}
+
+    def trace(function: Callable, *shapes: Any) -> None:
+        name = function.__name__
+        with _naming(f"{type(method).__name__}.{name}"):
+            closed = eqx.filter_closure_convert(function, *shapes)
+        leaves, arrays = _Leaves(closed, eqx.is_array), _plain(closed, eqx.is_array)
+        symbols = [f"{name}.{index}" for index in range(len(arrays))]
+        constants.update(zip(symbols, arrays, strict=True))
+        steps[name] = lambda values, *args: leaves.rebuilt([values[s] for s in symbols])(*args)
+
+    t, y, u = (jnp.zeros(shape, float_dtype()) for shape in ((), equations.m, task.n_inputs))
+    trace(init, jnp.zeros((), jnp.uint32))
+    arrays = tuple(jnp.zeros(like.shape, like.dtype) for like in first[0].shapes)
+    trace(estimate, arrays)
+    trace(predict, arrays, t, t, u, u if task.ramps else None)
+    trace(update, arrays, t, y, u)
+    return steps, constants, max(sum(array.size for array in arrays), 1)
+
+
+class _Leaves:
+    """How to make a pytree from plain arrays, in which a random key is its data."""
+
+    def __init__(self, tree: Any, varies: Callable[[Any], bool] = eqx.is_array_like) -> None:
+        numbers, self.rest = eqx.partition(tree, varies)
+        leaves, self.structure = jax.tree.flatten(numbers)
+        self.generators = [
+            jax.random.key_impl(leaf) if _is_typed(leaf) else None for leaf in leaves
+        ]
+        self.shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in _plain(tree, varies)]
+        self.description = _described(tree) if varies is eqx.is_array_like else ""
+
+    def rebuilt(self, arrays: Any) -> Any:
+        leaves = [
+            array if generator is None else jax.random.wrap_key_data(array, impl=generator)
+            for array, generator in zip(arrays, self.generators, strict=True)
+        ]
+        return eqx.combine(self.structure.unflatten(leaves), self.rest)
+
+    def matched(self, belief: Any) -> tuple[Array, ...]:
+        """The plain arrays of a belief that must be like the first."""
+        new = _Leaves(belief)
+        is_alike = (new.structure, new.shapes) == (self.structure, self.shapes)
+        if not (is_alike and eqx.tree_equal(new.rest, self.rest)):
+            raise TypeError(
+                "It must return a belief with the structure, shapes and types of the one from "
+                f"init, {self.description}, but it returned {new.description}."
+            )
+        return _plain(belief)
+
+
+def _is_typed(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(tree: Any, varies: Callable[[Any], bool] = eqx.is_array_like) -> tuple[Array, ...]:
+    leaves = jax.tree.leaves(eqx.filter(tree, varies))
+    arrays = (jax.random.key_data(a) if _is_typed(a) else jnp.asarray(a) for a in leaves)
+    # The cast removes JAX's weak types, which would change from one step to the next.
+    return tuple(jax.lax.convert_element_type(array, array.dtype) for array in arrays)
+
+
+def _described(tree: Any) -> str:
+    return eqx.tree_pformat(tree, width=1000)
+
+
+@contextlib.contextmanager
+def _naming(method: str) -> Iterator[None]:
+    """Puts the method's name in any error that comes from it."""
+    try:
+        yield
+    except Exception as error:
+        if type(error) in (TypeError, ValueError):
+            raise type(error)(f"In {method}: {error}") from error
+        error.add_note(f"This came from {method}.")
+        raise

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.record import AbstractRecord
-from jaxfilter.spec.times import Times
 
 Data = AbstractRecord | Sequence[AbstractRecord] | Mapping[Any, AbstractRecord]
 
@@ -84,15 +83,18 @@ def _stack(members: list[int], records: list[Any]) -> Stack:
 
 def _padded(records: list[Any]) -> list[Any]:
     """The added rows repeat the last time and hold no observation, so they change nothing."""
-    first = records[0]
+    first, count = records[0], max(len(record.knots) for record in records)
+
+    def filled(knots: Any, times: Any) -> np.ndarray:
+        return np.concatenate([knots, np.repeat(times[-1], count - len(knots))])
+
     parts: dict[str, list[Any]] = {
-        "times": _repeating([record.times for record in records]),
+        "times": _lengthened([record.times for record in records], mode="edge"),
         "ys": _lengthened([record.ys for record in records], constant_values=np.nan),
+        "knots": [jax.tree.map(filled, record.knots, record.times) for record in records],
     }
-    count = max(len(record.knots) for record in records)
-    parts["knots"] = [_knots(record.knots, record.times, count) for record in records]
     if first.inputs is not None:
-        parts["inputs"] = _repeating([record.inputs for record in records])
+        parts["inputs"] = _lengthened([record.inputs for record in records], mode="edge")
     if getattr(first, "samples", None) is not None:
         parts["samples"] = _padded([record.samples for record in records])
     return [
@@ -101,22 +103,14 @@ def _padded(records: list[Any]) -> list[Any]:
     ]
 
 
-def _lengthened(arrays: Sequence[Any], **how: Any) -> list[np.ndarray]:
-    rows = max(map(len, arrays))
-    return [np.pad(a, [(0, rows - len(a))] + [(0, 0)] * (a.ndim - 1), **how) for a in arrays]
+def _lengthened(trees: Sequence[Any], **how: Any) -> list[Any]:
+    """Each tree with its arrays padded by `np.pad` to as many rows as the others have."""
 
+    def pad(own: Any, longest: Any) -> np.ndarray:
+        return np.pad(own, [(0, len(longest) - len(own))] + [(0, 0)] * (own.ndim - 1), **how)
 
-def _repeating(trees: list[Any]) -> list[Any]:
-    columns = zip(*map(jax.tree.leaves, trees), strict=True)
-    padded = zip(*(_lengthened(column, mode="edge") for column in columns), strict=True)
-    return [jax.tree.structure(trees[0]).unflatten(leaves) for leaves in padded]
-
-
-def _knots(knots: Times, times: Times, count: int) -> Times:
-    def filled(own: Any, others: Any) -> np.ndarray:
-        return np.concatenate([own, np.repeat(np.asarray(others)[-1], count - len(own))])
-
-    return jax.tree.map(filled, knots, times)
+    longest = jax.tree.map(lambda *arrays: max(arrays, key=len), *trees)
+    return [jax.tree.map(pad, tree, longest) for tree in trees]
 
 
 def _runs(record: Any) -> list[Any]:

@@ -84,8 +84,7 @@ def profile(
     batch, profiles = Batch(searches, [data_set] * len(searches)), Profiles()
     sides = batch.run(objective, Progress("Profiling", progress))
     for index, (low, below), (high, above) in zip(chosen, sides[::2], sides[1::2], strict=True):
-        points = [point for point in (*below, best, *above) if point.value < np.inf]
-        points.sort(key=lambda point, index=index: point.z[index])
+        points = sorted([*below, best, *above], key=lambda point, index=index: point.z[index])
         values = np.array([coordinates.values(point.z)[index] for point in points])
         drops = np.array([point.value - best.value for point in points])
         label, estimate = layout.labels[index], float(coordinates.values(best.z)[index])
@@ -134,9 +133,8 @@ def _side(
         points += [point] if settled else []
         root = np.sqrt(2 * max(point.value - best.value, 0))
         derivative = sign * point.gradient[index]
-        correction = (
-            (quantile - root) * root / derivative if derivative > 0 and root > _LEVEL else np.inf
-        )
+        is_rising = derivative > 0 and root > _LEVEL
+        correction = (quantile - root) * root / derivative if is_rising else np.inf
         if settled and abs(root - quantile) < max(1e-3, precision().negligible):
             z = point.z + sign * (correction if abs(correction) < 0.01 * distance else 0)
             return float(coordinates.values(z)[index]), points
@@ -186,8 +184,7 @@ def _refitted(
     for _ in range(3):
         if point.value == np.inf:
             break
-        tolerance, steps = precision().tolerance, 30 + 5 * len(others)
-        point, _, settled = yield from lbfgs(point, coordinates, basis, tolerance, steps)
+        point, _, settled = yield from lbfgs(point, coordinates, basis, 30 + 5 * len(others))
         if settled:
             return point, True
         if (curvature := (yield from hessian(point, coordinates))) is None:

@@ -11,6 +11,7 @@ import optax
 
 from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
 from jaxfilter.identification.search.batch import Point, Search, evaluate, value_of
+from jaxfilter.identification.search.curvature import precision
 from jaxfilter.spec.checks import float_dtype
 
 # optax gives the directions. Its line searches are not used, as they would compile the filter
@@ -33,10 +34,10 @@ class Descent(NamedTuple):
 
 
 def lbfgs(
-    point: Point, coordinates: Coordinates, basis: Matrix | None, tolerance: float, max_steps: int
+    point: Point, coordinates: Coordinates, basis: Matrix | None, max_steps: int
 ) -> Search[Descent]:
     """Descend along the columns of `basis`, in which the curvature should be about one."""
-    dtype = float_dtype()
+    dtype, tolerance = float_dtype(), precision().tolerance
     position, state, gain = np.zeros(len(point.z)), None, 0.0 if basis is not None else np.inf
     for step in range(max_steps):
         gradient = point.gradient if basis is None else point.gradient @ basis
@@ -83,14 +84,10 @@ def _line_search(start: Point, move: Vector, step_limit: Vector) -> Search[tuple
 
 
 def optax_descent(
-    optimizer: Any,
-    point: Point,
-    objective: Callable[[Vector], Point],
-    tolerance: float,
-    max_steps: int,
+    optimizer: Any, point: Point, objective: Callable[[Vector], Point], max_steps: int
 ) -> Search[Descent]:
     """Take an optax optimiser's steps, shortening any that ends where the filter fails."""
-    dtype, best, idle = float_dtype(), point, 0
+    dtype, tolerance, best, idle = float_dtype(), precision().tolerance, point, 0
     state, update = optimizer.init(point.z.astype(dtype)), functools.partial(_update, optimizer)
     for step in range(max_steps):
         arguments = (point.gradient.astype(dtype), state, point.z.astype(dtype), point.value)

@@ -61,17 +61,17 @@ def find_optimum(
     while True:
         before, left = point, max_steps - steps
         if optimizer is not None:
-            descent = yield from optax_descent(optimizer, point, objective, tolerance, left)
+            descent = yield from optax_descent(optimizer, point, objective, left)
         else:
             left = min(left, 30 + 5 * len(point.z)) if with_curvature else left
-            descent = yield from lbfgs(point, coordinates, basis, tolerance, left)
+            descent = yield from lbfgs(point, coordinates, basis, left)
         point, steps = descent.point, steps + max(descent.steps, 1)
         unfinished = OUT_OF_STEPS if steps >= max_steps else stalled
         if not with_curvature:
             if not descent.settled:
                 return Optimum(point, unfinished, steps)
             if optimizer is not None:
-                check = yield from lbfgs(point, coordinates, None, tolerance, _CHECKING_STEPS)
+                check = yield from lbfgs(point, coordinates, None, _CHECKING_STEPS)
                 if check.point.value < point.value - max(negligible, 0.01):
                     return Optimum(point, unfinished, steps)
             better, _ = yield from _leave_plateau(point, coordinates.limited)

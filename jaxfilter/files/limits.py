@@ -7,7 +7,9 @@ EXPONENT = 64
 STATES = 1_000  # and as many inputs, observations and shared noises
 DEFINITIONS = 10_000  # each of parameters, expressions and reactions
 
-DATA_FILE_BYTES = 2**30  # for a workbook, also once unpacked
+DATA_FILE_BYTES = 2**30  # also once unpacked
+PACKING = 3  # layers of compression
+MEMBERS = 1_000  # tables in a zip archive
 COLUMNS = 16_384
 CELLS = 200_000_000
 HEADER_SEARCH_ROWS = 200

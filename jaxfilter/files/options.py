@@ -52,11 +52,32 @@ def _is_codes(value: Any) -> bool:
     return _is_list(value, lambda item: _is_text(item) or _is_real(item))
 
 
+def _is_links(value: Any) -> bool:
+    """A table from a column's name to another column's name or number."""
+    return isinstance(value, Mapping) and all(
+        _is_text(name) and (_is_text(other) or _is_row(other)) for name, other in value.items()
+    )
+
+
+def _is_per_file(value: Any) -> bool:
+    if not isinstance(value, Mapping) or not all(map(_is_text, value)):
+        return False
+    for changes in value.values():
+        if not isinstance(changes, Mapping) or not all(map(_is_text, changes)):
+            return False
+        if shared := changes.keys() & _OF_ALL_FILES:
+            raise FileError(f"{min(shared)} applies to all the files, so it cannot be in per_file.")
+        ReadOptions().updated(**changes)
+    return True
+
+
 def _option(holds: Callable[[Any], bool], wanted: str, default: Any = None) -> Any:
     """A field of `ReadOptions`, with the test of its value and the words for what passes."""
-    return field(default=default, metadata={"holds": holds, "wanted": wanted})
+    return field(default_factory=lambda: default, metadata={"holds": holds, "wanted": wanted})
 
 
+_OF_ALL_FILES = ("start", "first", "last", "experiment", "blank_inputs", "per_file")
+_NONE: Mapping[str, Any] = {}  # never changed
 _FLAG = (lambda v: isinstance(v, bool), "true or false")
 _MOMENT = (_is_moment, "a number or a date, like the time column")
 
@@ -76,8 +97,10 @@ class ReadOptions:
     first: Moment | None = _option(*_MOMENT)
     last: Moment | None = _option(*_MOMENT)
     date_format: str | None = _option(
-        lambda v: _is_text(v) and ("%" in v or v in ("number", "excel", "unix", "unix_ms")),
-        'a pattern such as "%d/%m/%Y %H:%M", or "number", "excel", "unix" or "unix_ms"',
+        lambda v: (
+            _is_text(v) and ("%" in v or v in ("number", "excel", "matlab", "unix", "unix_ms"))
+        ),
+        'a pattern such as "%d/%m/%Y %H:%M", or "number", "excel", "matlab", "unix" or "unix_ms"',
     )
     day_first: bool | None = _option(*_FLAG)
     zone: str | None = _option(_is_zone, 'a time zone such as "Europe/Berlin" or "UTC"')
@@ -102,6 +125,25 @@ class ReadOptions:
     blank_inputs: str | float | Mapping[str, str | float] | None = _option(
         lambda v: all(map(_is_fill, v.values())) if isinstance(v, Mapping) else _is_fill(v),
         '"hold", a number, or a table of those by input',
+    )
+    member: str | None = _option(_is_text, "the name of a zip's file or of a MATLAB variable")
+    tag_column: str | None = _option(_is_text, "a column name")
+    value_column: str | None = _option(_is_text, "a column name")
+    duplicates: str | None = _option(
+        lambda v: v in ("keep", "first", "last"), '"keep", "first" or "last"'
+    )
+    sensor_times: Mapping[str, str | int] = _option(
+        _is_links, 'a table such as { wall = "wall time" }', _NONE
+    )
+    quality: Mapping[str, str | int] = _option(
+        _is_links, 'a table such as { wall = "wall status" }', _NONE
+    )
+    good_quality: Sequence[str | float] | None = _option(_is_codes, 'a list such as ["Good", 192]')
+    ignore_columns: Sequence[str] = _option(
+        lambda v: _is_list(v, _is_text), "a list of column names", ()
+    )
+    per_file: Mapping[str, Mapping[str, Any]] = _option(
+        _is_per_file, 'a table such as { "assays.csv" = { decimal = "," } }', _NONE
     )
 
     def updated(self, **changes: Any) -> "ReadOptions":

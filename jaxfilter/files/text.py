@@ -1,8 +1,11 @@
 """From a path to text: the one place that reads bytes and works out their encoding."""
 
 import codecs
+import io
 import os
+import sys
 from collections.abc import Iterable
+from typing import IO
 
 from jaxfilter.files.errors import FileError, show
 
@@ -22,19 +25,29 @@ _CODE_PAGES = (
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     """Read a file or a pipe of at most `limit` bytes."""
-    too_large = FileError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
-    blocks, size = [], 0
     try:
         with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > limit:
-                raise too_large
-            while block := file.read(2**24):
-                blocks.append(block)
-                if (size := size + len(block)) > limit:
-                    raise too_large
+            return _read(file, str(path), limit, os.fstat(file.fileno()).st_size)
     except OSError as error:
         raise FileError(f"{path}: cannot read the file: {error.strerror}.") from None
-    return b"".join(blocks)
+
+
+def read_standard_input(limit: int) -> bytes:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise FileError("'-' means standard input, but nothing is piped to it.")
+    # Notebooks and tests may put a stream of text in its place.
+    stream = getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read(limit + 1).encode())
+    return _read(stream, "standard input", limit, 0)
+
+
+def _read(stream: IO[bytes], name: str, limit: int, stated_size: int) -> bytes:
+    blocks, size = [], 0
+    while max(size, stated_size) <= limit:
+        if not (block := stream.read(2**24)):
+            return b"".join(blocks)
+        blocks.append(block)
+        size += len(block)
+    raise FileError(f"{name}: the file is larger than the limit of {limit / 2**20:g} MiB.")
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str | None:

@@ -71,7 +71,7 @@ SETTLED = {
     "1,234": ("t\ty\n1\t1,234\n", "row 2, column 'y'.*1234 or 1.234", {"decimal": ","}, [1.234]),
     "1.234": ("t;y\n1;963\n2;1.120\n", "row 3, column 'y'", {"decimal": ","}, [963, 1120]),
     "slip": ("t;y\n1;20.5\n2;21,125\n", "row 3, column 'y'", {"decimal": "."}, [20.5, 21125]),
-    "word": ("t,y\n1,2\n\n2,Bad\n", "row 4, column 'y'", {"missing": ["bad"]}, [2, np.nan]),
+    "word": ("t,y\n1,2\n\n2,Lost\n", "row 4, column 'y'", {"missing": ["lost"]}, [2, np.nan]),
     "infinite": ("t,y\n1,2\n2,inf\n", "row 3, column 'y'", {"missing": ["inf"]}, [2, np.nan]),
     "total": ("t,y\n1,2\n2,3\nTotal,5\n\n", "row 4, column 't'", {"skip_rows": [-1]}, [2, 3]),
     "no time": ("t,y\n1,2\n,3\n2,4\n", "row 3, column 't'", {"skip_rows": [3]}, [2, 4]),
@@ -264,7 +264,10 @@ def test_size_limits(read, tmp_path, monkeypatch):
 def test_every_digit_survives(tmp_path_factory, values, marks):
     values, path = [0.5, *values], tmp_path_factory.getbasetemp() / "digits.csv"
     pd.DataFrame({"y": values}).to_csv(path, index_label="t", sep=marks[0], decimal=marks[1])
-    np.testing.assert_array_equal(read_data(path, observations="y").experiments[0].ys[:, 0], values)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*looks like a code")
+        (experiment,) = read_data(path, observations="y").experiments
+    np.testing.assert_array_equal(experiment.ys[:, 0], values)
 
 
 @settings(derandomize=True, max_examples=150, deadline=None, database=None)

@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.table import Cells, Mask, Number, Table, Values
-from jaxfilter.files.errors import FileError
-from jaxfilter.files.options import ReadOptions, remedy
+from jaxfilter.files.data.words import (
+    BELOW_OR_ABOVE,
+    NO_CENSORING,
+    is_censored,
+    is_out_of_range,
+    is_status,
+)
+from jaxfilter.files.errors import FileError, listing, show
+from jaxfilter.files.options import ReadOptions, remedy, setting
 from jaxfilter.spec.messages import Message
 
+REJECTED = "(bad quality)"  # stands in a cell that its quality column rejects
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "#NV", "NaN", "nan", "-nan", "NULL", "null")
-_MISSING += ("None", "<NA>", "NaT", "-", "--", "---", "–", "—", ".")
+_MISSING += ("None", "<NA>", "NaT", "-", "--", "---", "–", "—", ".", REJECTED)
 _MISSING_FOLDED = {word.casefold() for word in _MISSING}
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SWITCHES = {"true": 1.0, "false": 0.0}
@@ -62,12 +70,12 @@ def is_blank(cells: Cells) -> Mask:
     )
 
 
-def decimal_mark(table: Table, names: Sequence[str], options: ReadOptions) -> str:
-    """The table's decimal mark: that of the first number which can be read in only one way."""
+def decimal_mark(columns: Sequence[tuple[Table, str]], options: ReadOptions) -> str:
+    """The columns' decimal mark: that of the first number that can be read in only one way."""
     if options.decimal:
         return options.decimal
-    doubts: dict[str, tuple[str, int]] = {}
-    for name in names:
+    doubts: dict[str, tuple[Table, str, int]] = {}
+    for table, name in columns:
         cells = table.columns[name]
         if cells.dtype != object or not re.search("[.,．，]", "".join(cells)):
             continue
@@ -82,9 +90,9 @@ def decimal_mark(table: Table, names: Sequence[str], options: ReadOptions) -> st
             mark = "," if "," in tidy(cell) else "."
             if mark == "." and table.separator == ",":
                 return "."
-            doubts.setdefault(mark, (name, index))
+            doubts.setdefault(mark, (table, name, index))
     for mark in sorted(doubts):  # the comma first, since it is always an error
-        name, index = doubts[mark]
+        table, name, index = doubts[mark]
         cells = table.columns[name]
         problem, advice = _two_readings(cells[index])
         # Programs print three decimals in every cell. Beside integers, the point may group digits.
@@ -104,6 +112,9 @@ def read_numbers(table: Table, name: str, mark: str, options: ReadOptions) -> Va
         values = _read_each(table, name, mark, words)
         if options.decimal is None:
             _check_grouping(table, name, mark, ~np.isnan(values))
+    for word in words:
+        if word[0] in "<>" and is_censored(word) and (marked := cells == word).any():
+            table.warn(name, marked, f"{BELOW_OR_ABOVE} Leaving it out biases the result.")
     for code in options.missing:
         if (number := to_number(code, mark) if isinstance(code, str) else code) is not None:
             values[values == number] = np.nan
@@ -134,19 +145,40 @@ def _read_plain(cells: Cells, mark: str, words: list[str]) -> Values | None:
 def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Values:
     cells = table.columns[name]
     absent = _MISSING_FOLDED | {word.casefold() for word in words}
-    values, errors = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+    values, odd = np.full(len(cells), np.nan), {}
     for index, cell in enumerate(cells):
         if (word := cell.strip().casefold()) in absent:
             continue
         if (value := to_number(cell, mark)) is not None or word in _SWITCHES:
             values[index] = _SWITCHES[word] if value is None else value
-        elif _SPREADSHEET_ERROR.fullmatch(cell.strip()):
-            errors[index] = True
+        elif cell not in odd:
+            odd[cell] = _meaning(table, name, index, mark)
+    for problem in dict.fromkeys(odd.values()):
+        spellings = [cell for cell in odd if odd[cell] == problem]
+        where = pd.Series(cells, dtype=object).isin(spellings).to_numpy()
+        if problem:
+            table.warn(name, where, problem)
         else:
-            raise _unreadable(table, name, index, mark)
-    if errors.any():
-        table.warn(name, errors, "is a spreadsheet error, and counts as missing.")
+            count = f"{where.sum():,} cell(s) of {show(table.headers[name])}"
+            table.log.notes.append(
+                f"Took the status {listing(spellings, 5)} as missing, in {count}."
+            )
     return values
+
+
+def _meaning(table: Table, name: str, index: int, mark: str) -> str:
+    """For a word that stands for no value, the warning that it deserves, if any."""
+    cell = table.columns[name][index].strip()
+    if _SPREADSHEET_ERROR.fullmatch(cell):
+        return "is a spreadsheet error, and counts as missing."
+    if name not in table.time_columns:
+        if is_status(cell):
+            return ""
+        if is_out_of_range(cell):
+            return "counts as missing. If the quantity did leave the range, that biases the result."
+        if is_censored(cell):
+            raise table.error(name, index, BELOW_OR_ABOVE, NO_CENSORING)
+    raise _unreadable(table, name, index, mark)
 
 
 def _check_grouping(table: Table, name: str, mark: str, known: Mask) -> None:
@@ -173,6 +205,8 @@ def _unreadable(table: Table, name: str, index: int, mark: str) -> FileError:
     if name in table.time_columns:
         problem = "is not a number, as the other times are."
         return table.error(name, index, problem, table.skipping(index))
-    template = 'If it means "no value", set missing = [{!r}]; to leave the row out, set {}.'
-    advice = Message(template, cell.strip()[:60], table.skipping(index, "{}"))
+    template = 'If it means "no value", set {}; to leave the row out, set {}.'
+    advice = Message(
+        template, setting("missing", f"[{cell.strip()[:60]!r}]"), table.skipping(index, "{}")
+    )
     return table.error(name, index, "is not a number.", advice)

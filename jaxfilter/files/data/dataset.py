@@ -55,14 +55,15 @@ class Experiment:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """A data file, as `read_data` returns it. `dataset["A"]` is the experiment of that name.
+    """What `read_data` returns. `dataset["A"]` is the experiment of that name.
 
     Attributes:
         experiments: One for each label of the experiment column, in the file's order; else one.
         channel_names, input_names: What the columns of `ys` and `us` are.
         notes: What the reader decided or skipped, such as a row of units.
         warnings: What may have changed a result. Each was also issued as a `FileWarning`.
-        path: The file, or None for a frame.
+        path: The first file; None for a frame or standard input.
+        paths: Every file that was read.
     """
 
     experiments: tuple[Experiment, ...]
@@ -71,6 +72,7 @@ class Dataset:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     path: Path | None
+    paths: tuple[Path, ...] = ()
 
     def __repr__(self) -> str:
         rows = sum(len(experiment.ts) for experiment in self.experiments)

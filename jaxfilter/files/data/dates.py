@@ -22,6 +22,7 @@ _CLEAR_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%
 _CLEAR_FORMATS += ("%d %b %y",)  # as historians write
 _ISO = re.compile(r"\d{4}-\d\d")
 _OFFSET = re.compile(r"(?<=\d)[T ][\d:.]+ ?(Z|[+-]\d\d(?::?\d\d)?)$")
+_END_OF_DAY = re.compile(r"(?<=[T_ ,])24(?=:00(?::00(?:[.,]0+)?)?(?![:.,\d]))")
 _HOUR = np.timedelta64(1, "h")
 
 
@@ -29,6 +30,10 @@ def read_dates(table: Table, cells: list[str], options: ReadOptions) -> pd.Datet
     """Parse text. The result has a zone only if the cells state one."""
     name = table.time_columns[0]
     texts = [tidy(cell) for cell in cells]
+    # Some loggers write midnight as 24:00 of the day that ends.
+    day_ends = np.array(["24:00" in text and bool(_END_OF_DAY.search(text)) for text in texts])
+    for index in np.flatnonzero(day_ends):
+        texts[index] = _END_OF_DAY.sub("00", texts[index])
     if pattern := options.date_format:
         try:
             zoned = "%z" in pattern.lower()
@@ -47,7 +52,7 @@ def read_dates(table: Table, cells: list[str], options: ReadOptions) -> pd.Datet
         raise table.error(
             name, wrong, problem, Message(advice, option, table.skipping(wrong, "{}"))
         )
-    return stamps
+    return stamps + pd.to_timedelta(day_ends.astype(int), unit="D") if day_ends.any() else stamps
 
 
 def _from_iso(table: Table, texts: list[str]) -> pd.DatetimeIndex:
@@ -117,7 +122,8 @@ def _read_days(table: Table, days: list[str], codes: np.ndarray, options: ReadOp
         only_day = day_first.notna() & month_first.isna()
         only_month = month_first.notna() & day_first.isna()
         differ = day_first.notna() & month_first.notna() & (day_first != month_first)
-        if any(short):
+        # A two-digit year could also come first, unless that gives dates that do not exist.
+        if any(short) and attempt("%y %m %d").notna().to_numpy()[short].all():
             advice = Message("If the year comes last, set {}; if not, set date_format.", option)
             raise table.error(name, row_of(short), "has a two-digit year.", advice)
         if only_day.any() and only_month.any():

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.files.data.table import Table, Values
+from jaxfilter.files.data.record import Record
+from jaxfilter.files.data.table import Values
 from jaxfilter.files.errors import FileError, show, suggest
 from jaxfilter.files.model.contents import Input
 from jaxfilter.files.options import ReadOptions, remedy
@@ -23,9 +24,8 @@ def fill_rules(inputs: Mapping[str, Input], options: ReadOptions) -> dict[str, s
 
 
 def input_grid(
-    table: Table,
+    record: Record,
     ts: Values,
-    values: Mapping[str, Values],
     inputs: Mapping[str, Input],
     needed: slice,
     options: ReadOptions,
@@ -34,20 +34,48 @@ def input_grid(
     us = np.empty((len(ts), len(inputs)))
     for j, (name, rule) in enumerate(fill_rules(inputs, options).items()):
         entry = inputs[name]
-        if entry.column not in values:
+        if entry.column in record.values:
+            us[:, j] = _at_every_row(record, ts, name, entry, rule, needed)
+        else:
             us[:, j] = entry.default
-            continue
-        us[:, j] = _fill(ts, values[entry.column], entry.hold, rule)
-        blank = np.zeros(len(ts), dtype=bool)
-        blank[needed] = np.isnan(us[needed, j])
-        if blank.any():
-            raise table.error(entry.column, blank, *_why_blank(rule))
-        if filled := np.isnan(values[entry.column][needed]).sum():
-            how = f"its {entry.hold} hold" if rule == "hold" else rule
-            table.log.notes.append(f"Filled {filled:,} blank cell(s) of {show(name)} with {how}.")
     known = ~np.isnan(us[needed.start :]).any(axis=1)
     rows = slice(needed.start, len(ts) if known.all() else needed.start + int(known.argmin()))
     return ts[rows], us[rows]
+
+
+def _at_every_row(
+    record: Record, ts: Values, name: str, entry: Input, rule: str | float | None, needed: slice
+) -> Values:
+    """An input's blank cells follow `rule`. Rows that other tracks brought follow its hold."""
+    values, stated = record.values[entry.column], record.stated[entry.column]
+    own, rows = np.flatnonzero(stated), np.arange(len(ts))
+    filled = _fill(ts[own], values[own], entry.hold, rule)
+    before = np.cumsum(stated) - 1
+    after = np.where(stated | (entry.hold == "zero"), before, before + 1).clip(0, len(own) - 1)
+    us, width = filled[before], ts[own[after]] - ts[own[before]]
+    inside = (before >= 0) & (width > 0)
+    us[inside] += ((filled[after] - us) * (ts - ts[own[before]]))[inside] / width[inside]
+    us[before < 0] = np.nan if rule is None or isinstance(rule, str) else rule
+
+    if len(blank := rows[needed][np.isnan(us[needed])]):
+        if before[blank[0]] < 0:
+            template = "Begin later with {}, or give its value until then in blank_inputs."
+            problem = (
+                f"is the input's first value, but the samples begin at {record.times[blank[0]]}."
+            )
+            raise record.error(own[0], entry.column, problem, remedy(template, "first", "..."))
+        causes = np.where(np.isnan(filled[before[blank]]), before[blank], after[blank])
+        raise record.error(np.isin(rows, own[causes]), entry.column, *_why_blank(rule))
+    if count := (stated & np.isnan(values))[needed].sum() + (before < 0)[needed].sum():
+        how = f"its {entry.hold} hold" if rule == "hold" else rule
+        record.log.notes.append(f"Filled {count:,} blank cell(s) of {show(name)} with {how}.")
+    if not stated[needed].all():
+        record.log.notes.append(
+            f"Between its own times, {show(name)} follows its {entry.hold} hold."
+        )
+    if entry.hold == "linear" and ts[own[-1]] < ts[needed][-1]:
+        record.warn(own[-1], entry.column, "is the input's last value, and is kept to the end.")
+    return us
 
 
 def _fill(ts: Values, values: Values, hold: str, rule: str | float | None) -> Values:

@@ -1,5 +1,6 @@
 """The cells of the wanted columns, before they are taken for numbers or times."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,13 +35,40 @@ class Table:
 
     source: str
     columns: dict[str, Cells]
-    headers: dict[str, str]  # as the file spells them
-    time_columns: tuple[str, ...]
     rows: Int[np.ndarray, " rows"]  # as a spreadsheet numbers them
     log: Log
+    headers: dict[str, str] = field(default_factory=dict)  # as the file spells them
+    time_columns: tuple[str, ...] = ()
+
+    # What the format knows.
     separator: str | None = None
     length_sign: Int[np.ndarray, " rows"] | None = None  # the sign of cells minus names
-    zone: Any = None  # of a frame's date-times, which `columns` holds in UTC
+    zones: dict[str, Any] = field(default_factory=dict)  # of date-times that are held in UTC
+    code_page_doubt: str = ""  # what to say if text that is not ASCII matters
+
+    # What the layout knows.
+    time_unit: float | None = None  # in seconds, once the times are multiplied by `time_factor`
+    time_factor: float = 1.0
+    has_unread_dates: bool = False
+    is_long: bool = False
+    is_unordered: bool = False
+
+    def select(self, positions: Mapping[str, int], time: Sequence[int]) -> "Table":
+        """From columns that are named by position, a table of the named ones and their time."""
+        # No wanted name can equal these, since a file with a zero byte is refused.
+        times = {f"\0{position}": position for position in time}
+        old = {name: str(position) for name, position in {**times, **positions}.items()}
+        return replace(
+            self,
+            columns={name: self.columns[key] for name, key in old.items()},
+            headers={name: self.headers[key] for name, key in old.items()},
+            zones={name: self.zones.get(key) for name, key in old.items()},
+            time_columns=tuple(times),
+        )
+
+    def at_rows(self, rows: np.ndarray) -> "Table":
+        """The rows with these numbers."""
+        return self.take(np.searchsorted(self.rows, rows))
 
     def take(self, index: np.ndarray | slice) -> "Table":
         columns = {name: cells[index] for name, cells in self.columns.items()}

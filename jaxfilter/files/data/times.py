@@ -1,23 +1,21 @@
-"""The time column: what it holds, the order of its rows, and the part that is asked for."""
+"""The time column: whether it holds numbers, durations or dates, and their values."""
 
-import numbers
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from jaxfilter.files.data.cells import is_blank, is_number, read_numbers
-from jaxfilter.files.data.clock import Clock, Kind, duration_seconds, instant, whole_if_possible
-from jaxfilter.files.data.dates import localize, read_dates
+from jaxfilter.files.data.clock import Kind, duration_seconds, whole_if_possible
+from jaxfilter.files.data.dates import read_dates
 from jaxfilter.files.data.table import Table
-from jaxfilter.files.errors import FileError, show
-from jaxfilter.files.options import ReadOptions, remedy, setting
+from jaxfilter.files.options import ReadOptions, remedy
 from jaxfilter.spec.messages import Message
 
 # For each way to count time: its origin, and its unit in seconds.
 _COUNTS = {"excel": ("1899-12-30", 86400), "unix": ("1970", 1), "unix_ms": ("1970", 1e-3)}
+_MATLAB_DAYS_BEFORE_EXCEL = 693960
 
 
 def holds_numbers(table: Table, options: ReadOptions) -> bool:
@@ -37,6 +35,8 @@ def read_times(table: Table, mark: str, options: ReadOptions) -> tuple[pd.Index,
     if holds_numbers(table, options):
         values = read_numbers(table, name, mark, replace(options, missing=()))
         _refuse_blank(table, name, np.isnan(values))
+        if options.date_format == "matlab":
+            return _count_to_dates(table, values - _MATLAB_DAYS_BEFORE_EXCEL, "excel"), "date"
         if options.date_format in _COUNTS:
             return _count_to_dates(table, values, options.date_format), "date"
         if options.date_format is None:
@@ -45,8 +45,8 @@ def read_times(table: Table, mark: str, options: ReadOptions) -> tuple[pd.Index,
     if cells.dtype.kind == "m":
         return whole_if_possible(cells / np.timedelta64(1, "s")), "duration"
     if cells.dtype.kind == "M":
-        stamps = pd.DatetimeIndex(cells)
-        return (stamps.tz_localize("UTC").tz_convert(table.zone) if table.zone else stamps), "date"
+        stamps, zone = pd.DatetimeIndex(cells), table.zones.get(name)
+        return (stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps), "date"
     if len(table.time_columns) == 2:
         pairs = zip(cells, table.columns[table.time_columns[1]], strict=True)
         texts = [f"{str(day).removesuffix(' 00:00:00')} {clock}" for day, clock in pairs]
@@ -104,74 +104,9 @@ def _look_for_dates(table: Table, values: np.ndarray) -> None:
                 raise table.error(*question("a date", pattern))
     if low > 1e12 and high < 2.5e12:
         table.warn(*question("milliseconds since 1970, but was read as it is", "unix_ms"))
+    if low > 726834 and high < 748749 and (values % 1).any():  # 1990 to 2050
+        table.warn(*question("MATLAB's count of days, but was read as it is", "matlab"))
     if low > 32874 and high < 54789:  # 1990 to 2050
         if re.search("dat[eu]|stamp", table.headers[name], re.IGNORECASE):
             raise table.error(*question("a spreadsheet's count of days", "excel"))
         table.warn(*question("a spreadsheet's count of days, but was read as it is", "excel"))
-
-
-def arrange(
-    table: Table, times: pd.Index, kind: Kind, options: ReadOptions
-) -> tuple[Int[np.ndarray, " rows"], Clock, slice]:
-    """One experiment's rows, oldest first; its clock; and the part from `first` to `last`."""
-    name, index = table.time_columns[0], np.arange(len(times))
-    steps = np.diff(_sortable(times)).astype(float)
-    if kind == "duration" and np.max(_sortable(times)) < 86400 and (steps < -43200).any():
-        advice = remedy("Name both columns: {}.", "time_column", '["Date", "Time"]')
-        problem = "seems to pass midnight, so it needs its date."
-        raise table.error(name, (steps < -43200).argmax() + 1, problem, advice)
-    if (steps < 0).sum() > (steps > 0).sum():
-        index, times = index[::-1], times[::-1]
-        table.log.notes.append("The newest rows come first, so their order was reversed.")
-    if isinstance(times, pd.DatetimeIndex):
-        times = localize(table.take(index), times, options)
-    if not times.is_monotonic_increasing:
-        if not options.sort:
-            after = int((np.diff(_sortable(times)).astype(float) < 0).argmax()) + 1
-            template = (
-                "If a column tells experiments apart, set {}; if the times are right, set {}."
-            )
-            advice = Message(template, setting("experiment", '"..."'), setting("sort", "true"))
-            problem = f"is out of order with row {table.rows[index[after - 1]]}."
-            raise table.error(name, index[after], problem, advice)
-        order = np.argsort(_sortable(times), kind="stable")
-        index, times = index[order], times[order]
-    origin = times[0] if kind == "date" else None
-    clock = Clock(table.headers[name], kind, float(options.time_scale), origin, times)  # pyright: ignore[reportArgumentType]
-    window = _window(table, clock, options)
-    if kind == "date" and options.start is not None and not _is_offset(options.start):
-        option_time(table, clock, "start", options.start)  # names the option if it is no date
-        clock = replace(clock, origin=instant(options.start, getattr(times, "tz", None)))
-    return index, clock, window
-
-
-def _sortable(times: pd.Index) -> np.ndarray:
-    is_zoned = isinstance(times, pd.DatetimeIndex) and times.tz is not None
-    return times.to_numpy(dtype="datetime64[us]" if is_zoned else None)
-
-
-def _is_offset(moment: object) -> bool:
-    return is_number(moment) if isinstance(moment, str) else isinstance(moment, numbers.Real)
-
-
-def option_time(table: Table, clock: Clock, option: str, moment: object) -> float:
-    """The model time of `start`, `first` or `last`."""
-    try:
-        return float(clock.to_model(moment)[0])
-    except FileError as error:
-        raise FileError(f"{table.source}: {option} = {show(str(moment))}: {error}") from None
-
-
-def _window(table: Table, clock: Clock, options: ReadOptions) -> slice:
-    ts = clock.to_model(clock.times)
-    inside = np.ones(len(ts), dtype=bool)
-    if options.first is not None:
-        inside &= ts >= option_time(table, clock, "first", options.first)
-    if options.last is not None:
-        inside &= ts <= option_time(table, clock, "last", options.last)
-    if not inside.any():
-        span = f"the times run from {clock.times[0]} to {clock.times[-1]}"
-        raise FileError(f"{table.source}: `first` and `last` leave no rows; {span}.")
-    if not inside.all():
-        table.log.notes.append(f"Left out {(~inside).sum():,} row(s) outside `first` and `last`.")
-    return slice(int(inside.argmax()), int(inside.argmax() + inside.sum()))

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import astuple
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from jaxfilter.files import limits
 from jaxfilter.files.data.columns import Wanted
-from jaxfilter.files.data.header import Candidate, Header, HeaderNotFound, find_header
+from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet
 from jaxfilter.files.data.table import Log, Table, row_list
 from jaxfilter.files.errors import FileError
 from jaxfilter.files.options import ReadOptions, setting
@@ -26,28 +27,62 @@ _COMMENT = re.compile(rb"\n *#(?![0-9]|#{3,}[,;\t|]|N/?[AV]\b|[A-Z/0]+[!?])[^\n]
 _SPACED_COMMENT = re.compile(rb"\n *#+ [^\n]*")
 
 
-def read_delimited(raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
-    log, advice = Log(), ""
-    if (text := decode(raw, source, options.encoding)) is None:
-        text, page = decode_code_page(raw, wanted.names)
-        template = "The file is not UTF-8 and was read as {}; if that is wrong, set {}."
-        log.notes.append(Message(template, page, setting("encoding", '"..."')))
-        advice = " " + log.notes[-1]
-    content = text.encode(errors="replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    del text
-    if not content or content.isspace():
-        raise FileError(f"{source}: the file is empty.")
-    try:
-        header = find_header(_candidates(content, source, options), wanted, source, log)
-        table = _read_body(content, header, wanted, log)
-    except HeaderNotFound as error:
-        raise FileError(error.args[0] + advice) from None
-    except (csv.Error, pd.errors.ParserError) as error:
-        raise FileError(f"{source}: cannot be read as a table ({error}).") from None
-    labels = table.columns[wanted.experiment] if wanted.experiment else ()
-    if advice and wanted.experiment and not "".join(labels).isascii():
-        log.warnings.append(f"{source}: the experiments' names may be garbled." + advice)
-    return table
+class Delimited(Sheet):
+    def __init__(self, raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> None:
+        super().__init__(source)
+        if (text := decode(raw, source, options.encoding)) is None:
+            text, page = decode_code_page(raw, wanted.names)
+            template = "The file is not UTF-8 and was read as {}; if that is wrong, set {}."
+            self.log.notes.append(Message(template, page, setting("encoding", '"..."')))
+            self.doubt = " " + self.log.notes[-1]
+        self.content = text.encode(errors="replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        self.options = options
+        if not self.content or self.content.isspace():
+            raise FileError(f"{source}: the file is empty.")
+
+    def candidates(self) -> Iterator[Candidate]:
+        first = self.options.header_row or 1
+        rows = range(first, first + (1 if self.options.header_row else limits.HEADER_SEARCH_ROWS))
+        start = max(first - ROWS_ABOVE, 1)
+        lines = dict(
+            enumerate(islice(_lines(self.content), start - 1, rows[-1] + ROWS_BELOW), start)
+        )
+
+        @cache
+        def cells(row: int, separator: str) -> list[str]:
+            line = lines.get(row, "")
+            if separator == " ":
+                line = " ".join(line.lstrip("# ").split())
+            try:
+                return next(_records([line], separator), [])
+            except csv.Error:  # one huge field, so not the right separator
+                return []
+
+        def nearby(row: int, separator: str, offset: int) -> list[str]:
+            is_comment = offset and lines.get(row + offset, "").lstrip().startswith("# ")
+            return [] if is_comment else cells(row + offset, separator)
+
+        separators = [self.options.separator] if self.options.separator else _SEPARATORS
+        # A title or a comment can hold the names too, so spaces and comments are the last resort.
+        attempts = [(row, separator) for row in rows if row in lines for separator in separators]
+        attempts.sort(key=lambda pair: (lines[pair[0]].lstrip().startswith("#"), pair[1] == " "))
+        for row, separator in attempts:
+            is_last = separator == " " or lines[row].lstrip().startswith("#")
+            yield Candidate(self.source, row, partial(nearby, row, separator), separator, is_last)
+
+    def read(
+        self,
+        candidate: Candidate,
+        positions: Collection[int],
+        numbers: Collection[int],
+        times: Collection[int],
+    ) -> Table:
+        try:
+            # A first column of free text may itself start with "#".
+            table = _read_body(self.content, candidate, positions, 0 not in numbers, self.log)
+        except (csv.Error, pd.errors.ParserError) as error:
+            raise FileError(f"{self.source}: cannot be read as a table ({error}).") from None
+        return replace(table, code_page_doubt=self.doubt)
 
 
 def _records(lines: "Iterator[str] | list[str]", separator: str) -> Any:
@@ -58,31 +93,19 @@ def _lines(content: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
 
 
-def _candidates(content: bytes, source: str, options: ReadOptions) -> Iterator[Candidate]:
-    first = (options.header_row or 1) - 1
-    count = 1 if options.header_row else limits.HEADER_SEARCH_ROWS
-    lines = list(enumerate(islice(_lines(content), first, first + count), first + 1))
-    separators = [options.separator] if options.separator else list(_SEPARATORS)
-    # A title or a comment can hold the names too, so spaces and comments are the last resort.
-    attempts = [(row, line, separator) for row, line in lines for separator in separators]
-    attempts.sort(key=lambda attempt: (attempt[1].lstrip().startswith("#"), attempt[2] == " "))
-    for row, line, separator in attempts:
-        if separator == " ":
-            line = " ".join(line.lstrip("# ").split())
-        try:
-            yield Candidate(source, row, next(_records([line], separator), []), separator)
-        except csv.Error:  # one huge field, so not the right separator
-            continue
-
-
-def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Table:
-    source, top, names, separator = astuple(header.candidate)
+def _read_body(
+    content: bytes, candidate: Candidate, positions: Collection[int], labels_lead: bool, log: Log
+) -> Table:
+    source, top, names, separator = (
+        candidate.where,
+        candidate.row,
+        candidate.cells,
+        candidate.separator,
+    )
     start = sum(map(len, islice(io.BytesIO(content), top)))
     if top > 1:
         log.notes.append(f"The column names are in row {top}; the rows above were not read.")
     body = b"\n" + content[start:]
-    # A first column of free text may itself start with "#".
-    labels_lead = all(i or name == wanted.experiment for name, i in header.positions.items())
     body, comments = (_SPACED_COMMENT if labels_lead else _COMMENT).subn(b"\n", body)
     if comments:
         log.notes.append(f"Skipped {comments:,} comment row(s) below the column names.")
@@ -103,7 +126,7 @@ def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Tabl
     frame = pd.read_csv(
         io.BytesIO(separator.join(f'"{i}"' for i in range(width)).encode() + b"\n" + body),
         sep=separator,
-        usecols=sorted({*header.positions.values(), *range(named, width)}),
+        usecols=sorted({*positions, *range(named, width)}),
         dtype=object,
         na_filter=False,
         skip_blank_lines=False,
@@ -112,7 +135,7 @@ def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Tabl
     )
     if len(frame) != len(rows):
         raise FileError(f"{source}: cannot tell where the rows end. Check the quotation marks.")
-    columns = {name: frame[str(i)].to_numpy() for name, i in header.positions.items()}
+    columns = {str(i): frame[str(i)].to_numpy() for i in positions}
     spilled = np.zeros(len(rows), dtype=bool)
     for i in range(named, width):
         spilled |= frame[str(i)].str.strip().to_numpy() != ""
@@ -120,8 +143,10 @@ def _read_body(content: bytes, header: Header, wanted: Wanted, log: Log) -> Tabl
     # Where every row ends in a separator, a split cell spills into the unnamed last column.
     if named > last_name + 1 and (counts == named).sum() > len(counts) / 2:
         spilled |= counts > named
-    signs = np.where(spilled, 1, np.where(counts <= last_name, -1, 0))
-    return header.table(columns, rows, log, separator=separator, length_sign=signs)
+    # LabVIEW names a last column "Comment", and ends the rows before it.
+    last_needed = last_name - (names[last_name].strip() == "Comment" and last_name not in positions)
+    signs = np.where(spilled, 1, np.where(counts <= last_needed, -1, 0))
+    return Table(source, columns, rows, log, separator=separator, length_sign=signs)
 
 
 def _count_cells(body: bytes, separator: str, source: str, top: int, log: Log) -> np.ndarray:

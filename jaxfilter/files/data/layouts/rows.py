@@ -1,11 +1,13 @@
 """Which rows below the column names are data."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from jaxfilter.files.data.cells import is_blank, is_number
-from jaxfilter.files.data.table import Table, row_list
+from jaxfilter.files.data.table import Mask, Table, row_list
+from jaxfilter.files.data.words import is_censored
 from jaxfilter.files.errors import FileError
 from jaxfilter.files.options import ReadOptions
 from jaxfilter.spec.messages import Diagnosis
@@ -13,35 +15,38 @@ from jaxfilter.spec.messages import Diagnosis
 _MOST_TEXT_ROWS = 10
 
 
-def data_rows(table: Table, options: ReadOptions) -> Table:
-    """Leave out empty rows, `skip_rows`, and rows of words at either end; refuse broken rows."""
-    empty = np.flatnonzero(is_blank(table.columns[table.time_columns[0]]))
-    for cells in table.columns.values():
-        empty = empty[is_blank(cells[empty])]
-    keep = np.ones(len(table.rows), dtype=bool)
-    keep[empty] = False
-    if table.length_sign is not None:
-        keep |= table.length_sign > 0
-    _skip_on_request(table, keep, options)
+def without_skipped(body: Table, positions: Iterable[int], options: ReadOptions) -> Table:
+    """Apply `skip_rows`. It counts from the end among the rows that fill one of `positions`."""
+    if not options.skip_rows:
+        return body
+    filled = body.rows[_filled(body, [str(position) for position in positions])]
+    last = body.rows[-1] if len(body.rows) else 0
+    for row in options.skip_rows:
+        if row > last or -row > len(filled):
+            raise FileError(f"{body.source}: skip_rows has {row}, but there is no such row.")
+    skipped = np.isin(body.rows, [row if row > 0 else filled[row] for row in options.skip_rows])
+    if skipped.any():
+        body.log.notes.append(f"Skipped {row_list(body.rows[skipped])}, as skip_rows asks.")
+    return body.take(np.flatnonzero(~skipped))
+
+
+def data_rows(table: Table) -> Table:
+    """Leave out empty rows and the rows of words at either end; refuse broken rows."""
+    keep = _filled(table, table.columns)
     _skip_words(table, keep)
     table = table.take(np.flatnonzero(keep))
-    if not len(table.rows):
-        raise FileError(f"{table.source}: there are column names, but no rows of data.")
     if table.length_sign is not None:
         _check_lengths(table, table.length_sign)
     return table
 
 
-def _skip_on_request(table: Table, keep: np.ndarray, options: ReadOptions) -> None:
-    filled = table.rows[keep]
-    last = table.rows[-1] if len(table.rows) else 0
-    for row in options.skip_rows:
-        if row > last or -row > len(filled):
-            raise FileError(f"{table.source}: skip_rows has {row}, but there is no such row.")
-    skipped = np.isin(table.rows, [row if row > 0 else filled[row] for row in options.skip_rows])
-    if skipped.any():
-        keep &= ~skipped
-        table.log.notes.append(f"Skipped {row_list(table.rows[skipped])}, as skip_rows asks.")
+def _filled(table: Table, names: Iterable[str]) -> Mask:
+    empty = np.arange(len(table.rows))
+    for name in names:
+        empty = empty[is_blank(table.columns[name][empty])]
+    filled = np.ones(len(table.rows), dtype=bool)
+    filled[empty] = False
+    return filled if table.length_sign is None else filled | (table.length_sign > 0)
 
 
 def _skip_words(table: Table, keep: np.ndarray) -> None:
@@ -53,7 +58,9 @@ def _skip_words(table: Table, keep: np.ndarray) -> None:
     def is_words(index: int) -> bool:
         cell = table.columns[time][index].strip()
         is_time = re.search(r"\d", cell) and not cell.startswith("# ")
-        return not is_time and not any(is_number(c[index]) for c in table.columns.values())
+        cells = [column[index] for column in table.columns.values()]
+        is_sample = any(is_number(c) or (not cell and is_censored(str(c))) for c in cells)
+        return not is_time and not is_sample
 
     words = table.columns[time] == table.headers[time]
     for name, cells in table.columns.items():

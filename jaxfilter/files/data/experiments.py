@@ -1,0 +1,107 @@
+"""From a record to an experiment: its clock, the part that is asked for, and its inputs."""
+
+import numbers
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfilter.files.data.cells import is_number
+from jaxfilter.files.data.clock import Clock, instant
+from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files.data.inputs import input_grid
+from jaxfilter.files.data.record import Record
+from jaxfilter.files.data.table import Table
+from jaxfilter.files.errors import FileError, show
+from jaxfilter.files.options import ReadOptions, remedy
+
+
+def experiment_of(label: str, record: Record, wanted: Wanted, options: ReadOptions) -> Experiment:
+    table = record.tracks[0].table
+    origin = record.times[0] if record.kind == "date" else None
+    column = table.headers[table.time_columns[0]]
+    clock = Clock(column, record.kind, float(options.time_scale), origin, record.times)  # pyright: ignore[reportArgumentType]
+    window = _window(table, clock, options)
+    if record.kind == "date" and options.start is not None and not _is_offset(options.start):
+        _option_time(table, clock, "start", options.start)  # names the option if it is no date
+        clock = replace(clock, origin=instant(options.start, getattr(record.times, "tz", None)))
+    ts = clock.to_model(clock.times)
+    t0 = None if options.start is None else _option_time(table, clock, "start", options.start)
+    window = _without_lead(record, wanted, window, 0 if t0 is None else np.searchsorted(ts, t0))
+    _warn_of_repeats(record, ts, window)
+
+    begin = window.start
+    if t0 is not None:
+        if t0 > ts[begin]:
+            advice = remedy("To leave out the earlier rows, set {}.", "first", "...")
+            problem = f"is before start = {options.start}, where the prior sits."
+            raise record.error(begin, None, problem, advice)
+        if wanted.inputs and t0 < ts[0]:
+            record.warn(0, None, "is after `start`. Until then the inputs have this row's values.")
+        begin = min(begin, max(int(np.searchsorted(ts, t0, side="right")) - 1, 0))
+    input_ts, us = input_grid(record, ts, wanted.inputs, slice(begin, window.stop), options)
+    if t0 is not None and t0 < input_ts[0]:
+        input_ts, us = np.r_[t0, input_ts], np.vstack([us[:1], us])
+
+    ys = np.full((len(ts[window]), len(wanted.channels)), np.nan)
+    for j, name in enumerate(wanted.channels.values()):
+        if name in record.values:
+            ys[:, j] = record.values[name][window]
+    return Experiment(
+        label=label,
+        label_column=table.headers.get(options.experiment or ""),
+        ts=ts[window],
+        ys=ys,
+        times=clock.times[window],
+        t0=t0,
+        input_ts=input_ts,
+        us=us,
+        holds=tuple(entry.hold for entry in wanted.inputs.values()),
+        clock=clock,
+    )
+
+
+def _without_lead(record: Record, wanted: Wanted, window: slice, start: int | np.integer) -> slice:
+    """Inputs on a clock of their own may begin early. Their rows before `start`, or before the
+    last input has begun, are no samples."""
+    observed = [record.stated[name] for name in wanted.channels.values() if name in record.stated]
+    inputs = [record.stated[i.column] for i in wanted.inputs.values() if i.column in record.stated]
+    if not observed or not (sampled := np.any(observed, axis=0)[window]).any():
+        return window
+    begun = max([start, *(stated.argmax() for stated in inputs)])
+    return slice(int(np.clip(begun, window.start, window.start + sampled.argmax())), window.stop)
+
+
+def _warn_of_repeats(record: Record, ts: np.ndarray, window: slice) -> None:
+    for track, rows in zip(record.tracks, record.rows, strict=True):
+        repeated = np.diff(ts[rows], prepend=-np.inf) == 0
+        repeated &= (rows > window.start) & (rows < window.stop)
+        if repeated.any() and track.options.duplicates is None:
+            track.table.warn(track.time, repeated, "repeats a time. Each row counts as a sample.")
+
+
+def _is_offset(moment: object) -> bool:
+    return is_number(moment) if isinstance(moment, str) else isinstance(moment, numbers.Real)
+
+
+def _option_time(table: Table, clock: Clock, option: str, moment: object) -> float:
+    """The model time of `start`, `first` or `last`."""
+    try:
+        return float(clock.to_model(moment)[0])
+    except FileError as error:
+        raise FileError(f"{table.source}: {option} = {show(str(moment))}: {error}") from None
+
+
+def _window(table: Table, clock: Clock, options: ReadOptions) -> slice:
+    ts = clock.to_model(clock.times)
+    inside = np.ones(len(ts), dtype=bool)
+    if options.first is not None:
+        inside &= ts >= _option_time(table, clock, "first", options.first)
+    if options.last is not None:
+        inside &= ts <= _option_time(table, clock, "last", options.last)
+    if not inside.any():
+        span = f"the times run from {clock.times[0]} to {clock.times[-1]}"
+        raise FileError(f"{table.source}: `first` and `last` leave no rows; {span}.")
+    if not inside.all():
+        table.log.notes.append(f"Left out {(~inside).sum():,} row(s) outside `first` and `last`.")
+    return slice(int(inside.argmax()), int(inside.argmax() + inside.sum()))

@@ -1,0 +1,1 @@
+"""From a source to sheets of cells. Nothing here knows what the columns mean."""

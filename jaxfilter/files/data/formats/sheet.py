@@ -1,0 +1,60 @@
+"""What every format offers to the stages that follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from jaxfilter.files.data.table import Log, Table
+
+# How far above and below a row of names the reader looks for more of the header, and for data.
+ROWS_ABOVE, ROWS_BELOW = 3, 30
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A row that may hold the column names. `nearby(k)` is the row k below it, or [] if none is."""
+
+    where: str
+    row: int
+    nearby: Callable[[int], Sequence[str]]
+    separator: str = ""
+    is_last_resort: bool = False
+
+    @property
+    def cells(self) -> Sequence[str]:
+        return self.nearby(0)
+
+    @property
+    def place(self) -> str:
+        return f"{self.where}, row {self.row}" if self.row else self.where
+
+
+class Sheet(ABC):
+    """One grid of cells: a text file, a workbook's sheet, a frame.
+
+    Attributes:
+        source: How messages name it.
+        choice: Where a file holds several sheets, the option and the value that pick this one.
+        log: What reading it involved. It is reported only if the sheet is used.
+        doubt: A sentence to add when the columns are not found.
+    """
+
+    def __init__(self, source: str, choice: tuple[str, str] | None = None) -> None:
+        self.source, self.choice, self.log, self.doubt = source, choice, Log(), ""
+
+    @abstractmethod
+    def candidates(self) -> Iterator[Candidate]:
+        """The rows that may hold the names, the likeliest first."""
+
+    @abstractmethod
+    def read(
+        self,
+        candidate: Candidate,
+        positions: Collection[int],
+        numbers: Collection[int],
+        times: Collection[int],
+    ) -> Table:
+        """The cells below `candidate`, with each column named by its position.
+
+        Cells are text, but the columns `numbers` and `times` may keep a type that they have.
+        """

@@ -1,0 +1,69 @@
+"""The words and numbers that instruments, historians and laboratories write in place of a value."""
+
+import re
+
+import numpy as np
+
+from jaxfilter.files.data.table import Mask, Values
+
+# Spelt without spaces or punctuation. Most are the system states of the PI historian.
+_STATUS = re.compile(
+    r"bad\w*|(io)?timeout|scan(off|timeout)|(ptcreated|configure|shutdown|intfshut|unitdown)"
+    r"|no(good|lab)?(data|value|sample|result|reading|signal)(forcalculation|available)?"
+    r"|not(connect(ed)?|available|measured|sampled|found)|tagnotfound|accessdenied"
+    r"|(comms?|calc|io|sensor|equip|device|dcs)?(fail(ed|ure)?|err(or)?|fault)|calc(off|overflow)"
+    r"|(arc)?offline|outofserv(ice)?|invalid(data|float)?|disconnected|stale|uncertain\w*"
+    r"|missing|null|na|undefined|unavailable"
+)
+_OUT_OF_RANGE = re.compile(r"(over|under)(range|flow|load)|outofrange|inpoutrange")
+_CENSORED = re.compile(
+    r"(?i)[<>≤≥＜＞]=?\s*([-+−]?[.,]?\d.*|[a-z]{2,4})?"
+    r"|b[lq][lq]|bloq|bdl|[lu]?lo[dq]|n\.?\s?d\.?|not detected|non-?detect|tntc"
+    r"|(below|above) .*(limit|lo[dq]|detection).*|(less|greater|more) than .*"
+)
+_NINES = [float("9" * digits) for digits in range(3, 10)] + [999.9, 999.99, 9999.9, 9999.99]
+_CODES = np.array(
+    [
+        *(*_NINES, 32767, 65535, 2**31 - 1, 2**32 - 1, 1e20),
+        *(-code for code in (*_NINES, 99, 99.9, 99.99, 999.25, 6999, 7777, 7999, 8888, 1e20)),
+        *(-32767, -32768, -(2**31)),
+    ],
+    dtype=np.float32,
+)
+
+BELOW_OR_ABOVE = "marks a censored sample, one that is known only to lie beyond a limit."
+NO_CENSORING = (
+    "Censored samples are not supported: taken as the limit or as missing, they bias the result. "
+    "If you accept that, put a number or a blank in its place."
+)
+
+
+def is_status(cell: str) -> bool:
+    """Whether a cell says that the instrument or its historian had no value."""
+    return bool(_STATUS.fullmatch(_letters(cell)) or re.fullmatch(r"\?{2,}|\*{3,}", cell.strip()))
+
+
+def is_out_of_range(cell: str) -> bool:
+    return bool(_OUT_OF_RANGE.fullmatch(_letters(cell)))
+
+
+def is_censored(cell: str) -> bool:
+    return bool(_CENSORED.fullmatch(cell.strip()[:100]))
+
+
+def look_like_codes(values: Values) -> Mask:
+    """Numbers such as -9999 that lie far from the column's other values."""
+    with np.errstate(over="ignore"):
+        codes = np.isin(values.astype(np.float32), _CODES) | (np.abs(values) >= 1e30)
+    others = values[~codes & ~np.isnan(values)]
+    if not codes.any() or not len(others):
+        return codes & ((values < 0) | (values > 1e4))
+    low, high = others.min(), others.max()
+    distance = np.maximum(low - values, values - high)
+    is_far = (distance > high - low) & (distance > 0.1 * np.abs(values))
+    return codes & (is_far | ((values < 0) & (low >= 0)))
+
+
+def _letters(cell: str) -> str:
+    """Without spaces, punctuation and an error number in brackets."""
+    return re.sub(r"[\[(]-?\d+[\])]|[\s_/.()#-]", "", cell[:100].casefold())

@@ -7,7 +7,7 @@ from typing import Any
 import optax
 
 from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.identification.judging.verdict import FitWarning, gross_misfit
+from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
@@ -62,9 +62,7 @@ def fit(
     own = _for_each(experiment_params, list(records))
     layout = Layout(model, free, list(records), per_experiment, own)
     settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    (result,) = solve(layout, [records], *settings, explain_failure=True)
-    if result.converged:
-        result.warnings += gross_misfit(result.estimates, result.filter)
+    (result,) = solve(layout, [records], *settings, diagnose=True)
     for message in result.warnings if warn else ():
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -92,7 +90,7 @@ def fit_each(
     """
     data_sets = [{name: record} for name, record in named_records(data).items()]
     settings = (filter, priors, starts, optimizer, max_steps, std_errors, progress)
-    results = Fits(solve(Layout(model, free), data_sets, *settings, explain_failure=False))
+    results = Fits(solve(Layout(model, free), data_sets, *settings, diagnose=False))
     doubtful = [index for index, result in enumerate(results) if result.warnings]
     if warn and doubtful:
         head = f"{len(doubtful)} of {len(results)} fits have warnings. The first is fit "

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -15,6 +14,13 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
+from jaxfilter.identification.derivatives import (
+    FirstThatWorks,
+    Mode,
+    forward_mode,
+    no_gradient,
+    reverse_mode,
+)
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout, with_slots
 from jaxfilter.identification.parameters.priors import Priors, checked_priors, log_prior
@@ -27,9 +33,10 @@ from jaxfilter.spec.model import Model
 
 def is_rough(method: AbstractFilter) -> bool:
     """Whether the likelihood jumps: by resampling, or as adaptive steps draw other noise."""
-    return isinstance(method, ParticleFilter) or (
-        isinstance(method, AbstractSamplingFilter) and method.integrator.substeps is None
-    )
+    if isinstance(method, AbstractSamplingFilter):
+        return isinstance(method, ParticleFilter) or method.integrator.substeps is None
+    # A user's filter with a key may resample, and its gradient would then be silently biased.
+    return getattr(method, "key", None) is not None
 
 
 class Objective:
@@ -50,16 +57,22 @@ class Objective:
     ) -> None:
         self.layout, self.data_sets = layout, data_sets
         self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
-        self.is_rough = is_rough(self.filter)
+        modes = () if is_rough(self.filter) else (reverse_mode, forward_mode)
+        self._compiled = FirstThatWorks(_compiled, *modes, no_gradient)
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])
         self._stacks = stacks([record for records in data_sets for record in records])
         self._batch_size = reusable_batch_size(searches * self._experiments)
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the likelihood is smooth and JAX can differentiate it; known after one call."""
+        return self._compiled.mode is not no_gradient
+
     def __call__(
         self, z: Float[np.ndarray, "points free"], data_sets: Int[np.ndarray, " points"]
     ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points free"]]:
-        """Values and gradients. A failure is infinite; a rough likelihood gives no gradient."""
+        """Values and gradients. The value is infinite where the filter fails."""
         layout = self.layout
         with np.errstate(all="ignore"):
             values = layout.coordinates.values(z)
@@ -103,18 +116,28 @@ class Objective:
         return total, gradient[:, :-1]
 
     def _run(self, stack: Stack, slots: np.ndarray, records: np.ndarray) -> list[np.ndarray]:
-        run = functools.partial(_compiled, self.filter, self.layout.model, self.layout.names)
         slots, count = slots.astype(float_dtype()), len(records)
         if self._batch_size == 1:
-            return [np.asarray(part)[None] for part in run(slots[0], None, stack.one(records[0]))]
-        # Copies of the last run fill up the batch.
-        rows = np.minimum(np.arange(self._batch_size), count - 1)
-        results = run(slots[rows], stack.varying_of(records[rows]), stack.common)
-        return [np.asarray(part)[:count] for part in results]
+            runs = (slots[0], None, stack.one(records[0]))
+        else:
+            # Copies of the last run fill up the batch.
+            rows = np.minimum(np.arange(self._batch_size), count - 1)
+            runs = (slots[rows], stack.varying_of(records[rows]), stack.common)
+        try:
+            results = self._compiled(self.filter, self.layout.model, self.layout.names, *runs)
+        except eqx.EquinoxRuntimeError:
+            # A user's solver can raise at a trial point. Only the runs that do so have failed.
+            if count == 1:
+                return [np.full(1, np.nan), np.zeros_like(slots)]
+            alone = [self._run(stack, slots[[k]], records[[k]]) for k in range(count)]
+            return [np.concatenate(parts) for parts in zip(*alone, strict=True)]
+        value, gradient = map(np.asarray, results)
+        return [np.atleast_1d(value)[:count], np.atleast_2d(gradient)[:count]]
 
 
 @eqx.filter_jit
 def _compiled(
+    mode: Mode,
     method: AbstractFilter,
     model: Model,
     names: tuple[str, ...],
@@ -124,13 +147,9 @@ def _compiled(
 ) -> tuple[Float[Array, "*runs"], Float[Array, "*runs slots"]]:
     """The log-likelihood of one run or of a batch, and its gradient."""
 
-    def value(slots: Any, varying: Any) -> Array:
-        record = common if varying is None else eqx.combine(varying, common)
-        return method.log_likelihood(with_slots(model, names, slots), record, throw=False)
-
     def one(slots: Any, varying: Any) -> tuple[Array, Array]:
-        if is_rough(method):
-            return value(slots, varying), jnp.zeros_like(slots)
-        return jax.value_and_grad(value)(slots, varying)
+        record = common if varying is None else eqx.combine(varying, common)
+        log_likelihood = functools.partial(method.log_likelihood, data=record, throw=False)
+        return mode(lambda slots: log_likelihood(with_slots(model, names, slots)), slots)
 
     return (one if slots.ndim == 1 else jax.vmap(one))(slots, varying)

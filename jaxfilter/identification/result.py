@@ -10,8 +10,13 @@ from jaxtyping import Float
 
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.profiles import Profiles, profile
-from jaxfilter.identification.judging.residuals import ResidualChecks, check_residuals
-from jaxfilter.identification.judging.verdict import best_of, judge
+from jaxfilter.identification.judging.residuals import (
+    NOT_AVAILABLE,
+    ResidualChecks,
+    check_residuals,
+    has_innovations,
+)
+from jaxfilter.identification.judging.verdict import best_of, gross_misfit, judge
 from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
@@ -58,6 +63,7 @@ class Fit(Printable):
         experiments: tuple[str, ...],
         optima: Sequence[Optimum],
         with_errors: bool,
+        with_residuals: bool,
     ) -> None:
         best, layout = best_of(optima), objective.layout
         self._objective, self._data_set, self._optimum = objective, data_set, best
@@ -78,6 +84,10 @@ class Fit(Printable):
         self.start_maxima = np.array([-optimum.point.value for optimum in optima])
         self.starts_at_best = int(np.sum(self.start_maxima > self.start_maxima.max() - 0.01))
         self.experiments, self.filter = experiments, objective.filter
+        self._notes: list[str] = []
+        if with_residuals and self.converged:
+            self.warnings += gross_misfit(self.estimates, self.filter)
+            self._notes = [] if any(map(has_innovations, self.estimates)) else [NOT_AVAILABLE]
 
     @property
     def model(self) -> Model:
@@ -123,7 +133,7 @@ class Fit(Printable):
         """
         if not self.converged:
             raise ValueError(f"A profile needs a fit that converged, but {self.stop_reason}.")
-        if self._objective.is_rough:
+        if not self._objective.has_gradient:
             raise ValueError(
                 "This filter's likelihood is too rough to profile: use a Gaussian one."
             )
@@ -143,11 +153,19 @@ class Fit(Printable):
     def plot(
         self, experiment: int | str = 0, *, channels: Sequence[int | str] | None = None
     ) -> "Figure":
-        """One experiment's data with prediction bands, its residuals and their autocorrelation."""
+        """One experiment's data with prediction bands, its residuals and their autocorrelation.
+
+        If the filter gives no innovations, the figure shows the data and the states instead.
+        """
         from jaxfilter.plots.fit import plot_fit
 
-        estimate = self.estimates[index_of(experiment, self.experiments, "experiment")]
-        return plot_fit(estimate, check_residuals(estimate), channels)
+        index = index_of(experiment, self.experiments, "experiment")
+        estimate, record = self.estimates[index], self._objective.data_sets[self._data_set][index]
+        if has_innovations(estimate) or not observation_count(record):
+            return plot_fit(estimate, check_residuals(estimate), channels)
+        figure = estimate.plot(record)
+        figure.supxlabel(NOT_AVAILABLE, fontsize="medium")
+        return figure
 
     def summary(self, *, level: float = 0.95) -> str:
         """The estimates as a table, with the verdict. It is also what `print` shows."""
@@ -168,6 +186,7 @@ class Fit(Printable):
             f"{method} with {type(self.filter).__name__}, from {source}\n{verdict}.",
             parameter_table(self._uncertainty, "estimate", level),
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+            *self._notes,
             *warning_lines(self.warnings),
         ]
         return "\n\n".join(parts)

@@ -47,9 +47,12 @@ def solve(
     std_errors: bool | None,
     progress: bool | None,
     *,
-    explain_failure: bool,
+    diagnose: bool,
 ) -> list[Fit]:
-    """A fit for each data set, which holds the records of its experiments by name."""
+    """A fit for each data set, which holds the records of its experiments by name.
+
+    With `diagnose`, a start at which the filter fails raises, and the residuals are checked.
+    """
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be like optax.adam(0.05), got {optimizer!r}.")
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
@@ -61,10 +64,6 @@ def solve(
     points = _starting_points(layout, starts)
     owners = [data_set for data_set in range(len(data_sets)) for _ in points]
     objective = Objective(layout, records, method, priors, len(owners))
-    if objective.is_rough and optimizer is not None:
-        raise ValueError(
-            "This filter's likelihood is rough and has its own search: omit optimizer."
-        )
     with_errors = size <= _MOST_WITH_ERRORS if std_errors is None else std_errors
     confirm = with_errors or size <= _ALWAYS_CONFIRMED
 
@@ -72,7 +71,11 @@ def solve(
         point = yield from feasible(start, coordinates)
         if point.value == np.inf:
             return Optimum(point, FAILED)
-        if objective.is_rough:
+        if not objective.has_gradient:
+            if optimizer is not None:
+                raise ValueError(
+                    "This filter's likelihood is rough and has its own search: omit optimizer."
+                )
             return (yield from find_rough_optimum(point, coordinates, max_steps))
         at = functools.partial(objective.at, data_set)
         return (yield from find_optimum(point, coordinates, max_steps, confirm, optimizer, at))
@@ -86,11 +89,11 @@ def solve(
         optimum or Optimum(batch.best.get(index, unseen), INTERRUPTED)
         for index, optimum in enumerate(batch.results)
     ]
-    if explain_failure and all(optimum.reason == FAILED for optimum in optima):
+    if diagnose and all(optimum.reason == FAILED for optimum in optima):
         _explain_failure(objective, points[0], list(data_sets[0]))
     count = len(points)
     return [
-        Fit(objective, k, tuple(named), optima[k * count : (k + 1) * count], with_errors)
+        Fit(objective, k, tuple(named), optima[k * count : (k + 1) * count], with_errors, diagnose)
         for k, named in enumerate(data_sets)
     ]
 

@@ -176,7 +176,8 @@ def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
     rows, band = extremes(low, high), f"{label}'s 95% band"
     if len(ts) == 1:
         panel.errorbar(ts, content.mean, half, fmt="o", color=colour, label=f"{label} and 95% band")
-    else:
+    # A user's own filter may predict no observations.
+    elif content.kind == "estimate" or not np.isnan(content.mean).all():
         panel.plot(ts[rows], content.mean[rows], color=colour, linewidth=1.2, label=label, zorder=3)
         panel.fill_between(
             ts[rows], low[rows], high[rows], color=colour, alpha=BAND_ALPHA, lw=0, label=band

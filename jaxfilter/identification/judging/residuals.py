@@ -21,6 +21,7 @@ _TESTS = 4
 # A first prediction this many times wider than usual reflects the prior, not the model.
 _VAGUE = 10.0
 _FEWEST = 8
+NOT_AVAILABLE = "Residuals are not available: the filter gave no innovations to test."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +80,8 @@ class ResidualChecks(Printable):
 
     def summary(self) -> str:
         """The statistics as a table, with the verdict."""
+        if not (self.count.any() or any(self.skipped)):
+            return NOT_AVAILABLE
         box = f"Ljung-Box({self.autocorrelation.shape[1]})"
         rows = [["", "values", "mean", "p", "NIS", "p", box, "p", "Jarque-Bera", "p"]]
         columns = (self.mean, self.mean_p, self.nis, self.nis_p, self.ljung_box, self.ljung_box_p)
@@ -95,6 +98,11 @@ class ResidualChecks(Printable):
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain data for `json.dumps`, in `format` 1. NaN is None."""
         return plain({"format": FORMAT} | dataclasses.asdict(self) | {"warnings": self.warnings})
+
+
+def has_innovations(estimate: Estimate) -> bool:
+    """A user's own filter may leave them all NaN."""
+    return not np.isnan(estimate.innovation).all()
 
 
 def check_residuals(
@@ -132,7 +140,7 @@ def check_residuals(
     channels = estimates[0].channel_names
     series = [[r[~np.isnan(r[:, k]), k] for r in records] for k in range(len(channels))]
     longest = max(len(part) for parts in series for part in parts)
-    if lags is not None and lags >= longest:
+    if lags is not None and lags >= longest > 0:
         raise ValueError(f"lags must be below the number of residuals, {longest}, got {lags}.")
     rows = [_statistics(parts, lags or min(max(longest // 5, 1), 10)) for parts in series]
     count = np.array([sum(map(len, parts)) for parts in series])

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.judging.residuals import check_residuals
 from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
-from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.objective import Objective, is_rough
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.curvature import precision
@@ -49,6 +50,10 @@ _WITH_GATE = (
 _FALSE_OPTIMUM = Message(
     " If the residuals look wrong too, this may be a false optimum: try {}.", _STARTS
 )
+_NO_GRADIENT = (
+    "JAX cannot differentiate this likelihood, forwards or backwards, so the search used its "
+    "values alone. The estimates and their error bars are approximate."
+)
 _IN_FLOAT32 = (
     " But first call jaxfilter.configure() and fit again: float32 cannot tell a strong correlation "
     "from a ridge, and the other error bars may then be too small."
@@ -71,10 +76,11 @@ def judge(
 ) -> tuple[Uncertainty, list[str]]:
     """The uncertainty that may be reported, and the warnings."""
     layout, z = objective.layout, best.point.z
+    notes = [] if objective.has_gradient or is_rough(objective.filter) else [_NO_GRADIENT]
     if best.reason != CONVERGED:
-        return Uncertainty(layout, z), [_not_converged(objective, best)]
+        return Uncertainty(layout, z), [_not_converged(objective, best), *notes]
     if best.curvature is None or not with_errors:
-        return Uncertainty(layout, z), []
+        return Uncertainty(layout, z), notes
 
     def is_level(values: Vector) -> bool:
         there = layout.coordinates.of(values)
@@ -84,7 +90,7 @@ def judge(
         return bool(abs(rise) < 10 * precision().negligible)
 
     uncertainty = assess(layout, z, best.curvature, best.open_sides, is_level)
-    messages, cov = list(_why_withheld(uncertainty)), uncertainty.cov
+    messages, cov = [*notes, *_why_withheld(uncertainty)], uncertainty.cov
     for other in optima:
         far = np.abs(other.point.z - z) > _FAR_DEVIATIONS * uncertainty.deviations
         if other.point.value < best.point.value + _AS_LIKELY and far.any() and cov is not None:
@@ -105,7 +111,7 @@ def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple
     # Values that a gate sets aside have no residual, so they are counted separately.
     aside = sum(np.sum(estimate.rejected, axis=0) for estimate in estimates)
     shares = aside / np.maximum(aside + checks.count, 10)
-    if shares.max() > _GROSS_SHARE + 2 * ndtr(-(getattr(method, "gate", None) or np.inf)):
+    if shares.max() > _GROSS_SHARE + 2 * ndtr(-(_gate(method) or np.inf)):
         worst = checks.channels[shares.argmax()]
         finding = f"The gate set aside {shares.max():.0%} of the values of {worst}"
     elif sizes.max() > _GROSS_NIS:
@@ -122,10 +128,14 @@ def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple
     return (Diagnosis(cause, Message("Try {}.", _STARTS)),)
 
 
+def _gate(method: AbstractFilter) -> float | None:
+    return method.gate if isinstance(method, AbstractGaussianFilter) else None
+
+
 def _not_converged(objective: Objective, best: Optimum) -> Diagnosis:
     cause = f"The fit did not converge: {best.reason}. The values are the best so far, and have "
     cause, remedy = cause + "no error bars.", _REMEDIES.get(best.reason, "")
-    if best.reason == reasons.STALLED and getattr(objective.filter, "gate", None):
+    if best.reason == reasons.STALLED and _gate(objective.filter):
         remedy += _WITH_GATE
     if best.reason == reasons.JUMPS:
         labels = [objective.layout.labels[i] for i in np.flatnonzero(best.point.gradient == 0)]

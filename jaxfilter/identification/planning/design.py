@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.optimize import Bounds, minimize
 
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.identification.derivatives import FirstThatWorks, Mode, forward_mode, reverse_mode
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.planning.information import Information, Plan
 from jaxfilter.identification.planning.sensitivity import Predictor, nominal_information
@@ -130,13 +131,14 @@ def design_inputs(
     # Each finite difference is small beside its parameter and that parameter's standard error.
     steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(initial)) / 100, 1)
     rest = [jnp.asarray(array, float_dtype()) for array in (steps, from_noise + plan.known)]
+    loss = FirstThatWorks(_loss, reverse_mode, forward_mode)
 
     def with_values(fraction: np.ndarray) -> Inputs:
         us = np.clip(low + width * fraction.reshape(low.shape), low, high)
         return Inputs(inputs.times, us, hold=inputs.hold)
 
     def evaluate(fraction: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _loss(with_values(fraction).us, plan.predictor, record, goal, *rest)
+        value, gradient = loss(with_values(fraction).us, plan.predictor, record, goal, *rest)
         return float(value), (np.asarray(gradient, float) * width).ravel()
 
     start = (np.asarray(inputs.us, float) - low) / np.where(width > 0, width, 1)
@@ -169,18 +171,22 @@ class _Criterion(NamedTuple):
 
 
 @eqx.filter_jit
-@eqx.filter_value_and_grad
 def _loss(
+    mode: Mode,
     us: Array,
     predictor: Predictor,
     record: Samples,
     goal: _Criterion,
     steps: Array,
     constant: Array,
-) -> Array:
+) -> tuple[Array, Array]:
     """The information owed to the noise is held `constant`, which is exact for a linear model."""
-    record = eqx.tree_at(lambda data: data.inputs.us, record, us)
-    return goal.log_error(nominal_information(predictor, record, steps) + constant)
+
+    def log_error(us: Array) -> Array:
+        plan = eqx.tree_at(lambda data: data.inputs.us, record, us)
+        return goal.log_error(nominal_information(predictor, plan, steps) + constant)
+
+    return mode(log_error, us)
 
 
 def _descend(

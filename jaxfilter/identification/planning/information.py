@@ -11,7 +11,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
+from jaxfilter.identification.derivatives import FirstThatWorks
 from jaxfilter.identification.judging.parameter_table import parameter_table
+from jaxfilter.identification.judging.residuals import has_innovations
 from jaxfilter.identification.judging.uncertainty import assess
 from jaxfilter.identification.objective import is_rough
 from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free
@@ -139,6 +141,7 @@ class Plan:
         arrays = (array.astype(float_dtype()) for array in (layout.known[0], directions))
         method = chosen_filter(method, model, inputs)
         self.predictor = Predictor(method, model, layout.names, *arrays)
+        self._sampled = FirstThatWorks(sampled_information, False, True)
         if is_rough(method):
             raise ValueError("Information needs a filter that is smooth: use a Gaussian one.")
         # A matrix of information in the user's units, times this, is in the search coordinates.
@@ -165,7 +168,7 @@ class Plan:
         each, scatter = np.zeros((0, *self.known.shape)), []
         while len(each) < (self._runs or _MOST_RUNS):
             data = self.records(inputs, len(scatter))
-            by_run, from_noise = map(np.asarray, sampled_information(self.predictor, data))
+            by_run, from_noise = map(np.asarray, self._sampled(self.predictor, data))
             if not np.isfinite(by_run).all():
                 self._explain(data, int(np.argmin(np.isfinite(by_run).all(axis=(1, 2)))))
             each, scatter = np.concatenate([each, by_run]), [*scatter, from_noise]
@@ -179,10 +182,12 @@ class Plan:
     def _explain(self, data: Samples, run: int) -> None:
         record = eqx.tree_at(lambda record: record.ys, data, data.ys[run])
         try:
-            self.predictor.method.filter(self.predictor.model, record)
+            estimate = self.predictor.method.filter(self.predictor.model, record)
         except FilterError as error:
             error.add_note("This was a simulated record of the planned experiment.")
             raise
+        if not has_innovations(estimate):
+            raise ValueError("Information needs a filter's innovations, but this one gives none.")
         raise ValueError(
             "The information is not finite. Look for a prediction without variance, or for a "
             "square root, power or norm of something that is exactly zero."

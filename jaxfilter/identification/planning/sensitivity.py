@@ -4,6 +4,7 @@ Taken one channel after another, a record is a sequence of prediction errors e w
 Its Fisher information is the expected sum of ∂e ∂eᵀ / s + ∂log s ∂log sᵀ / 2.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxfilter.backend import linalg
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.identification.parameters.layout import with_slots
+from jaxfilter.identification.search.curvature import precision
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.gaussian import Gaussian
@@ -56,12 +58,20 @@ class Predictor(NamedTuple):
 
 @eqx.filter_jit
 def sampled_information(
-    predictor: Predictor, data: Samples
+    differences: bool, predictor: Predictor, data: Samples
 ) -> tuple[Float[Array, "runs free free"], Float[Array, "free free"]]:
-    """Each run's information; and the part of their mean that is owed to the noise."""
+    """Each run's information; and the part of their mean that is owed to the noise.
+
+    Central `differences` stand in for forward derivatives where a filter has none.
+    """
 
     def along(move: Array) -> Any:
-        return jax.jvp(lambda slots: predictor.errors(slots, data), (predictor.slots,), (move,))
+        errors, slots = functools.partial(predictor.errors, data=data), predictor.slots
+        if not differences:
+            return jax.jvp(errors, (slots,), (move,))
+        step = precision().step
+        ends = jnp.stack(jax.vmap(errors)(jnp.stack([slots + step * move, slots - step * move])))
+        return tuple(ends.mean(axis=1)), tuple((ends[:, 0] - ends[:, 1]) / (2 * step))
 
     (_, log_s), (de, d_log_s) = jax.vmap(along)(predictor.directions)
     de *= jnp.exp(-log_s / 2)

@@ -1,0 +1,46 @@
+"""Derivatives of a filter, in whichever mode JAX can take them.
+
+A user's filter may allow only reverse mode, as `diffrax.diffeqsolve` does by default, or only
+forward mode, as `lax.while_loop` does, or neither. JAX says so only by raising an error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Mode = Callable[[Callable[[Array], Array], Any], tuple[Array, Array]]
+"""Gives a scalar function's value and gradient at a point."""
+
+
+def reverse_mode(function: Callable[[Array], Array], x: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(function)(x)
+
+
+def forward_mode(function: Callable[[Array], Array], x: Any) -> tuple[Array, Array]:
+    gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, gradient
+
+
+def no_gradient(function: Callable[[Array], Array], x: Any) -> tuple[Array, Array]:
+    return function(x), jnp.zeros_like(x)
+
+
+class FirstThatWorks:
+    """Calls `function(mode, *args)` with the first of `modes` that JAX can compile, and keeps it.
+
+    An error that has another cause comes up in every mode, and so is raised by the last.
+    """
+
+    def __init__(self, function: Callable[..., Any], *modes: Any) -> None:
+        self._function, (self.mode, *self._others) = function, modes
+
+    def __call__(self, *args: Any) -> Any:
+        while self._others:
+            try:
+                return self._function(self.mode, *args)
+            except (TypeError, ValueError, NotImplementedError):
+                self.mode = self._others.pop(0)
+        return self._function(self.mode, *args)

@@ -75,8 +75,11 @@ def _by_state(panel: Any, study: Study) -> None:
 
 
 def _consistency(panel: Any, study: Study, kind: str) -> None:
+    banded = [s for s in study.values() if np.isfinite(getattr(s, kind).band_over_time).any()]
+    if kind == "nis" and not banded:
+        panel.text(0.5, 0.5, "no innovations", ha="center", transform=panel.transAxes)
     # Filters that finished fewer runs have wider bands; the narrowest is drawn.
-    band = getattr(max(study.values(), key=lambda score: score.runs), kind).band_over_time
+    band = getattr(max(banded or study.values(), key=lambda score: score.runs), kind).band_over_time
     label = f"{100 * study.level:g}% chi-square band"
     panel.fill_between(study.ts, *band.T, color="0.2", alpha=BAND_ALPHA, linewidth=0, label=label)
     for index, score in enumerate(study.values()):

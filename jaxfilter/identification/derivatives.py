@@ -40,7 +40,8 @@ class FirstThatWorks:
     def __call__(self, *args: Any) -> Any:
         while self._others:
             try:
-                return self._function(self.mode, *args)
+                result, self._others = self._function(self.mode, *args), []
+                return result
             except (TypeError, ValueError, NotImplementedError):
                 self.mode = self._others.pop(0)
         return self._function(self.mode, *args)

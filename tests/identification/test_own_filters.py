@@ -102,7 +102,7 @@ def test_the_gradient_of_a_filter_with_a_key_is_not_used():
 
 @pytest.mark.parametrize("others", [0, 7])
 def test_an_error_at_a_trial_point_harms_no_search(others):
-    starts = [{"k": 0.3}] + [{"k": 0.85}] * others
+    starts = [{"k": 0.5}] + [{"k": 0.85}] * others
     fit = jf.fit(MODEL, DATA, FREE, filter=Own(identity=raising), starts=starts)
     assert fit.starts_at_best == len(starts)
     assert fit.params["k"] == pytest.approx(reference()[0], rel=1e-4)

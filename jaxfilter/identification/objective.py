@@ -14,6 +14,7 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
+from jaxfilter.filters.stepwise import AbstractStepFilter
 from jaxfilter.identification.derivatives import (
     FirstThatWorks,
     Mode,
@@ -31,12 +32,21 @@ from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
 
 
-def is_rough(method: AbstractFilter) -> bool:
+def is_rough(method: AbstractFilter, model: Model) -> bool:
     """Whether the likelihood jumps: by resampling, or as adaptive steps draw other noise."""
     if isinstance(method, AbstractSamplingFilter):
         return isinstance(method, ParticleFilter) or method.integrator.substeps is None
-    # A user's filter with a key may resample, and its gradient would then be silently biased.
-    return getattr(method, "key", None) is not None
+    # A user's random filter may resample, and its gradient would then be silently biased.
+    if getattr(method, "key", None) is not None:
+        return True
+    return isinstance(method, AbstractStepFilter) and _uses_its_key(method, model)
+
+
+def _uses_its_key(method: AbstractStepFilter, model: Model) -> bool:
+    traced = jax.make_jaxpr(lambda key: eqx.filter(method.init(model, key), eqx.is_array))
+    jaxpr = traced(jax.random.key(0)).jaxpr
+    used = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
+    return any(variable is jaxpr.invars[0] for variable in used)
 
 
 class Objective:
@@ -57,7 +67,8 @@ class Objective:
     ) -> None:
         self.layout, self.data_sets = layout, data_sets
         self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
-        modes = () if is_rough(self.filter) else (reverse_mode, forward_mode)
+        self.is_rough = is_rough(self.filter, layout.model)
+        modes = () if self.is_rough else (reverse_mode, forward_mode)
         self._compiled = FirstThatWorks(_compiled, *modes, no_gradient)
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])

@@ -68,6 +68,25 @@ class Own(jf.KalmanFilter):
         return jf.KalmanFilter().filter(model, data, throw=throw)
 
 
+class Steps(jf.AbstractStepFilter):
+    """The decay step by step. The state is known, so a belief is that and perhaps a key."""
+
+    identity: object = eqx.field(static=True)
+    keeps_key: bool = eqx.field(static=True, default=False)
+
+    def init(self, model, key):
+        return model.initial().mean, key if self.keeps_key else None
+
+    def predict(self, model, belief, t0, t1, u):
+        return belief[0] * jnp.exp(-self.identity(model.params["k"]) * (t1 - t0)), belief[1]
+
+    def update(self, model, belief, t, y, u):
+        return belief, norm.logpdf(y, belief[0], SD).sum()
+
+    def estimate(self, belief):
+        return jf.Gaussian(belief[0], jnp.zeros((1, 1)))
+
+
 @functools.cache
 def reference():
     """The least-squares rate, by a fine grid, and its error from the exact second derivative."""
@@ -79,7 +98,7 @@ def reference():
 
 @pytest.mark.parametrize("identity", [reverse_only, forward_only])
 def test_one_mode_of_differentiation_is_enough(identity):
-    fit, (k, error) = jf.fit(MODEL, DATA, FREE, filter=Own(identity=identity)), reference()
+    fit, (k, error) = jf.fit(MODEL, DATA, FREE, filter=Steps(identity)), reference()
     assert fit.converged and not fit.warnings
     assert (fit.params["k"], fit.std_errors["k"]) == pytest.approx((k, error), rel=1e-4)
     profile = fit.profile()["k"]
@@ -94,8 +113,11 @@ def test_without_derivatives_the_fit_says_that_it_is_approximate():
     assert fit.std_errors["k"] == pytest.approx(error, rel=0.05)
 
 
-def test_the_gradient_of_a_filter_with_a_key_is_not_used():
-    own = Own(identity=jax.lax.stop_gradient, key=jax.random.key(0))
+@pytest.mark.parametrize("has_field", [False, True])
+def test_the_gradient_of_a_random_filter_is_not_used(has_field):
+    own = Steps(jax.lax.stop_gradient, keeps_key=True)
+    if has_field:
+        own = Own(identity=jax.lax.stop_gradient, key=jax.random.key(0))
     fit, (k, error) = jf.fit(MODEL, DATA, FREE, filter=own), reference()
     assert fit.converged and abs(fit.params["k"] - k) < 0.1 * error
 

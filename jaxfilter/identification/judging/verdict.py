@@ -10,7 +10,7 @@ from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.judging.residuals import check_residuals
 from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
-from jaxfilter.identification.objective import Objective, is_rough
+from jaxfilter.identification.objective import Objective
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.curvature import precision
@@ -76,7 +76,7 @@ def judge(
 ) -> tuple[Uncertainty, list[str]]:
     """The uncertainty that may be reported, and the warnings."""
     layout, z = objective.layout, best.point.z
-    notes = [] if objective.has_gradient or is_rough(objective.filter) else [_NO_GRADIENT]
+    notes = [] if objective.has_gradient or objective.is_rough else [_NO_GRADIENT]
     if best.reason != CONVERGED:
         return Uncertainty(layout, z), [_not_converged(objective, best), *notes]
     if best.curvature is None or not with_errors:

@@ -25,7 +25,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
-from jaxfilter.studies.design import entrants_of
+from jaxfilter.studies.scenario import matched_states
 from jaxfilter.symbolic.equations import INPUTS, Equations, input_count, read_model
 from jaxfilter.symbolic.instant import instant_arguments
 
@@ -123,8 +123,7 @@ def solve(control: Any, job: Job, changes: Constants | None = None) -> tuple[Sch
     if job.seed is not None:
         truth, own = _plant_of(job, job.seed)
     if job.truth is not None:
-        methods = {"impulse control": options.method_for(control.filter, equations)}
-        columns = entrants_of(methods, model, job.truth, record)[0][0].columns
+        columns = matched_states(model, job.truth, record)
     problem = driver.prepare(_Method(control, truth), model, record, job.ts)
     constants = problem.constants | shared(changes or {}) | own
     problem = problem._replace(constants=constants, batched=job.runs is not None)

@@ -15,7 +15,8 @@ class Status(enum.IntEnum):
 
     The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
-    `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS` and `SERIES_DIVERGED`.
+    `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
+    `EXTERNAL_FAILURE` and `TIMES_UNRESOLVED`.
     """
 
     OK = 0
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     TRAIN_STALLED = 10
     TOO_MANY_FIRINGS = 11
     SERIES_DIVERGED = 12
+    EXTERNAL_FAILURE = 13
     TIMES_UNRESOLVED = 14
 
     @property
@@ -140,6 +142,11 @@ _EXPLANATIONS = {
             Option("CarlemanFilter", "relift"),
             Option("Samples", "ys", text="rows of NaN"),
         ),
+    ),
+    Status.EXTERNAL_FAILURE: Diagnosis(
+        "an external filter raised an exception, or gave a value that is not finite or a matrix "
+        "that is not a covariance.",
+        "Run that filter alone on a run that failed.",
     ),
 }
 

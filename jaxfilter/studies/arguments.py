@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
-from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_traced
+from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_key, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.samples import Samples
@@ -28,11 +28,16 @@ def count_of(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def traced_study() -> TypeError:
+    return TypeError(
+        "A study compiles and times its own work, so it cannot run under jit, vmap or grad. Use "
+        "simulate and a filter there."
+    )
+
+
 def check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if is_typed else dtype == np.uint32 and shape in ((2,), (4,))):
-        given = f"{dtype} of shape {shape}" if dtype is not None else repr(key)
+    if not is_key(key):
+        given = f"{key.dtype} of shape {key.shape}" if hasattr(key, "dtype") else repr(key)
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), got {given}.")
 
 

@@ -12,25 +12,29 @@ from jaxtyping import PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.failures import FilterWarning
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.messages import Message
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures, hosts, table, tally
-from jaxfilter.studies.blocks import Blocks, block_size_for
+from jaxfilter.studies.blocks import Blocks
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound, cramer_rao_bound
 from jaxfilter.studies.checkpoint import Checkpoint
-from jaxfilter.studies.design import Design, entrants_of
+from jaxfilter.studies.design import Design, design_of
+from jaxfilter.studies.external.function import ExternalFilter
+from jaxfilter.studies.external.stored import StoredEstimates
 from jaxfilter.studies.performance import difference_of, failures_of, performance_of
 from jaxfilter.studies.progress import StudyProgress
+from jaxfilter.studies.scenario import scenario_of
 from jaxfilter.studies.study import Study
+
+Method = AbstractFilter | ExternalFilter | StoredEstimates
 
 
 def monte_carlo(
     model: Model,
-    filters: Mapping[str, AbstractFilter | tuple[AbstractFilter, Model]],
+    filters: Mapping[str, Method | tuple[Method, Model]],
     ts: Any,
     *,
     runs: int = 1000,
@@ -58,6 +62,7 @@ def monte_carlo(
     Args:
         model: The model that the filters use.
         filters: The filters by name. A pair `(filter, model)` gives one a model of its own.
+            An `ExternalFilter`, or what `read_estimates` returns, is scored like any other.
         ts: Non-decreasing times, shape (T,).
         runs: How many runs.
         key: A JAX random key.
@@ -78,32 +83,22 @@ def monte_carlo(
         progress: Show progress on standard error. By default, on a terminal or for long work.
         throw: Give a `FilterWarning` if runs fail. They are counted either way.
     """
-    if is_traced((model, truth, filters, ts, key, inputs, t0)):
-        raise TypeError(
-            "monte_carlo compiles and times its own work, so it cannot run under jit, vmap or "
-            "grad. Use simulate and a filter there."
-        )
-    arguments.check_model(model)
-    truth = model if truth is None else truth
-    arguments.check_model(truth, "truth")
-    runs = arguments.count_of(runs, "runs")
+    scenario = scenario_of(model, truth, ts, key, runs, inputs, t0, signal, integrator)
+    design = design_of(scenario, model, filters, level, divergence)
     size = None if block_size is None else arguments.count_of(block_size, "block_size")
-    _check_options(level, divergence, checkpoint_every)
-    record = arguments.empty_record(ts, inputs, t0, runs, signal)
-    entrants, scored = entrants_of(filters, model, truth, record)
-    arguments.check_key(key)
-    integrator = arguments.integrator_of(integrator)
-    design = Design(
-        truth, entrants, record, key, runs, integrator, scored, float(level), float(divergence)
-    )
+    if not checkpoint_every >= 0:
+        raise ValueError(f"checkpoint_every must be 0 or more seconds, got {checkpoint_every}.")
     hosts.check_agreement(design)
     saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
     totals, limit = saver.open(design) if saver else {}, None
     if bound:
         options: Any = {"inputs": inputs, "t0": t0, "signal": signal, "integrator": integrator}
-        limit = cramer_rao_bound(truth, ts, key=key, **options)
-        columns = list(entrants[0].columns)
-        limit = CramerRaoBound(limit.ts, limit.cov[:, columns][:, :, columns], scored.state_names)
+        whole, columns = (
+            cramer_rao_bound(design.truth, ts, key=key, **options),
+            list(design.columns),
+        )
+        cov = whole.cov[:, columns][:, :, columns]
+        limit = CramerRaoBound(whole.ts, cov, design.scored.state_names)
     totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)
     study = _study(design, hosts.pooled(totals), limit)
     if throw and (notes := table.left_out(study, runs, study.simulation_failures)):
@@ -113,15 +108,6 @@ def monte_carlo(
         message = Message("{} {}: {}", " ".join(notes), cause.name, why)
         warnings.warn(message, FilterWarning, stacklevel=2)
     return study
-
-
-def _check_options(level: float, divergence: float, checkpoint_every: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, got {level}.")
-    if not divergence > 0:
-        raise ValueError(f"divergence must be a positive number of deviations, got {divergence}.")
-    if not checkpoint_every >= 0:
-        raise ValueError(f"checkpoint_every must be 0 or more seconds, got {checkpoint_every}.")
 
 
 def _work(
@@ -135,7 +121,7 @@ def _work(
     share, done = hosts.own_runs(design.runs), int(totals.get("sum/study/runs", 0))
     if done == len(share):
         return totals
-    size = block_size_for(design, len(share)) if size is None else min(size, len(share))
+    size = design.block_size(len(share)) if size is None else min(size, len(share))
     try:
         with StudyProgress(len(share), progress) as show:
             blocks = Blocks(design, size, show.announce)

@@ -1,10 +1,12 @@
 """Whether two studies are the same, in another process or after an upgrade.
 
-A study is known by what its user stated and by what its models compute, up to rounding; never by
-how JAX or this library holds it. docs/monte-carlo.md lists these entries as part of format 1.
+A study is known by what its user stated and by what the user's models and filters compute, up to
+rounding; never by how JAX or this library holds it. docs/monte-carlo.md lists these entries as part
+of format 1. Those on users' filters are optional, and are compared only where a file has them.
 """
 
 import json
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +16,18 @@ import numpy as np
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.signal import Signal
-from jaxfilter.studies import arguments, settings
+from jaxfilter.studies import arguments, settings, users_code
 from jaxfilter.studies.design import Design
-from jaxfilter.studies.probes import Probes, probes_of, values_at, weights
+from jaxfilter.studies.probes import (
+    Probes,
+    observations_of,
+    probes_of,
+    results_on,
+    trial_runs,
+    values_at,
+    weights,
+)
+from jaxfilter.studies.simulation import Simulation
 
 Identity = dict[str, np.ndarray]
 """Arrays by name. The one named `facts` holds a JSON text."""
@@ -24,13 +35,16 @@ Identity = dict[str, np.ndarray]
 # The relative differences that count as rounding, in what is stated and in what is computed.
 _STATED = {"float64": 1e-12, "float32": 1e-6}
 _COMPUTED = {"float64": 1e-9, "float32": 1e-4}
+# A filter magnifies rounding, as when it takes finite differences.
+_FILTERED = {"float64": 1e-6, "float32": 1e-3}
 
 
 def identity_of(design: Design) -> Identity:
-    probes = probes_of(design)
+    truth = trial_runs(design)
+    probes = probes_of(design, truth)
     points = {f"probes/{name}": part for name, part in probes._asdict().items()}
     facts = {"facts": np.array(json.dumps(_facts(design)))}
-    return facts | _stated(design) | points | _computed(design, probes)
+    return facts | _stated(design) | points | _computed(design, probes) | _results(design, truth)
 
 
 def differences(design: Design, other: Identity) -> str:
@@ -47,6 +61,7 @@ def differences(design: Design, other: Identity) -> str:
         return all(_close(stated[name], other[name], rtol) for name in names)
 
     methods = zip(ours["filters"], theirs["filters"], strict=False)
+    is_same_python = ours["python"] == theirs.get("python")
     same = {
         "the key": equal("key"),
         "the number of runs": equal("runs"),
@@ -55,7 +70,9 @@ def differences(design: Design, other: Identity) -> str:
         "the models": equal("states", "angles")
         and all(a == b for a, b in zip(ours["models"], theirs["models"], strict=False))
         and close("models/"),
-        "the filters": equal("names") and all(settings.agree(*pair, rtol) for pair in methods),
+        "the filters": equal("names")
+        and all(settings.agree(*pair, rtol) for pair in methods)
+        and (equal("code") if is_same_python else True),
         "the precision": equal("precision"),
         "the options": equal("signal", "level", "divergence")
         and settings.agree(ours["integrator"], theirs["integrator"], rtol),
@@ -66,6 +83,16 @@ def differences(design: Design, other: Identity) -> str:
         same["the models"] = all(
             _close(values, other[name], _COMPUTED[ours["precision"]])
             for name, values in _computed(design, probes).items()
+        )
+    if all(same.values()):
+        same["the filters"] = all(
+            _close(
+                results_on(design, entrant, other["probes/ys"], other["probes/runs"]),
+                other[f"filters/{index}"],
+                _FILTERED[ours["precision"]],
+            )
+            for index, entrant in enumerate(design.entrants)
+            if f"filters/{index}" in other
         )
     return ", ".join(part for part, agrees in same.items() if not agrees)
 
@@ -93,6 +120,8 @@ def _facts(design: Design) -> dict[str, Any]:
             "angles": design.scored.state_angles,
             "names": [entrant.name for entrant in design.entrants],
             "filters": [settings.settings_of(entrant.method) for entrant in design.entrants],
+            "python": sys.implementation.cache_tag,
+            "code": [users_code.digest_of(entrant.method) for entrant in design.entrants],
             "models": [
                 {name: getattr(equations[id(model)], name) for name in declared}
                 for model in _models(design)
@@ -126,12 +155,23 @@ def _stated(design: Design) -> Identity:
 
 
 def _computed(design: Design, probes: Probes) -> Identity:
-    seen = [probes, *(probes._replace(x=probes.x[:, e.columns]) for e in design.entrants)]
+    seen = [probes, *[probes._replace(x=probes.x[:, design.columns])] * len(design.entrants)]
     return {
         f"models/{index}/{name}": np.asarray(values, np.float64)
         for index, pair in enumerate(zip(_models(design), seen, strict=True))
         for name, values in values_at(*pair).items()
     }
+
+
+def _results(design: Design, truth: Simulation) -> Identity:
+    """What users' filters give on a few runs, unless they draw random numbers of their own."""
+    (ys, runs), tables = observations_of(truth), {}
+    for index, entrant in enumerate(design.entrants):
+        if len(runs) and users_code.digest_of(entrant.method):
+            first, again = (results_on(design, entrant, ys, runs) for _ in range(2))
+            if _close(first, again, _COMPUTED[float_dtype().name]):
+                tables |= {f"filters/{index}": first, "probes/ys": ys, "probes/runs": runs}
+    return tables
 
 
 def _close(a: np.ndarray, b: np.ndarray, rtol: float) -> bool:

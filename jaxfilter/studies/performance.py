@@ -8,7 +8,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jaxfilter.spec.status import Status
-from jaxfilter.studies.tally import Moments, Tally, mean_and_error, runs_with
+from jaxfilter.studies.tally import Moments, Tally, first_error, mean_and_error, runs_with
 
 
 class Difference(NamedTuple):
@@ -64,7 +64,7 @@ class Performance:
         bias: The mean error of each state, shape (n,).
         bias_over_time: Shape (T, n).
         nees: The normalised estimation error squared.
-        nis: The normalised innovation squared.
+        nis: The normalised innovation squared; all NaN if the filter reports no innovations.
         coverage: The share of true states inside the filter's intervals at the study's `level`.
         coverage_by_state: Shape (n,).
         coverage_over_time: Shape (T,).
@@ -72,6 +72,8 @@ class Performance:
         failed: How many it did not.
         failures: Their counts, by the name of the `Status`.
         failed_runs: The numbers of the first ten.
+        first_error: For an external filter, the text of its first exception, or else what was
+            wrong with its first invalid estimate. Otherwise None.
         diverged: How many runs ended far outside the filter's own covariance.
         diverged_runs: The numbers of the first ten.
         run_time: Seconds spent filtering, summed over hosts.
@@ -103,6 +105,7 @@ class Performance:
     diverged_runs: tuple[int, ...]
     run_time: float
     compile_time: float
+    first_error: str | None = None
 
 
 @np.errstate(all="ignore")
@@ -157,6 +160,7 @@ def performance_of(tally: Tally, who: int, level: float) -> Performance:
         diverged_runs=tuple(tally[f"first/{who}/diverged"].tolist()),
         run_time=float(total("run_time")),
         compile_time=float(total("compile_time")),
+        first_error=first_error(tally, who),
     )
 
 

@@ -1,4 +1,4 @@
-"""A model's values at test points, by which two models are recognised as the same."""
+"""What models and users' filters compute on test cases, by which they are recognised."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, Parameters
-from jaxfilter.studies.blocks import simulate_block
 from jaxfilter.studies.design import Design
+from jaxfilter.studies.entrants import AbstractEntrant
+from jaxfilter.studies.simulation import Simulation
 
 _RUNS, _FEWEST = 8, 64
+# An external filter may be slow, so it is tried on few runs.
+_FILTERED_RUNS = 2
 # Points lie between 10^-2 and 10^1 times a state's magnitude away from a path.
 _NEAREST, _FURTHEST = -2, 1
 
@@ -25,11 +28,14 @@ class Probes(NamedTuple):
     """It has no columns if the study has no inputs."""
 
 
-def probes_of(design: Design) -> Probes:
+def trial_runs(design: Design) -> Simulation:
+    """The study's first few runs."""
+    return design.simulate(np.arange(min(_RUNS, design.runs), dtype=np.uint32))
+
+
+def probes_of(design: Design, truth: Simulation) -> Probes:
     """For each time, a point on a simulated path, and two that are earlier and off the path."""
-    numbers, random = np.arange(min(_RUNS, design.runs), dtype=np.uint32), np.random.default_rng(0)
-    truth = simulate_block(design, numbers)
-    record = truth.data
+    numbers, random, record = np.arange(len(truth.status)), np.random.default_rng(0), truth.data
     ts = np.asarray(record.ts, np.float64)
     rows = np.tile(np.arange(max(len(ts), _FEWEST)) % len(ts), 3)
     runs, is_moved = random.choice(numbers, len(rows)), np.arange(len(rows)) >= len(rows) // 3
@@ -45,6 +51,23 @@ def probes_of(design: Design) -> Probes:
         held = np.maximum(np.searchsorted(np.asarray(record.inputs.ts), t, side="right") - 1, 0)
         u = us[runs, held] if us.ndim == 3 else us[held]
     return Probes(t, x, u)
+
+
+def results_on(
+    design: Design, entrant: AbstractEntrant, ys: Float[np.ndarray, "runs T m"], runs: np.ndarray
+) -> Float[np.ndarray, "rows 2*n"]:
+    """A filter's means and variances on these observations of the runs with these numbers."""
+    observed = jnp.asarray(ys, float_dtype())
+    data = eqx.tree_at(lambda record: record.ys, design.record_of(runs), observed)
+    filtered, _ = entrant.filter_block(data, runs, np.ones(len(runs), bool))
+    variances = np.diagonal(filtered.cov, axis1=-2, axis2=-1)
+    return np.concatenate([filtered.mean, variances], axis=-1).reshape(-1, 2 * design.scored.n)
+
+
+def observations_of(truth: Simulation) -> tuple[np.ndarray, np.ndarray]:
+    """The observations and the numbers of the first runs that could be simulated."""
+    runs = np.flatnonzero(np.asarray(truth.status) == 0)[:_FILTERED_RUNS].astype(np.uint32)
+    return np.asarray(truth.data.ys)[runs], runs
 
 
 def weights(count: int) -> Float[np.ndarray, " count"]:

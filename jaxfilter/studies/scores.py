@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,10 +23,11 @@ _TAIL = 0.1
 class Filtered(NamedTuple):
     """The parts of an estimate that are scored."""
 
-    mean: Float[Array, "runs T n"]
-    cov: Float[Array, "runs T n n"]
-    standardised_innovation: Float[Array, "runs T m"]
-    status: Int[Array, " runs"]
+    mean: Float[Array | np.ndarray, "runs T n"]
+    cov: Float[Array | np.ndarray, "runs T n n"]
+    standardised_innovation: Float[Array | np.ndarray, "runs T m"]
+    """NaN where a channel was not seen, and throughout for a filter without innovations."""
+    status: Int[Array | np.ndarray, " runs"]
 
 
 class Scores(NamedTuple):
@@ -54,7 +56,7 @@ def score(
     (runs, times, _), n = states.shape, len(columns)
     truth = states if columns == tuple(range(states.shape[-1])) else states[..., list(columns)]
     counted = wanted & (filtered.status == 0)
-    args = grouped_for_sums([truth, *filtered[:3], counted])
+    args = grouped_for_sums([truth, *map(jnp.asarray, filtered[:3]), counted])
     totals, by_run = map_runs(
         lambda args, _: _group(args, angles, quantile), args, floats_per_run=times * n * n
     )

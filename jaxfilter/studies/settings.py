@@ -1,6 +1,8 @@
 """A filter's or an integrator's options as JSON, comparable from one release to another."""
 
 import dataclasses
+import functools
+import hashlib
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -15,6 +17,8 @@ Settings = dict[str, dict[str, Any]]
 """Values by dotted name, in two groups: those `"given"`, and those left at their `"defaults"`."""
 
 _ABSENT = dataclasses.MISSING
+# A larger array, such as the weights of a network, is known by a digest.
+_LARGEST_ARRAY = 10_000
 
 
 def settings_of(module: Any) -> Settings:
@@ -38,13 +42,20 @@ def plain(value: Any) -> Any:
     """The value in the types that JSON has."""
     if eqx.is_array(value):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return plain(np.asarray(jax.random.key_data(value) if is_key else value).tolist())
+        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        if array.size > _LARGEST_ARRAY and array.dtype != object:
+            return [list(array.shape), hashlib.sha256(array.tobytes()).hexdigest()]
+        return plain(array.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if isinstance(value, int | str | None):
         return value
     if isinstance(value, tuple | list):
         return list(map(plain, value))
+    if isinstance(value, set | frozenset):
+        return sorted(map(plain, value), key=str)
+    if isinstance(value, functools.partial):
+        return plain([value.func, value.args, value.keywords])
     if isinstance(value, Mapping):
         return {str(name): plain(part) for name, part in value.items()}
     if _has_options(value):
@@ -62,7 +73,7 @@ def _flattened(name: str, value: Any, default: Any) -> Iterator[tuple[str, Any, 
 
     yield name, shown(value), shown(default)
     for field in dataclasses.fields(value) if _has_options(value) else ():
-        if not field.init:
+        if not (field.init and field.compare):
             continue
         if type(default) is type(value):
             own = getattr(default, field.name)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.spec.checks import unknown_name
-from jaxfilter.studies import table
+from jaxfilter.spec.checks import index_of, unknown_name
+from jaxfilter.studies import exports, table
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound
 from jaxfilter.studies.performance import Difference, Performance
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _FORMAT = 1
@@ -58,16 +59,18 @@ class Study(Mapping[str, Performance]):
         return len(self._filters)
 
     def __repr__(self) -> str:
-        gaps = {name: self.difference(name, next(iter(self))) for name in self}
         notes = table.remarks(self, len(self.state_names))
         parts = [
             table.title(self.runs, len(self.ts), len(self.state_names)),
-            table.accuracy(self, gaps, self.bound),
+            table.accuracy(self, self._gaps(), self.bound),
             table.consistency(self, self.level),
             *table.by_state(self, self.state_names, self.bound),
             "\n".join(notes + table.left_out(self, self.runs, self.simulation_failures)),
         ]
         return "\n\n".join(part for part in parts if part)
+
+    def _gaps(self) -> dict[str, Difference]:
+        return {name: self.difference(name, next(iter(self))) for name in self}
 
     def difference(self, name: str, other: str) -> Difference:
         """The RMSE of one filter minus that of another, with the paired standard error."""
@@ -83,6 +86,28 @@ class Study(Mapping[str, Performance]):
         from jaxfilter.plots.study import plot_study
 
         return plot_study(self, states)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas frame with a row for each filter, indexed by name. An absent figure is NaN.
+
+        The columns `rmse`, `difference` (from the first filter's RMSE), `nees`, `nis`, `coverage`,
+        `{state}_rmse` and `{state}_bias` each have their standard error beside them, as in
+        `rmse_se`. Then come `runs`, `failed`, `diverged`, `run_time` and `compile_time`.
+        """
+        return exports.frame(self, self._gaps(), self.state_names)
+
+    def to_latex(self, *, states: Sequence[str | int] = ()) -> str:
+        """A `tabular` for the booktabs package, with a standard error for each figure.
+
+        Args:
+            states: The states, by name or index, that get a column for their own RMSE.
+        """
+        states = [states] if isinstance(states, str | int) else states
+        chosen = [index_of(state, self.state_names, "state") for state in states]
+        title = table.title(self.runs, len(self.ts), len(self.state_names)).replace("±", "+-")
+        comments = [title, *table.left_out(self, self.runs, self.simulation_failures)]
+        columns = {self.state_names[index]: index for index in chosen}
+        return exports.latex(self, self._gaps(), columns, self.bound, comments)
 
     def to_dict(self, *, over_time: bool = True) -> dict[str, Any]:
         """Plain values that are valid JSON, with None for a number that is not finite.

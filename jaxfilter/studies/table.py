@@ -78,6 +78,10 @@ def remarks(filters: Filters, states: int) -> list[str]:
     parts = [part for result in filters.values() for part in (result.nees, result.nis)]
     if any(not part.in_band and not math.isnan(part.mean + part.band[0]) for part in parts):
         notes.append("* Outside the band: above it a filter is too confident, below too cautious.")
+    if silent := [
+        name for name, each in filters.items() if each.runs and math.isnan(each.nis.mean)
+    ]:
+        notes.append(f"There is no NIS without innovations: {', '.join(silent)}.")
     return notes
 
 
@@ -92,6 +96,7 @@ def left_out(filters: Filters, runs: int, unsimulated: Mapping[str, int]) -> lis
     notes += [
         f"{name} failed on {result.failed:,} of {result.failed + result.runs:,} runs "
         f"({listed(result.failures)}), which its statistics leave out."
+        + (f" {result.first_error}" if result.first_error else "")
         for name, result in filters.items()
         if result.failed
     ]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfilter.spec.status import Status
+from jaxfilter.studies.external.batch import Failure
 from jaxfilter.studies.scores import Scores
 
 Tally = dict[str, np.ndarray]
@@ -52,10 +53,12 @@ _COMBINE = {
     "sum": np.add,
     "moments": _pooled,
     "first": lambda a, b: np.union1d(a, b)[:_EXAMPLES],
+    "earliest": lambda a, b: a,
 }
 
 
 def merged(a: Tally, b: Tally) -> Tally:
+    """The runs of `a` come before those of `b`."""
     return a | b | {key: _COMBINE[key.split("/")[0]](a[key], b[key]) for key in a.keys() & b}
 
 
@@ -64,6 +67,21 @@ def of_failures(who: Any, status: Int[np.ndarray, " runs"], numbers: np.ndarray)
     keys = (f"sum/{who}/status/{Status(code).name}" for code in codes.tolist())
     examples = {f"first/{who}/failed": numbers[status != 0][:_EXAMPLES]}
     return dict(zip(keys, map(np.asarray, counts), strict=True)) | examples
+
+
+def of_errors(who: int, failures: Sequence[Failure]) -> Tally:
+    """The text of the first exception, and of the first failure of any kind."""
+    groups = {"exception": [each for each in failures if each.exception], "failure": failures}
+    return {
+        f"earliest/{who}/{kind}": np.asarray(f"In run {group[0].run}: {group[0].text}.")
+        for kind, group in groups.items()
+        if group
+    }
+
+
+def first_error(tally: Tally, who: int) -> str | None:
+    text = tally.get(f"earliest/{who}/exception", tally.get(f"earliest/{who}/failure"))
+    return None if text is None else text.item()
 
 
 def runs_with(tally: Tally, who: Any, status: Status) -> int:

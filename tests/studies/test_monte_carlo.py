@@ -16,7 +16,7 @@ import scipy.stats
 from studies.oscillator import KEY, METHODS, MODEL, RUNS, TS
 
 import jaxfilter as jf
-from jaxfilter.studies import arguments, blocks, scores, simulation
+from jaxfilter.studies import arguments, blocks, entrants, scores, simulation
 
 
 def study_of(model=MODEL, methods=METHODS, **options):
@@ -173,7 +173,7 @@ def test_a_signal_is_filtered_consistently_and_meets_its_bound():
 def test_each_run_has_its_own_particles_at_any_block_size():
     method, data = jf.ParticleFilter(16, key=KEY), jf.Samples(TS, np.zeros((2, 20, 1)))
     first, second = (
-        blocks.filter_runs(method, MODEL, data, np.array(numbers, np.uint32)).mean
+        entrants.filter_runs(method, MODEL, data, np.array(numbers, np.uint32)).mean
         for numbers in ([0, 1], [1, 2])
     )
     np.testing.assert_allclose(first[1], second[0])
@@ -320,7 +320,7 @@ def test_a_block_lowers_for_cuda_without_calling_the_host():
 
     def block(seed, numbers):
         truth = simulation.simulate_runs(MODEL, record, seed, numbers, jf.Integrator(), True)
-        filtered = blocks.filter_runs(jf.EKF(), MODEL, truth.data, numbers)
+        filtered = entrants.filter_runs(jf.EKF(), MODEL, truth.data, numbers)
         return jax.tree.leaves(scores.score(filtered, truth.states, truth.ok, (0, 1), (), 2.0))
 
     shapes = [jax.ShapeDtypeStruct((size,), np.uint32) for size in (2, 4096)]

@@ -219,6 +219,16 @@ PLAIN = {
     "names below tags": "Time,HC1,TI1,TI2\n,heater,probe,wall\ns,kW,degC,degC\n" + BODY,
     "names in two rows": "Time,heater,temperature,\n,,probe,wall\n" + BODY,
     "time in third row": "Tag,heater,probe,wall\nUnit,kW,degC,degC\nTimestamp,,,\n" + BODY,
+    "a quality by another name": swap(QUALITY, "wall quality", "wall_state"),
+    "the sensor in brackets": swap(QUALITY, "wall quality", "Quality (wall)"),
+    "long, a quality by another name": swap(LONG, "Quality", "Health"),
+    "clock times, AM and PM": with_times(CLEAN, lambda t: stamp(t, "%I:%M:%S %p")),
+    "a date and a time for each": "Date,Time,heater,probe,wall date,wall time,wall\n"
+    + "".join(
+        f"{stamp(t, '%F,%R')},{u},{y},"
+        + (f"{stamp(2 * t, '%F,%R')},{WALL[2 * k]}\n" if k < 3 else ",,\n")
+        for k, (t, u, y) in enumerate(zip(TS, HEATER, PROBE, strict=True))
+    ),
     "OPC qualities": swap(QUALITY, "Good", "192", "Bad", "0", "wall quality", "wall.Q"),
     "flags only where bad": swap(QUALITY, "Good", "", "wall quality", "QC_wall"),
     "valid": swap(QUALITY, "Good", "1", "Bad", "0", "wall quality", "wall valid"),
@@ -398,6 +408,11 @@ def test_numbered_times_follow_the_one_that_is_named(read):
     with pytest.raises(FileError, match="is the time"):
         read(content)
     assert_clean(read(content, time_column="t1"))
+
+
+def test_a_single_sample_beside_another_time_warns(read):
+    with pytest.warns(FileWarning, match="may hold the times of 'wall'"):
+        read("Time,heater,probe,sampled,wall\n0,5,1,90,3\n60,5,2,,\n")
 
 
 def test_tags_are_not_pooled_silently(read):

@@ -15,11 +15,14 @@ from jaxfilter.files.errors import FileError, show
 Kind = Literal["number", "duration", "date"]
 
 _DURATION = re.compile(r"(-)?(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_HALF_DAY = re.compile(r"(?i)(1[0-2]|0?[1-9])(:[\d:.,]+)\s*([AP])M")
 _SECOND = np.timedelta64(1, "s")
 
 
 def duration_seconds(text: str) -> float | None:
-    """The seconds in "h:mm" or "h:mm:ss", or None if the text is neither."""
+    """The seconds in "h:mm" or "h:mm:ss" (with any AM or PM), or None if the text is neither."""
+    if half := _HALF_DAY.fullmatch(text.strip()):
+        text = f"{int(half[1]) % 12 + 12 * (half[3] in 'Pp')}{half[2]}"
     if not (match := _DURATION.fullmatch(text.strip())):
         return None
     days, hours, minutes, seconds = (

@@ -71,7 +71,7 @@ def _read_durations(table: Table, texts: list[str]) -> pd.Index:
     seconds = np.array([duration_seconds(text) for text in texts], dtype=float)
     if (wrong := ~np.isfinite(seconds)).any():
         raise table.error(name, wrong, "is not like h:mm:ss.", table.skipping(wrong))
-    if all(text.count(":") == 1 for text in texts):
+    if all(text.count(":") == 1 and "m" not in text.lower() for text in texts):
         advice = remedy("To be sure, set {}.", "date_format", '"%H:%M"', '"%M:%S"')
         table.warn(name, len(texts) - 1, "was read as hours and minutes.", advice)
     return whole_if_possible(seconds)

@@ -54,14 +54,18 @@ def shared_times(header: Header, claimed: Collection[int]) -> list[int]:
 
 def own_times(
     header: Header, values: dict[str, int], claimed: Collection[int], options: ReadOptions
-) -> dict[str, int]:
+) -> dict[str, Time]:
     """The time columns that the options give to a column, or that bear its name."""
     own = {}
     for name, position in values.items():
         if name in options.sensor_times:
-            own[name] = header.position(options.sensor_times[name], "sensor_times")
+            own[name] = (header.position(options.sensor_times[name], "sensor_times"),)
             continue
-        named = list(header.companions(position, TIME_WORDS, claimed))
+        words = header.companions(position, TIME_WORDS, claimed)
+        named = sorted(words, key=words.__getitem__)
+        if [words[i] for i in named] == ["date", "time"]:
+            own[name] = tuple(named)
+            continue
         # `t_wall` may be a temperature, so it is taken only where nothing else could be the time.
         if not named and not options.time_column and not shared_times(header, claimed):
             named = [
@@ -71,7 +75,7 @@ def own_times(
             cause = f"{header.place}: which of {header.listed(named)} is the time of {show(name)}?"
             raise FileError(Diagnosis(cause, Message("Set {}.", _own_time_setting(name, "..."))))
         if named:
-            own[name] = named[0]
+            own[name] = (named[0],)
     return own
 
 
@@ -167,7 +171,7 @@ def doubt_times(
         choices = (header.labels[other] or other + 1, header.labels[time[0]])
         advice = Message("To say which, set {}.", _own_time_setting(name, *choices))
         # A column that is filled from the top and ends early cannot belong to the table's rows.
-        if filled[top : top + len(own)].all() and len(own) != has_time[top:].sum():
+        if filled[top : top + len(own)].all() and 1 < len(own) != has_time[top:].sum():
             raise FileError(Diagnosis(cause, advice))
         if header.labels[other]:
             body.log.warnings.append(Diagnosis(f"{cause} It was not used.", advice))
@@ -184,7 +188,7 @@ def _increases(cells: np.ndarray) -> bool:
     if all(isinstance(cell, str) and looks_like_time(cell) for cell in cells[:20]):
         return True
     steps = np.diff(_numbers(cells[:1000]))
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _in_step(own: np.ndarray, usual: np.ndarray) -> bool:

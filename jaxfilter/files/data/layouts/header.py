@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from jaxfilter.files.data.cells import is_number
 from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet
-from jaxfilter.files.data.layouts.names import TIME_NAMES, bare, key, match
+from jaxfilter.files.data.layouts.names import TIME_NAMES, bare, key, match, unit_of
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
 
@@ -144,7 +144,9 @@ class Header:
     def _spellings(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
         for i, name in enumerate(self.names):
-            for detail in ("", *self.details[i]):
+            # Brackets hold the sensor in "Time (wall)", but a unit in "Time (h)".
+            bracketed = unit_of(name) if len(unit_of(name)) > 3 else ""
+            for detail in {"", bracketed, *self.details[i]}:
                 positions.setdefault(key(name) + key(detail), []).append(i)
         return positions
 

@@ -12,7 +12,7 @@ from jaxfilter.files.data.formats.sheet import Sheet
 from jaxfilter.files.data.layouts import clocks
 from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, is_words
 from jaxfilter.files.data.layouts.names import key, match
-from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, Link, screened
+from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, Link, by_content, screened
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
 from jaxfilter.files.data.layouts.unsupported import DOSING, Unsupported
 from jaxfilter.files.data.table import Table
@@ -59,6 +59,7 @@ def long_tables(
     claimed |= {*time}
 
     qualities = {i: key(header.labels[i]) for i in header.called(QUALITY_WORDS, claimed)}
+    qualities = qualities or dict.fromkeys(by_content(header, claimed), "quality")
     links = {name: _links(header, name, qualities, options) for name in positions}
     units = header.called(("unit", "units", "uom", "engunits"), claimed)
     unsupported = Unsupported(header, values[:1], claimed)

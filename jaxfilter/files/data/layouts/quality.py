@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfilter.files.data.cells import REJECTED, is_blank, to_number
 from jaxfilter.files.data.layouts.header import Header
-from jaxfilter.files.data.layouts.names import key
+from jaxfilter.files.data.layouts.names import key, unit_of
 from jaxfilter.files.data.table import Mask, Table, row_list
 from jaxfilter.files.data.words import BELOW_OR_ABOVE, NO_CENSORING, is_censored, is_status
 from jaxfilter.files.errors import listing, show
@@ -62,8 +62,17 @@ def quality_links(
         # Q_wall is a flow of heat, and wall_Q may be.
         named = {i: w for i, w in named.items() if w != "q" or key(header.labels[i]).endswith("q")}
         return [Link(i, word, True, word in _CLEAR) for i, word in named.items()]
+    if named := [i for i in by_content(header, claimed) if _bears_name(header, i, value)]:
+        return [Link(i, "status", True, False) for i in named]
     given = {
         header.position(c, "quality") for c in options.quality.values() if header.find([str(c)])
+    }
+    # "Quality (wall)" belongs to the column that it names.
+    names = {*map(key, header.names)} - {""}
+    given |= {
+        i
+        for i, name in enumerate(header.names)
+        if key(unit_of(name)) in names and len(unit_of(name)) > 3
     }
     unowned = [i for i in header.free({*claimed, *given}) if _stem(header, i) in QUALITY_WORDS]
     others = [i for i in header.free({*unowned, *times}) if header.labels[i]]
@@ -74,7 +83,22 @@ def quality_links(
         end = min((i for i in others if i > value), default=len(header.names))
         own = [i for i in unowned if value < i < end]
         return [Link(i, _stem(header, i), True, _stem(header, i) in _CLEAR) for i in own]
-    return [Link(i, _stem(header, i), others == [value], False) for i in unowned]
+    links = [Link(i, _stem(header, i), others == [value], False) for i in unowned]
+    if value + 1 in by_content(header, {*claimed, *given, *unowned}):
+        links.append(Link(value + 1, "status", False, False))
+    return links
+
+
+def by_content(header: Header, claimed: Collection[int]) -> list[int]:
+    """The columns whose first cells say "Good" or "Bad", whatever they are called."""
+    return [i for i in header.free(claimed) if {"good", "bad"} & {*map(key, header.examples[i])}]
+
+
+def _bears_name(header: Header, position: int, value: int) -> bool:
+    words = re.split(r"[\W_]+", header.labels[position])
+    return len(words) > 1 and key(header.names[value]) in map(
+        key, map("".join, (words[:-1], words[1:]))
+    )
 
 
 def screened(

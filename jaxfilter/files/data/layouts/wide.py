@@ -33,10 +33,10 @@ def wide_tables(sheet: Sheet, header: Header, wanted: Wanted, options: ReadOptio
     mains: list[clocks.Time] = []
     if len(own) < len(values) or not values:
         # A column that the user gave to one sensor may still be the table's own time.
-        taken = {i for i in own.values() if i not in clocks.shared_times(header, claimed)}
+        taken = set().union(*own.values()) - {*clocks.shared_times(header, claimed)}
         mains = clocks.main_times(header, named_time, claimed | taken)
     times = {
-        name: (own[name],) if name in own else clocks.time_beside(header, mains, name, i)
+        name: own[name] if name in own else clocks.time_beside(header, mains, name, i)
         for name, i in values.items()
     }
     used = [time for time in mains if time in times.values() or not values]

@@ -1,4 +1,7 @@
-"""Impulse control: choosing when to measure, and how precisely, to bound the variance."""
+"""Impulse control: choosing when to measure, and how precisely, to bound the variance.
+
+It may use the studies, the filters and all below them. `controller` states the procedure.
+"""
 
 from jaxfilter.impulse.control import ImpulseControl
 from jaxfilter.impulse.jump import impulse_intensity, impulse_jump

@@ -9,8 +9,11 @@ from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.inference.gaussian.belief import GaussianBelief
 from jaxfilter.inference.recursion import AbstractBelief
 
-WATCHING, WAITING, PULSING = range(3)
-"""A run watches for the threshold, waits for a train's next pulse, or is within a pulse."""
+
+class Phase:
+    """A run watches for the threshold, waits for a train's next pulse, or is within a pulse."""
+
+    WATCHING, WAITING, PULSING = range(3)
 
 
 class AbstractState(AbstractBelief):
@@ -36,7 +39,6 @@ class PulseEnd(NamedTuple):
 
 class TriggerState(AbstractState):
     phase: Int[Array, " lanes"]
-    """`WATCHING`, `WAITING` or `PULSING`."""
     wait: Lanes
     """The time left of a wait or of a pulse."""
     count: Int[Array, " lanes"]

@@ -21,10 +21,10 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.impulse import roots
-from jaxfilter.impulse.belief import PULSING, WATCHING, ControllerBelief
+from jaxfilter.impulse.belief import ControllerBelief, Phase
 from jaxfilter.impulse.crossing import Crossing, first_crossing
 from jaxfilter.impulse.firing import READINGS, THRESHOLD, Trigger
-from jaxfilter.impulse.pulses import WIDTH
+from jaxfilter.impulse.pulses import WIDTH, Start
 from jaxfilter.inference.gaussian.belief import GaussianBelief
 from jaxfilter.inference.recursion import AbstractRecursion, Constants, Prediction, Update
 from jaxfilter.inference.timeline import Node, Segment
@@ -58,7 +58,7 @@ class _Position(NamedTuple):
         return self._replace(belief=belief, status=status, log_likelihood=total)
 
     def moved(self, belief: ControllerBelief, end: Prediction, span: Lanes) -> "_Position":
-        """Likewise, where a first failure leaves the rest of `span` among the time remaining."""
+        """After a prediction over `span`. What a failure left uncrossed still remains."""
         failed = (self.status == Status.OK) & (end.status != Status.OK)
         uncrossed = lax.stop_gradient(jnp.where(failed, (1 - end.reached) * span, 0))
         new = self.after(belief, end.status, end.log_likelihood)
@@ -72,27 +72,26 @@ class Controller(AbstractRecursion[ControllerBelief]):
 
     def __post_init__(self) -> None:
         self.pulses, self.plant = self.trigger.pulses, self.trigger.plant
-        self.filter = self.pulses.filter
-        per_pulse = 4 + self.pulses.m + self.pulses.n
-        self.floats_per_run = self.filter.floats_per_run + self.trigger.max_firings * per_pulse
+        tables = self.trigger.max_firings * (4 + self.pulses.m + self.pulses.n)
+        self.floats_per_run = self.pulses.filter.floats_per_run + tables
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> ControllerBelief:
         return ControllerBelief(
-            filter=self.filter.start(mean, cov, constants),
+            filter=self.pulses.filter.start(mean, cov, constants),
             trigger=self.trigger.start(len(mean), constants),
             plant=self.plant and self.plant.start(constants),
             clock=jnp.zeros(1, mean.dtype),
         )
 
     def moments(self, belief: ControllerBelief, constants: Constants) -> tuple[Array, Array]:
-        return self.filter.moments(belief.filter, constants)
+        return self.pulses.filter.moments(belief.filter, constants)
 
     def update(
         self, belief: ControllerBelief, constants: Constants, node: Node, report: bool
     ) -> Update[ControllerBelief]:
         """No reading is taken at a node. The watched variance and the true state are reported."""
         segment = node.segment._replace(start=node.time, inputs=node.inputs)
-        update: Any = self.pulses.skip_reading(belief.filter, constants, segment)
+        update = self.pulses.skip_reading(Start(belief.filter, constants, segment))
         diagnostics = {"variance": self.pulses.variance(belief.filter, constants)}
         if self.plant is not None and belief.plant is not None:
             angles = self.plant.equations.state_angles
@@ -136,15 +135,14 @@ class Controller(AbstractRecursion[ControllerBelief]):
     ) -> _Position:
         """Move on to a crossing, the end of a wait or a pulse, or the segment's end; then act."""
         active, remaining, trigger = now.pending(), now.remaining, now.belief.trigger
-        watching, pulsing = trigger.phase == WATCHING, trigger.phase == PULSING
-        ahead = _part(segment, segment.span - remaining, remaining)
-        time = now.belief.clock + (segment.span - remaining)
+        watching, pulsing = trigger.phase == Phase.WATCHING, trigger.phase == Phase.PULSING
+        elapsed = segment.span - remaining
+        at = Start(now.belief.filter, constants, _part(segment, elapsed, remaining))
+        time = now.belief.clock + elapsed
         # A step of no length would lose the derivative with respect to its length.
         shortest = lax.stop_gradient(linalg.epsilon(remaining) * segment.span)
         searching = active & watching & ((segment.span > 0) | (time == 0))
-        crossing = self._crossing(
-            now.belief.filter, constants, ahead, shortest, time, searching, reverse
-        )
+        crossing = self._crossing(at, shortest, time, searching, reverse)
 
         pause = trigger.wait
         if self.pulses.wide and self.plant is not None:
@@ -153,7 +151,7 @@ class Controller(AbstractRecursion[ControllerBelief]):
         stops = jnp.where(watching, crossing.occurs | (crossing.status != 0), pause <= remaining)
         span = jnp.where(stops, jnp.where(watching, crossing.time, pause), remaining)
         wait_ends = active & stops & ~watching & (pause == trigger.wait)
-        now = self._move(now, constants, ahead._replace(span=span), shortest, reverse)
+        now = self._move(now, at.lasting(span), shortest, reverse)
         trigger = now.belief.trigger.replace_where(~watching, wait=trigger.wait - span)
         now = now.after(now.belief.replace(trigger=trigger), crossing.status, None)
         now = now._replace(remaining=now.remaining - span, going=stops)
@@ -165,46 +163,31 @@ class Controller(AbstractRecursion[ControllerBelief]):
         due = ok & (crossing.occurs | (wait_ends & ~pulsing))
 
         def fire() -> _Position:
-            rest = _part(ahead, span, remaining - span)
+            rest = _part(at.segment, span, remaining - span)
             fired = self.trigger.fire(now.belief, constants, rest, time + span, due, reverse)
             return now.after(fired.belief, fired.status, fired.log_likelihood)
 
         return lax.cond(due.any(), fire, lambda: now)
 
     def _crossing(
-        self,
-        belief: GaussianBelief,
-        constants: Constants,
-        segment: Segment,
-        shortest: Lanes,
-        time: Lanes,
-        active: Array,
-        reverse: bool,
+        self, at: Start, shortest: Lanes, time: Lanes, active: Array, reverse: bool
     ) -> Crossing:
-        """The first crossing within `segment`, with the derivatives of its time."""
+        """The first crossing within the segment, with the derivatives of its time."""
 
-        def event(belief: GaussianBelief, constants: Constants, part: Segment, *how: Any) -> Any:
-            end = self.pulses.predict(belief, constants, part, *how)
-            ratio = self.pulses.variance(end.belief, constants) / constants[THRESHOLD]
-            return ratio - 1, (end.belief, end.status)
+        def event(at: Start, alive: Array, reverse: bool) -> tuple[Lanes, Prediction]:
+            end = self.pulses.predict(at, alive, reverse)
+            return self.pulses.variance(end.belief, at.constants) / at.constants[THRESHOLD] - 1, end
 
-        start, fixed, whole = lax.stop_gradient((belief, constants, segment))
-        crossing = first_crossing(
-            lambda belief, since, span, alive: event(
-                belief, fixed, _part(whole, since, span), alive, False
-            ),
-            start,
-            whole.span,
-            shortest,
-            active,
-            max_probes=4 * self.max_steps + 200,
-        )
-        overdue = (crossing.time == 0) & ((time == 0) | (crossing.value > _OVERDUE))
+        def probe(belief: GaussianBelief, since: Lanes, span: Lanes, alive: Array) -> Any:
+            return event(Start(belief, constants, _part(segment, since, span)), alive, False)
+
+        (belief, constants, segment), most = lax.stop_gradient(at), 4 * self.max_steps + 200
+        crossing = first_crossing(probe, belief, segment.span, shortest, active, most)
+        overdue = (crossing.time == 0) & ((time == 0) | (crossing.g > _OVERDUE))
         moves = crossing.occurs & ~overdue & (crossing.rate > 0)
 
         def event_after(span: Lanes) -> Lanes:
-            part = segment._replace(span=_at_least(span, shortest))
-            return event(belief, constants, part, moves, reverse)[0]
+            return event(at.lasting(_at_least(span, shortest)), moves, reverse)[0]
 
         until = lax.cond(
             moves.any(),
@@ -213,12 +196,12 @@ class Controller(AbstractRecursion[ControllerBelief]):
         )
         return crossing._replace(time=until)
 
-    def _move(
-        self, now: _Position, constants: Constants, segment: Segment, shortest: Lanes, reverse: bool
-    ) -> _Position:
-        """Carry the plant and the filter across `segment`, within which no event falls."""
+    def _move(self, now: _Position, at: Start, shortest: Lanes, reverse: bool) -> _Position:
+        """Carry the plant and the filter across a segment within which no event falls."""
+        old, constants, segment = at
         active, span, trigger = now.pending(), segment.span, now.belief.trigger
-        pulsing, is_plan = trigger.phase == PULSING, not self.plant and READINGS not in constants
+        pulsing = trigger.phase == Phase.PULSING
+        is_plan = self.plant is None and READINGS not in constants
         signal = jnp.zeros_like(trigger.reading) if is_plan else trigger.reading
         if self.plant is not None and now.belief.plant is not None:
             part = segment._replace(span=jnp.where(active, span, 0))
@@ -233,9 +216,9 @@ class Controller(AbstractRecursion[ControllerBelief]):
                 trigger = trigger.replace_where(pulsing, reading=reading)
             now = now.moved(now.belief.replace(plant=plant, trigger=trigger), end, span)
 
-        old, pulse = now.belief.filter, (trigger.effort, jnp.where(pulsing[None], signal, jnp.nan))
-        part = segment._replace(span=_at_least(span, shortest))
-        end = self.pulses.predict(old, constants, part, active, reverse, pulse, nominal=is_plan)
+        at = at.lasting(_at_least(span, shortest))
+        pulse = (trigger.effort, jnp.where(pulsing[None], signal, jnp.nan))
+        end = self.pulses.predict(at, active, reverse, pulse, nominal=is_plan)
         # Where a span of zero was lengthened, keep the old values and take only the derivatives:
         # even the shortest step could make a singular covariance correlated.
         unmoved = jax.tree.map(

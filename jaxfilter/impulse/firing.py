@@ -14,17 +14,9 @@ from jaxtyping import Array
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes
-from jaxfilter.impulse.belief import (
-    PULSING,
-    WAITING,
-    WATCHING,
-    ControllerBelief,
-    PulseEnd,
-    PulseStart,
-    TriggerState,
-)
+from jaxfilter.impulse.belief import ControllerBelief, Phase, PulseEnd, PulseStart, TriggerState
 from jaxfilter.impulse.plant import Plant
-from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WIDTH, Pulses
+from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WIDTH, Pulses, Start
 from jaxfilter.inference.recursion import Constants, Update
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.status import Status, first_failure, status_if
@@ -52,7 +44,7 @@ class Trigger:
 
         zero, none, m, rows = zeros(), jnp.zeros(1, jnp.int32), self.pulses.m, self.max_firings
         return TriggerState(
-            phase=jnp.where(constants[PERIODIC], WAITING, WATCHING).astype(jnp.int32),
+            phase=jnp.where(constants[PERIODIC], Phase.WAITING, Phase.WATCHING).astype(jnp.int32),
             wait=constants[FIRST],
             count=none,
             in_train=none > 0,
@@ -77,12 +69,13 @@ class Trigger:
     ) -> Update[ControllerBelief]:
         """Begin a pulse in the runs in which one is `due`. One with no width ends here too."""
         pulses, periodic, cap = self.pulses, constants[PERIODIC], constants[MAX_EFFORT]
-        prior, plant = belief.filter, belief.plant
-        before = pulses.variance(prior, constants)
+        at, plant = Start(belief.filter, constants, segment), belief.plant
+        before = pulses.variance(at.belief, constants)
         # While a train waited, its variance may have fallen to the target unaided.
         needless = due & ~periodic & (before <= constants[TARGET])
-        trigger, due = belief.trigger.replace_where(needless, phase=WATCHING), due & ~needless
-        choice = pulses.choose(prior, constants, segment, due & ~periodic, reverse, in_stages=True)
+        trigger = belief.trigger.replace_where(needless, phase=Phase.WATCHING)
+        due &= ~needless
+        choice = pulses.choose(at, due & ~periodic, reverse, in_stages=True)
         # Pulses at different times may yet reveal what no single one can.
         takes_time = jnp.isfinite(cap) & (constants[SPACING] + constants[WIDTH] > 0)
         at_cap = periodic | (takes_time & (choice.status == Status.TARGET_UNREACHABLE))
@@ -100,17 +93,16 @@ class Trigger:
             index = jnp.minimum(trigger.count, self.max_firings - 1)
             reading = linalg.transpose(linalg.rows(constants[READINGS][..., 0], index))
         elif self.plant is None or plant is None:
-            predicted: Any = pulses.skip_reading(prior, constants, segment).innovations
-            reading = predicted.observation_mean
+            reading = pulses.skip_reading(at).innovations.observation_mean
         elif not pulses.wide:
             plant, reading = self.plant.read(plant, constants, segment, 1 / effort, due)
         trigger = trigger.replace_where(
             due,
-            phase=PULSING,
+            phase=Phase.PULSING,
             wait=constants[WIDTH],
             count=trigger.count + 1,
             in_train=at_cap | ~choice.suffices,
-            lowest=jnp.where(trigger.phase == WATCHING, jnp.inf, trigger.lowest),
+            lowest=jnp.where(trigger.phase == Phase.WATCHING, jnp.inf, trigger.lowest),
             effort=effort,
             reading=reading,
             starts=_with_row(trigger.starts, trigger.count, pulse),
@@ -118,7 +110,7 @@ class Trigger:
         belief = belief.replace(trigger=trigger, plant=plant)
         if pulses.wide:
             return Update(belief, status, jnp.zeros_like(effort), None)
-        jump = pulses.jump(prior, constants, segment, reading, 1 / effort)
+        jump = pulses.jump(at, reading, 1 / effort)
         belief, stalled = self.finish(belief.replace_where(due, filter=jump.belief), constants, due)
         status = first_failure(status, jnp.where(due, jump.status, 0), stalled)
         return Update(belief, status, jnp.where(due, jump.log_likelihood, 0), None)
@@ -138,7 +130,7 @@ class Trigger:
         pulse = PulseEnd(after, trigger.reading, belief.filter.mean)
         trigger = trigger.replace_where(
             due,
-            phase=jnp.where(trigger.in_train, WAITING, WATCHING),
+            phase=jnp.where(trigger.in_train, Phase.WAITING, Phase.WATCHING),
             wait=jnp.where(is_last, jnp.inf, constants[SPACING]),
             lowest=lax.stop_gradient(jnp.where(progress, after, trigger.lowest)),
             stalls=stalls,

@@ -1,6 +1,7 @@
-"""One pulse by itself: its effect, and the intensity that reaches a target."""
+"""One pulse by itself: its jump, and the intensity that reaches a target. See `pulses`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,17 +13,28 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.impulse import failures, options
-from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WEIGHTS, WIDTH, Pulses
+from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WEIGHTS, WIDTH, Pulses, Start
 from jaxfilter.inference.driver import Task
-from jaxfilter.inference.gaussian.belief import GaussianBelief
+from jaxfilter.inference.recursion import Constants
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status, first_failure, status_if
-from jaxfilter.symbolic.equations import INPUTS, TIME
+from jaxfilter.symbolic.equations import INPUTS, TIME, Equations
 from jaxfilter.symbolic.instant import instant_arguments, instant_symbols
+
+
+class _Setting(NamedTuple):
+    """The checked arguments that both functions take."""
+
+    model: Model
+    belief: Gaussian
+    t: Array
+    inputs: Array
+    width: Array | None
+    method: AbstractGaussianFilter | None
 
 
 def impulse_jump(
@@ -57,8 +69,7 @@ def impulse_jump(
     check_finite(y, "y", nan_is_missing=True)
     if intensity.ndim or not (is_traced(intensity) or np.asarray(intensity) >= 0):
         raise ValueError(f"intensity must be one number, zero or more, got {intensity}.")
-    setting = _setting(model, belief, t, inputs, width, filter)
-    after, status = _jump(*setting, y=y, intensity=intensity)
+    after, status = _jump(_setting(model, belief, t, inputs, width, filter), y, intensity)
     if throw and not is_traced(status) and np.asarray(status):
         report_failures(status, np.nan if is_traced(t) else t, after)
     return after
@@ -83,8 +94,7 @@ def impulse_intensity(
     arguments are those of `impulse_jump`.
     """
     target, setting = options.target_of(target), _setting(model, belief, t, inputs, width, filter)
-    watch = options.watch_of(watch)
-    intensity, status, floor, weights, names = _intensity(*setting, target=target, watch=watch)
+    intensity, status, floor, weights, names = _intensity(setting, target, options.watch_of(watch))
     if throw and not is_traced((status, floor, weights, target, t)) and np.asarray(status):
         status, reason = Status(int(status)), None
         if status == Status.TARGET_UNREACHABLE:
@@ -93,7 +103,7 @@ def impulse_intensity(
     return intensity
 
 
-def _setting(model: Model, belief: Any, t: Any, inputs: Any, width: Any, method: Any) -> tuple:
+def _setting(model: Model, belief: Any, t: Any, inputs: Any, width: Any, method: Any) -> _Setting:
     t, inputs = instant_arguments(model, t, inputs)
     if not isinstance(belief, Gaussian):
         raise TypeError(f"belief must be a jaxfilter.Gaussian, got {type(belief).__name__}.")
@@ -101,10 +111,11 @@ def _setting(model: Model, belief: Any, t: Any, inputs: Any, width: Any, method:
         raise ValueError(f"The model has {n} states, but the belief has {len(belief.mean)}.")
     options.check_method(method, wide=width is not None)
     width = None if width is None else options.positive(width, "width")
-    return model, belief, t, inputs, width, method
+    return _Setting(model, belief, t, inputs, width, method)
 
 
-def _prepared(model: Model, t: Array, inputs: Array, width: Any, method: Any) -> tuple:
+def _prepared(setting: _Setting) -> tuple[Equations, Pulses, Constants]:
+    model, _, t, inputs, width, method = setting
     equations, values = instant_symbols(model, t, inputs)
     method = options.method_for(method, equations)
     pulses = Pulses(method, equations, Task(len(inputs)), wide=width is not None)
@@ -112,69 +123,57 @@ def _prepared(model: Model, t: Array, inputs: Array, width: Any, method: Any) ->
     return equations, pulses, values
 
 
-def _begun(pulses: Pulses, args: Any) -> tuple[GaussianBelief, Segment, Array]:
-    constants, (mean, cov), *_ = args
-    lanes, start = linalg.lane_count(args), pulses.filter.start(mean, cov, constants)
-    segment = Segment(constants[TIME], constants[WIDTH], constants[INPUTS], None, None)
-    return jax.tree.map(lambda a: linalg.widen(a, lanes), start), segment, jnp.ones(lanes, bool)
+def _run(kernel: Callable, pulses: Pulses, values: Constants, belief: Gaussian, *rest: Any) -> Any:
+    """`kernel(at, alive, reverse, *rest)` for one run, or for each under `vmap`."""
+
+    def block(args: Any, reverse: bool) -> Any:
+        (constants, mean, cov, *rest), lanes = args, linalg.lane_count(args)
+        start = pulses.filter.start(mean, cov, constants)
+        start = jax.tree.map(lambda part: linalg.widen(part, lanes), start)
+        segment = Segment(constants[TIME], constants[WIDTH], constants[INPUTS], None, None)
+        return kernel(Start(start, constants, segment), jnp.ones(lanes, bool), reverse, *rest)
+
+    args = shared((values, belief.mean, belief.cov, *rest))
+    return [part[0] for part in map_runs(block, args, floats_per_run=pulses.filter.floats_per_run)]
 
 
 @eqx.filter_jit
-def _jump(
-    model: Model, before: Gaussian, t: Any, u: Any, width: Any, method: Any, y: Any, intensity: Any
-) -> tuple[Gaussian, Array]:
-    equations, pulses, values = _prepared(model, t, u, width, method)
-    if y.ndim > 1 or y.size != equations.m:
-        raise ValueError(
-            f"y must have shape ({equations.m},), one for each channel, got {y.shape}."
-        )
+def _jump(setting: _Setting, y: Array, intensity: Array) -> tuple[Gaussian, Array]:
+    _, pulses, values = _prepared(setting)
+    if y.ndim > 1 or y.size != pulses.m:
+        raise ValueError(f"y must have shape ({pulses.m},), one for each channel, got {y.shape}.")
 
-    def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
-        (belief, segment, everyone), (constants, _, y, effort) = _begun(pulses, args), args
+    def kernel(at: Start, alive: Array, reverse: bool, y: Array, effort: Array) -> tuple:
         if pulses.wide:
-            end = pulses.predict(belief, constants, segment, everyone, reverse, (effort, y))
+            end = pulses.predict(at, alive, reverse, (effort, y))
         else:
-            end = pulses.jump(belief, constants, segment, y, 1 / effort)
-        return *pulses.filter.moments(end.belief, constants), end.status
+            end = pulses.jump(at, y, 1 / effort)
+        return end.belief.mean, end.belief.cov.matrix, end.status
 
-    y, effort = jnp.where(intensity == 0, jnp.nan, y.reshape(-1)), intensity**2
-    args = shared((values, (before.mean, before.cov), y, jnp.where(intensity == 0, 1, effort)))
-    results = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
-    mean, cov, status = (part[0] for part in results)
+    y = jnp.where(intensity == 0, jnp.nan, y.reshape(-1))
+    effort = jnp.where(intensity == 0, 1, intensity**2)
+    mean, cov, status = _run(kernel, pulses, values, setting.belief, y, effort)
     finite = jnp.isfinite(mean).all() & jnp.isfinite(cov).all()
     status = first_failure(status, status_if(~finite, Status.NOT_FINITE))
-    mark = jnp.where(status == Status.OK, 1, jnp.nan)
-    return Gaussian(mean * mark, cov * mark), status
+    factor = jnp.where(status == Status.OK, 1, jnp.nan)
+    return Gaussian(mean * factor, cov * factor), status
 
 
 @eqx.filter_jit
-def _intensity(
-    model: Model,
-    before: Gaussian,
-    t: Any,
-    u: Any,
-    width: Any,
-    method: Any,
-    target: Any,
-    watch: options.Watch,
-) -> tuple[Array, Array, Array, Array, tuple[str, ...]]:
-    equations, pulses, values = _prepared(model, t, u, width, method)
+def _intensity(setting: _Setting, target: Array, watch: options.Watch) -> tuple:
+    """The intensity and its status; then the floor, the weights and the states' names."""
+    equations, pulses, values = _prepared(setting)
     weights = watch.weights(equations)
     values |= {WEIGHTS: weights, TARGET: target, MAX_EFFORT: jnp.full_like(target, jnp.inf)}
 
-    def kernel(args: Any, reverse: bool) -> tuple[Array, Array, Array]:
-        (belief, segment, everyone), constants = _begun(pulses, args), args[0]
-        before = pulses.variance(belief, constants)
-        needed = (before > constants[TARGET]) | pulses.wide
-        choice = pulses.choose(
-            belief, constants, segment, everyone & needed, reverse, in_stages=False
-        )
+    def kernel(at: Start, alive: Array, reverse: bool) -> tuple[Array, Array, Array]:
+        before = pulses.variance(at.belief, at.constants)
+        needed = (before > at.constants[TARGET]) | pulses.wide
+        choice = pulses.choose(at, alive & needed, reverse, in_stages=False)
         broken = ~jnp.isfinite(before) | (needed & ~jnp.isfinite(choice.floor).all(axis=(0, 1)))
         status = jnp.where(needed, choice.status, 0)
         intensity = jnp.where(status == Status.OK, jnp.sqrt(choice.effort), jnp.inf)
         intensity = jnp.where(broken, jnp.nan, jnp.where(needed, intensity, 0))
         return intensity, first_failure(status_if(broken, Status.NOT_FINITE), status), choice.floor
 
-    args = shared((values, (before.mean, before.cov)))
-    intensity, status, floor = map_runs(kernel, args, floats_per_run=pulses.filter.floats_per_run)
-    return intensity[0], status[0], floor[0], weights, equations.state_names
+    return *_run(kernel, pulses, values, setting.belief), weights, equations.state_names

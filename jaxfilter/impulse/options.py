@@ -90,7 +90,7 @@ def check_method(method: Any, *, wide: bool) -> None:
 
 
 def method_for(method: Any, equations: Equations) -> AbstractGaussianFilter:
-    """The filter to use. By default it is the paper's, where the model is polynomial."""
+    """The filter to use. For a polynomial model the default solves the paper's (17)-(19)."""
     if method is None:
         degree = max(map(graph.max_degree, equations.functions().values()))
         return PolynomialFilter() if degree < math.inf else UKF()

@@ -27,7 +27,7 @@ _LABELS = {
     "rmse": "RMSE of the watched states",
 }
 # A variance within this share of the threshold counts as on it.
-_SLACK = 1e-3
+_TOLERANCE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,6 +104,7 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
         host = jax.tree.map(np.asarray, batch)
         table = np.array([_scores(host.select(run), t0, angles) for run in np.flatnonzero(ok)])
         mean, error = table.mean(axis=0), table.std(axis=0, ddof=1) / math.sqrt(len(table))
+        # The last score is a mean square. Its root's standard error is by the delta method.
         mean[-1] = math.sqrt(mean[-1])
         error[-1] /= 2 * mean[-1]
         # A score that all runs share varies only by the solver's error.
@@ -123,7 +124,7 @@ def _finished(batch: Schedule, ok: np.ndarray) -> np.ndarray:
 
 def _scores(run: Schedule, t0: float, angles: list[int]) -> list[float]:
     times, values = run.history()
-    lengths, bound = np.diff(times), float(run.control.threshold) * (1 + _SLACK)
+    lengths, bound = np.diff(times), float(run.control.threshold) * (1 + _TOLERANCE)
     low, high = np.minimum(values[1:], values[:-1]), np.maximum(values[1:], values[:-1])
     over = np.clip((high - bound) / np.maximum(high - low, 1e-12 * bound), 0, 1)
     error = np.array(run.estimate.mean - np.asarray(run.states))

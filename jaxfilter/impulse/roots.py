@@ -9,13 +9,14 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, select
 
-_MAX_ITERATIONS, _STRIDE = 100, 16.0
+# While the bracket is open at one end, a point that Newton cannot improve moves by a fixed factor.
+_MAX_ITERATIONS, _FACTOR = 100, 16.0
 
 
 class Root(NamedTuple):
-    point: Lanes
+    x: Lanes
     value: Lanes
     derivative: Lanes
 
@@ -37,17 +38,16 @@ def rising_root(
 
     def step(search: tuple) -> tuple:
         count, root, low, high, going = search
-        x = root.point
+        x = root.x
         value, derivative = jax.jvp(function, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
-        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), x / _STRIDE)
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), x / _FACTOR)
         newton = x - value / derivative
-        inside = (
-            (newton >= low) & (newton <= high) & (newton > 0) & jnp.isfinite(newton + derivative)
-        )
-        new = jnp.where(inside, newton, jnp.where(jnp.isinf(high), x * _STRIDE, middle))
+        inside = (newton >= low) & (newton <= high) & (newton > 0)
+        inside &= jnp.isfinite(newton + derivative)
+        new = jnp.where(inside, newton, jnp.where(jnp.isinf(high), x * _FACTOR, middle))
         new = jnp.clip(new, smallest, ceiling)
-        root = jax.tree.map(lambda a, b: jnp.where(going, a, b), Root(new, value, derivative), root)
+        root = select(going, Root(new, value, derivative), root)
         return count + 1, root, low, high, going & (jnp.abs(new - x) > tolerance(x) * x)
 
     zero = jnp.zeros(active.shape, start.dtype)
@@ -60,14 +60,11 @@ def rising_root(
 
 
 def with_derivatives(
-    function: Callable[[Lanes], Lanes],
-    root: Lanes,
-    derivative: Lanes,
-    active: Bool[Array, " lanes"],
+    function: Callable[[Lanes], Lanes], root: Lanes, derivative: Lanes, active: Array
 ) -> Lanes:
-    """`root`, with the derivatives that keep `function` constant as all else moves.
+    """`root`, with the derivatives that the implicit function theorem gives it.
 
-    Each Newton step has length zero, and makes one more order of derivatives right.
+    Two Newton steps of length zero are taken, and each makes one more order of derivatives right.
     """
     active &= jnp.isfinite(derivative) & (derivative != 0)
     derivative = jnp.where(active, derivative, 1)

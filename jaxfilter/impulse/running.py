@@ -1,4 +1,4 @@
-"""From a control and a model to a schedule, through the engine."""
+"""From a control and a model to a schedule, through the driver that all filters use."""
 
 import dataclasses
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _REPORTS = 201
 
 
 class Job(NamedTuple):
-    """The checked arguments of a run. `record` has no readings, and spans it."""
+    """The checked arguments of a run. `record` holds its span and inputs, and no readings."""
 
     model: Model
     record: Any

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.impulse import failures
-from jaxfilter.impulse.belief import PULSING, TriggerState
+from jaxfilter.impulse.belief import Phase, TriggerState
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.failures import report_failures
@@ -177,7 +177,7 @@ def schedule_of(
         count = jnp.expand_dims(count, tuple(range(count.ndim, table.ndim)))
         return jnp.where(order < count, table, jnp.nan)
 
-    finished, truth = end.count - (end.phase == PULSING), estimate.diagnostics.get("truth")
+    finished, truth = end.count - (end.phase == Phase.PULSING), estimate.diagnostics.get("truth")
     return Schedule(
         _times=later_than(start, first(end.count, end.starts.time)),
         intensities=first(end.count, end.starts.intensity),

@@ -1,4 +1,4 @@
-"""Whether a small variance stays small after a jump."""
+"""Whether a small variance stays small after a jump: dP/dt ≈ J P + P Jᵀ, with J = ∂f/∂x."""
 
 from typing import Any
 
@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.spec.checks import as_floats, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
-from jaxfilter.symbolic import graph
-from jaxfilter.symbolic.derivatives import jacobian
+from jaxfilter.symbolic import derivatives, graph
 from jaxfilter.symbolic.instant import instant_arguments, read_instant
 
 
@@ -59,7 +58,7 @@ def impulse_stability(model: Model, state: Any, *, t: Any = 0.0, inputs: Any = N
     if isinstance(inputs, Inputs):
         if inputs.us.ndim != 2:
             raise ValueError("inputs must be those of one run. For a batch, use jax.vmap.")
-        # A batch's schedule is filled up with NaN times, which stay NaN through its means.
+        # A batch's schedule is padded with NaN times. Its means there are NaN, so the rates are.
         us = inputs.at(ts if is_traced(ts) else np.nan_to_num(ts))[0]
     else:
         us = jnp.broadcast_to(u, (len(ts), len(u)))
@@ -72,10 +71,11 @@ def _rates(model: Model, states: Array, ts: Array, us: Array) -> tuple[Array, Ar
     def at(state: Array, t: Array, u: Array) -> tuple[Array, Array]:
         equations, evaluator_at = read_instant(model, t, u)
         evaluate = evaluator_at({graph.STATE: state[:, None]})
-        slope = evaluate(jacobian(equations.drift, equations.n))[..., 0]
-        known = jnp.isfinite(slope).all() & jnp.isfinite(state).all()
-        slope = jnp.where(known, slope, 0)
-        rates = jnp.linalg.eigvals(slope).real.max(), jnp.linalg.eigvalsh(slope + slope.T)[-1] / 2
-        return jnp.where(known, rates[0], jnp.nan), jnp.where(known, rates[1], jnp.nan)
+        jacobian = evaluate(derivatives.jacobian(equations.drift, equations.n))[..., 0]
+        known = jnp.isfinite(jacobian).all() & jnp.isfinite(state).all()
+        jacobian = jnp.where(known, jacobian, 0)
+        rate = jnp.linalg.eigvals(jacobian).real.max()
+        transient_rate = jnp.linalg.eigvalsh(jacobian + jacobian.T)[-1] / 2
+        return jnp.where(known, rate, jnp.nan), jnp.where(known, transient_rate, jnp.nan)
 
     return jax.vmap(at)(states, ts, us)

@@ -42,7 +42,13 @@ def data_dir():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
+def compiled_code(request):
+    """Each file compiles with its own settings, and releases its programs when it ends.
+
+    Unoptimised code fuses no multiplication with an addition, so tests of rounding do not use it.
+    """
+    unoptimised = request.node.get_closest_marker("unoptimised") is not None
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
     yield
     jax.clear_caches()
 

@@ -61,11 +61,24 @@ CASES = {
 CASES["square-root EKF"] = (jf.EKF(square_root=True), PLAIN)
 
 
-def each(methods):
-    return pytest.mark.parametrize("method", methods.values(), ids=methods)
+def each(methods, quick=None):
+    """Run a test on every method. If some are named as quick, the others are slow."""
+    assert set(quick or ()) <= set(methods)
+    marks = {name: () if name in (quick or methods) else pytest.mark.slow for name in methods}
+    return pytest.mark.parametrize(
+        "method", [pytest.param(methods[name], id=name, marks=marks[name]) for name in methods]
+    )
 
 
-every_filter = pytest.mark.parametrize(("method", "model"), CASES.values(), ids=CASES)
+def every_filter_of(*, quick, slow):
+    cases = [pytest.param(*CASES[name], id=name) for name in quick]
+    cases += [pytest.param(*CASES[name], id=name, marks=pytest.mark.slow) for name in slow]
+    return pytest.mark.parametrize(("method", "model"), cases)
+
+
+# On a linear model, each of the other filters takes the same path as one of these.
+DISTINCT = ("Kalman", "EKF", "square-root EKF", "UKF", "Carleman")
+every_filter = every_filter_of(quick=DISTINCT, slow=[n for n in CASES if n not in DISTINCT])
 
 
 def assert_matches(estimate, expected, tol=2e-5):

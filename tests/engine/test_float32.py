@@ -1,36 +1,47 @@
 """Single precision, which most GPUs need."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
-from linear_system import GAUSSIAN, each
+from nonlinear_system import PENDULUM_TS, PENDULUM_YS, UKF_ON_PENDULUM, each_case
 from scipy import integrate
 
 import jaxfilter as jf
 
 
-@each(GAUSSIAN)
-def test_clock_times(method):
+def assert_single_precision(estimate, expected, kept=slice(None)):
+    assert estimate.mean.dtype == estimate.cov.dtype == np.float32
+    np.testing.assert_allclose(estimate.mean, expected.mean[kept], atol=1e-4)
+    np.testing.assert_allclose(estimate.cov, expected.cov[kept], rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood, atol=1e-3)
+
+
+@each_case(quick=["Kalman", "UKF", "Carleman"])
+def test_clock_times_and_inputs(case):
+    """Single precision cannot tell these times apart, so only their differences may enter it."""
+    start, knots, us = 1.7e9, np.array([-1, 1.5, 2.25]), np.array([0.3, -0.4, 0.5])
+    ts = np.array([-1, 0, 1, 1.5, 2, 2.25, 3])
+    sampled = ~np.isin(ts, knots)
+    ys = np.where(sampled, np.sin(ts), np.nan)
     with jax.enable_x64(False):
-        model = jf.Model(
-            drift=lambda t, x, u, p: u - 0.3 * x,
-            diffusion=0.5,
-            observe=lambda t, x, u, p: x,
-            noise_cov=0.1,
-            prior=jf.Gaussian(0.0, 1.0),
-        )
+        model = case.model()
+        driven = model.replace(drift=lambda t, x, u, p: model.drift(t, x, u, p) + u)
+        inputs = jf.Inputs(start + knots, us)
+        data = jf.Samples(start + ts[sampled], ys[sampled], inputs=inputs, t0=start - 1)
+        estimate = dataclasses.replace(case.method).filter(driven, data)
+    expected = case.expected(ts, ys, forcing=lambda t: us[np.sum(knots[1:] <= t)])
+    assert_single_precision(estimate, expected, sampled)
+    np.testing.assert_array_equal(estimate.ts, start + ts[sampled])
 
-        def from_time(start):
-            inputs = jf.Inputs(start + np.array([-1, 1.5, 2.25]), [1, -2, 3])
-            data = jf.Samples(
-                start + np.arange(5), np.sin(np.arange(5)), inputs=inputs, t0=start - 1
-            )
-            return method.filter(model, data)
 
-        late, early = from_time(1.7e9), from_time(0.0)
-        assert late.mean.dtype == np.float32
-        np.testing.assert_allclose(late.mean, early.mean, rtol=1e-6)
-        np.testing.assert_array_equal(late.ts, 1.7e9 + np.arange(5))
+@pytest.mark.parametrize("square_root", [False, True])
+def test_sigma_points_of_several_states(square_root):
+    with jax.enable_x64(False):
+        data = jf.Samples(PENDULUM_TS, PENDULUM_YS)
+        estimate = jf.UKF(square_root=square_root).filter(UKF_ON_PENDULUM.model(), data)
+    assert_single_precision(estimate, UKF_ON_PENDULUM.expected(PENDULUM_TS, PENDULUM_YS))
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +55,7 @@ def long_lorenz_record():
     return ts, states, states[:, 0] + np.random.default_rng(0).normal(size=len(ts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("square_root", [False, True])
 def test_100_000_lorenz_samples_stay_definite(square_root, long_lorenz_record):
     ts, states, ys = long_lorenz_record
@@ -54,6 +66,7 @@ def test_100_000_lorenz_samples_stay_definite(square_root, long_lorenz_record):
     assert np.sqrt(np.mean((np.asarray(estimate.mean) - states) ** 2)) < 1
 
 
+@pytest.mark.slow
 def test_reactor_error_is_as_in_float64():
     ts = 0.1 * np.arange(100)
     truth = jf.simulate(jf.systems.terpolymer(), ts, key=jax.random.key(0), runs=64)

@@ -11,6 +11,8 @@ from scipy import integrate
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 LOGISTIC = jf.Model(
     drift=lambda t, x, u, p: p["k"] * x * (1 - x) * (1 + t),
     observe=lambda t, x, u, p: x,
@@ -29,7 +31,15 @@ def end_of(integrator, model=LOGISTIC, t=1.0):
 
 
 @pytest.mark.parametrize(
-    "solver", [diffrax.Euler(), diffrax.Heun(), diffrax.Bosh3(), diffrax.Tsit5(), diffrax.Dopri8()]
+    "solver",
+    [
+        diffrax.Euler(),
+        diffrax.Heun(),
+        diffrax.Tsit5(),
+        pytest.param(diffrax.Bosh3(), marks=pytest.mark.slow),
+        pytest.param(diffrax.Dopri8(), marks=pytest.mark.slow),
+    ],
+    ids=lambda solver: type(solver).__name__,
 )
 def test_fixed_steps_equal_diffrax(solver):
     term = diffrax.ODETerm(lambda t, x, args: x * (1 - x) * (1 + t))
@@ -56,8 +66,8 @@ def test_gradient_through_hundreds_of_steps_in_one_interval():
         observe=lambda t, x, u, p: x[:1],
         prior=jf.Gaussian([0, 1], 1e-4 * np.eye(2)),
     )
-    slope = jax.grad(lambda k: end_of(jf.Integrator(), model.with_params(k=k), 100.0))(1.0)
-    np.testing.assert_allclose(slope, 100 * np.cos(100), rtol=1e-5)
+    gradient = jax.grad(lambda k: end_of(jf.Integrator(), model.with_params(k=k), 100.0))(1.0)
+    np.testing.assert_allclose(gradient, 100 * np.cos(100), rtol=1e-5)
 
 
 def robertson(xp, x, k=0.04):
@@ -75,27 +85,41 @@ ROBERTSON = jf.Model(
 STIFF = jf.EKF(integrator=jf.Integrator(diffrax.Kvaerno5()))
 
 
+ROBERTSON_TS = np.array([0, 0.01, 1, 100, 1e4, 1e5])
+ROBERTSON_YS = np.array([[np.nan], [0.99], [0.97], [0.6], [0.1], [0.02]])
+
+
+def radau(k):
+    parts = (lambda t, x: robertson(np, x, k), lambda t, x: np.zeros((3, 1)), lambda t, x: x[:1])
+    prior, data = (np.array([1.0, 0, 0]), np.diag([1e-3, 0, 0])), (ROBERTSON_TS, ROBERTSON_YS)
+    return reference.gaussian_filter(
+        reference.at_the_mean, *parts, 1e-4, *prior, *data, "Radau", 1e-8
+    )
+
+
 def test_robertson_against_radau():
-    ts = np.array([0, 0.01, 1, 100, 1e4, 1e5])
-    ys = np.array([[np.nan], [0.99], [0.97], [0.6], [0.1], [0.02]])
-
-    def radau(k):
-        parts = (
-            lambda t, x: robertson(np, x, k),
-            lambda t, x: np.zeros((3, 1)),
-            lambda t, x: x[:1],
-        )
-        rest = (1e-4, np.array([1.0, 0, 0]), np.diag([1e-3, 0, 0]), ts, ys, "Radau", 1e-9)
-        return reference.gaussian_filter(reference.at_the_mean, *parts, *rest)
-
-    estimate, expected = STIFF.filter(ROBERTSON, jf.Samples(ts, ys)), radau(0.04)
+    estimate = STIFF.filter(ROBERTSON, jf.Samples(ROBERTSON_TS, ROBERTSON_YS))
+    expected = radau(0.04)
     np.testing.assert_allclose(estimate.mean, expected.mean, rtol=1e-5)
     np.testing.assert_allclose(estimate.cov[:, 0, 0], expected.cov[:, 0, 0], rtol=1e-4)
-    slope = jax.grad(lambda k: STIFF.log_likelihood(ROBERTSON.with_params(k=k), jf.Samples(ts, ys)))
+
+
+@pytest.mark.slow
+def test_robertsons_gradient_against_radau():
+    data = jf.Samples(ROBERTSON_TS, ROBERTSON_YS)
+    gradient = jax.grad(lambda k: STIFF.log_likelihood(ROBERTSON.with_params(k=k), data))(0.04)
     differences = reference.central_differences(lambda k: radau(k).log_likelihood, 0.04)
-    np.testing.assert_allclose(slope(0.04), differences, rtol=1e-3)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-3)
 
 
+def test_gradient_through_implicit_steps():
+    integrator = jf.Integrator(diffrax.Kvaerno3(), substeps=64)
+    method, data = jf.EKF(integrator=integrator, square_root=False), jf.Samples([1], [np.nan], t0=0)
+    gradient = jax.grad(lambda k: method.filter(LOGISTIC.with_params(k=k), data).mean[0, 0])(1.0)
+    np.testing.assert_allclose(gradient, 1.5 * logistic(1.0) * (1 - logistic(1.0)), rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_van_der_pol_at_1000_against_radau():
     ts, q = np.array([0, 400, 800, 1200, 2000.0]), 0.01
     solution = integrate.solve_ivp(
@@ -121,7 +145,9 @@ def test_van_der_pol_at_1000_against_radau():
     np.testing.assert_allclose(estimate.std[[1, 3, 4], 0], expected[[1, 3, 4]], rtol=0.02)
 
 
-@pytest.mark.parametrize("solver", [diffrax.Kvaerno3(), diffrax.Kvaerno5()])
+@pytest.mark.parametrize(
+    "solver", [diffrax.Kvaerno3(), pytest.param(diffrax.Kvaerno5(), marks=pytest.mark.slow)]
+)
 def test_implicit_steps_equal_diffrax(solver):
     term = diffrax.ODETerm(lambda t, x, args: x * (1 - x) * (1 + t))
     exact = type(solver)(root_finder=optimistix.Chord(1e-11, 1e-11), root_find_max_steps=99)

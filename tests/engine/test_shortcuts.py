@@ -10,6 +10,8 @@ from linear_system import assert_matches
 import jaxfilter as jf
 from jaxfilter.symbolic import graph
 
+pytestmark = pytest.mark.unoptimised
+
 TS = np.array([0.0, 0.3, 0.5])
 YS = np.array([[0.5, 0.2], [0.7, np.nan], [0.3, 0.1]])
 R = np.array([[0.05, 0.01], [0.01, 0.08]])
@@ -53,17 +55,18 @@ def test_merged_points_equal_all_points(method, moments, n):
     assert_matches(method.filter(model_of(n), jf.Samples(TS, YS)), expected, 5e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_run_taken_row_by_row():
     def by_scipy(k):
         system = (*chain(np, k), R, *prior(8), TS, YS)
         return reference.gaussian_filter(reference.at_the_mean, *system).log_likelihood
 
     method = jf.EKF(integrator=jf.Integrator(substeps=4))
-    slope = jax.grad(lambda k: method.log_likelihood(model_of(8, k), jf.Samples(TS, YS)))(2.0)
-    np.testing.assert_allclose(slope, reference.central_differences(by_scipy, 2.0), rtol=1e-5)
+    gradient = jax.grad(lambda k: method.log_likelihood(model_of(8, k), jf.Samples(TS, YS)))(2.0)
+    np.testing.assert_allclose(gradient, reference.central_differences(by_scipy, 2.0), rtol=1e-5)
 
 
-def test_a_step_is_curved_although_it_has_no_slope():
+def test_a_step_is_curved_although_it_has_no_derivative():
     x = graph.items(graph.symbol(graph.STATE, (4,)))
     p = graph.items(graph.symbol("p", (1,)))[0]
     step = graph.apply("where", graph.apply("gt", x[2], 0.0), 1.0, 0.0)

@@ -1,87 +1,135 @@
 """jit, vmap, derivatives of every kind, devices and export."""
 
+import functools
+
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 from jax.sharding import Mesh, PartitionSpec
-from linear_system import GAUSSIAN, each
+from nonlinear_system import (
+    CASES,
+    PENDULUM_TS,
+    PENDULUM_YS,
+    POINT,
+    UKF_ON_PENDULUM,
+    each_case,
+    saturating,
+)
 
 import jaxfilter as jf
 
-TS, YS = np.array([0.0, 0.4, 1.5, 1.6, 3.0]), np.array([0.3, -0.2, 0.5, 0.6, -0.4])
-DATA = jf.Samples(TS, YS)
-POINT = np.array([0.7, 0.5, 0.3])
-MODEL = jf.Model(
-    drift=lambda t, x, u, p: -p["v"][0] * x,
-    diffusion=lambda t, x, u, p: p["v"][1] * jnp.eye(1),
-    observe=lambda t, x, u, p: x,
-    noise_cov=lambda t, x, u, p: p["v"][2] ** 2 * jnp.eye(1),
-    prior=lambda p: jf.Gaussian(0.0, p["v"][1] ** 2 / (2 * p["v"][0])),
-    params={"v": POINT},
+pytestmark = pytest.mark.unoptimised
+
+TS, YS = np.array([0.0, 0.4, 1.0, 1.1]), np.array([0.3, -0.2, 0.5, 0.6])
+UKF = CASES["UKF"]
+# For tests of what surrounds the filter: fixed steps of a short method compile soonest.
+FIXED = UKF._replace(method=jf.UKF(integrator=jf.Integrator(diffrax.Heun(), substeps=500)))
+MODEL = UKF.model()
+RECORDS = np.stack([YS, -YS, YS[::-1]])
+
+
+def likelihood(v, ys=YS, case=FIXED, ts=TS):
+    return case.method.log_likelihood(case.model().with_params(v=v), jf.Samples(ts, ys))
+
+
+def by_scipy(v, ys=YS, case=UKF, ts=TS):
+    return case.expected(ts, ys, v).log_likelihood
+
+
+def gradient_by_scipy(v=POINT, ys=YS):
+    return reference.central_differences(lambda v: by_scipy(v, ys), v)
+
+
+def batch_of(runs):
+    """Runs that repeat a few records in a random order, and which record each one is."""
+    choices = np.random.default_rng(0).integers(len(RECORDS), size=runs)
+    return RECORDS[choices], choices
+
+
+@each_case(quick=["UKF"])
+def test_hessian(case):
+    hessian = jax.jit(jax.hessian(functools.partial(likelihood, case=case)))(POINT)
+    expected = reference.second_differences(functools.partial(by_scipy, case=case), POINT)
+    np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("ours", "differences"),
+    [
+        (jax.grad, reference.central_differences),
+        pytest.param(jax.hessian, reference.second_differences, marks=pytest.mark.slow),
+    ],
+    ids=["gradient", "Hessian"],
 )
-
-
-@jax.jit
-def closed_form(v, ys=YS):
-    """A stationary Ornstein-Uhlenbeck process is one Gaussian vector."""
-    cov = v[1] ** 2 / (2 * v[0]) * jnp.exp(-v[0] * np.abs(TS[:, None] - TS))
-    return jax.scipy.stats.multivariate_normal.logpdf(ys, np.zeros(5), cov + v[2] ** 2 * np.eye(5))
-
-
-def likelihood(v, ys=YS, method=GAUSSIAN["EKF"]):
-    return method.log_likelihood(MODEL.with_params(v=v), jf.Samples(TS, ys))
-
-
-@each(GAUSSIAN)
-def test_hessian(method):
-    found = jax.jit(jax.hessian(lambda v: likelihood(v, method=method)))(POINT)
-    np.testing.assert_allclose(
-        found, jax.jit(jax.hessian(closed_form))(POINT), rtol=1e-4, atol=1e-5
-    )
+def test_derivatives_through_the_points_of_several_states(ours, differences):
+    given = {"case": UKF_ON_PENDULUM, "ts": PENDULUM_TS, "ys": PENDULUM_YS}
+    derivative = jax.jit(ours(functools.partial(likelihood, **given)))(POINT)
+    expected = differences(functools.partial(by_scipy, **given), POINT)
+    np.testing.assert_allclose(derivative, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(
     "transform",
-    [
-        jax.grad,
-        jax.jacfwd,
-        lambda f: jax.jacrev(jax.grad(f)),
-        lambda f: jax.jacfwd(jax.jacfwd(f)),
-        lambda f: jax.jacrev(jax.jacfwd(f)),
-        lambda f: lambda v: jax.vmap(jax.grad(f))(jnp.stack([v, 2 * v])),
-        lambda f: jax.grad(lambda v: jax.vmap(f)(jnp.stack([v, 2 * v])).sum()),
-        lambda f: jax.grad(jax.checkpoint(f)),
-        lambda f: lambda v: jax.grad(f, argnums=1)(v, YS),
-    ],
-    ids="rev fwd rev-rev fwd-fwd rev-fwd vmap-rev rev-vmap remat data".split(),
+    [jax.jacfwd, pytest.param(lambda f: jax.grad(jax.checkpoint(f)), marks=pytest.mark.slow)],
+    ids=["forward", "checkpointed"],
 )
-def test_derivatives(transform):
-    expected = jax.jit(transform(closed_form))(POINT)
-    np.testing.assert_allclose(transform(likelihood)(POINT), expected, rtol=1e-4, atol=1e-5)
+def test_first_derivatives(transform):
+    gradient = transform(functools.partial(likelihood, case=UKF))(POINT)
+    np.testing.assert_allclose(gradient, gradient_by_scipy(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd), (jax.jacfwd, jax.jacfwd)],
+    ids=["rev-rev", "rev-fwd", "fwd-fwd"],
+)
+@pytest.mark.parametrize(
+    "integrator",
+    [FIXED.method.integrator, pytest.param(jf.Integrator(), marks=pytest.mark.slow)],
+    ids=["fixed steps", "error control"],
+)
+def test_second_derivatives_in_the_other_orders(integrator, outer, inner):
+    """Of the square, so that the weight which is pulled back has a derivative too."""
+    case = CASES["EKF"]._replace(method=jf.EKF(integrator=integrator))
+    hessian = jax.jit(outer(inner(lambda v: likelihood(v, case=case) ** 2)))(POINT)
+    expected = reference.second_differences(lambda v: by_scipy(v, case=case) ** 2, POINT)
+    np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_gradients_inside_and_outside_vmap():
+    points = np.stack([POINT, 1.5 * POINT])
+    expected = [gradient_by_scipy(v) for v in points]
+    inside = jax.jit(jax.vmap(jax.grad(likelihood)))(points)
+    outside = jax.jit(jax.grad(lambda points: jax.vmap(likelihood)(points).sum()))(points)
+    np.testing.assert_allclose([inside, outside], [expected] * 2, rtol=1e-5)
 
 
 def test_vmap_over_parameters_data_and_batches_across_devices():
-    rng = np.random.default_rng(0)
-    points, batch = POINT * rng.uniform(0.5, 2, (3, 3)), rng.normal(size=(301, 5))
-    expected = jax.vmap(jax.vmap(closed_form, (None, 0)), (0, None))(points, batch)
+    points = POINT * np.random.default_rng(0).uniform(0.5, 2, (3, 3))
+    batch, choices = batch_of(301)
+    expected = np.array([[by_scipy(v, ys) for ys in RECORDS] for v in points])[:, choices]
     nested = jax.vmap(jax.vmap(likelihood, (None, 0)), (0, None))(points, batch)
     np.testing.assert_allclose(nested, expected, rtol=1e-5)
     batched = jax.vmap(likelihood, (0, None))(points, batch[..., None])
     np.testing.assert_allclose(batched, expected, rtol=1e-5)
 
 
-def test_gradient_of_a_batch_across_devices():
-    batch = np.random.default_rng(0).normal(size=(701, 5))
-    expected = jax.grad(lambda v: jax.vmap(closed_form, (None, 0))(v, batch).sum())(POINT)
-    found = jax.grad(lambda v: likelihood(v, batch[..., None]).sum())(POINT)
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+def test_gradients_of_a_batch_across_devices_in_the_parameters_and_the_data():
+    batch, choices = batch_of(701)
+    total = jax.jit(jax.grad(lambda v, ys: likelihood(v, ys[..., None], UKF).sum(), (0, 1)))
+    in_parameters, in_data = total(POINT, batch)
+    expected = np.array([gradient_by_scipy(ys=ys) for ys in RECORDS])
+    np.testing.assert_allclose(in_parameters, expected[choices].sum(axis=0), rtol=1e-5)
+    expected = [reference.central_differences(lambda y: by_scipy(POINT, y), ys) for ys in RECORDS]
+    np.testing.assert_allclose(in_data, np.array(expected)[choices], rtol=1e-5)
 
 
 def test_arrays_that_the_user_has_placed():
-    batch = np.random.default_rng(0).normal(size=(700, 5, 1))
-    expected = jax.vmap(closed_form, (None, 0))(POINT, batch[..., 0])
+    batch, choices = batch_of(700)
+    batch, expected = batch[..., None], np.array([by_scipy(POINT, ys) for ys in RECORDS])[choices]
     on_one = jax.device_put(batch, jax.devices()[1])
     np.testing.assert_allclose(likelihood(POINT, on_one), expected, rtol=1e-5)
     with jax.default_device(jax.devices()[1]):
@@ -99,31 +147,33 @@ def test_arrays_that_the_user_has_placed():
 
 def test_vmap_over_models_and_times():
     models = jax.tree.map(lambda *parts: jnp.stack(parts), MODEL, MODEL.with_params(v=2 * POINT))
-    found = jax.vmap(lambda model, ts: jf.EKF().filter(model, jf.Samples(ts, YS)))(
-        models, np.stack([TS, TS + 5])
+    estimates = jax.vmap(lambda model, ts: FIXED.method.filter(model, jf.Samples(ts, YS)))(
+        models, np.stack([TS, 2 * TS + 5])
     )
-    expected = [closed_form(POINT), closed_form(2 * POINT)]
-    np.testing.assert_allclose(found.log_likelihood, expected, rtol=1e-6)
+    expected = [by_scipy(POINT), by_scipy(2 * POINT, ts=2 * TS)]
+    np.testing.assert_allclose(estimates.log_likelihood, expected, rtol=1e-6)
 
 
 def test_functions_that_close_over_traced_values():
     def built(v):
+        f, g, h, R, mean, cov = saturating(jnp, v)
         model = jf.Model(
-            drift=lambda t, x, u, p: -v[0] * x,
-            diffusion=v[1],
-            observe=lambda t, x, u, p: x,
-            noise_cov=v[2] ** 2,
-            prior=jf.Gaussian(0.0, v[1] ** 2 / (2 * v[0])),
+            drift=lambda t, x, u, p: f(t, x),
+            diffusion=lambda t, x, u, p: g(t, x),
+            observe=lambda t, x, u, p: h(t, x),
+            noise_cov=R,
+            prior=jf.Gaussian(mean, cov),
         )
-        return jf.EKF().log_likelihood(model, DATA)
+        return FIXED.method.log_likelihood(model, jf.Samples(TS, YS))
 
-    np.testing.assert_allclose(jax.grad(built)(POINT), jax.grad(closed_form)(POINT), rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.grad(built))(POINT), gradient_by_scipy(), rtol=1e-5)
 
 
 def test_new_values_compile_nothing(compilations):
     def calls(scale):
-        model, data = MODEL.with_params(v=scale * POINT), jf.Samples(TS * scale, YS * scale)
-        return jf.EKF().filter(model, data).log_likelihood, jax.grad(likelihood)(scale * POINT)
+        data = jf.Samples(TS * scale, YS * scale)
+        estimate = FIXED.method.filter(MODEL.with_params(v=scale * POINT), data)
+        return estimate.log_likelihood, jax.grad(likelihood)(scale * POINT)
 
     first = calls(1.0)
     compilations.clear()
@@ -136,13 +186,14 @@ def test_a_failed_run_that_is_masked_leaves_the_gradient_finite():
     ys = np.stack([YS, YS - 500])[..., None]
 
     def total(v, ys):
-        found = jf.EKF().log_likelihood(model.with_params(v=v), jf.Samples(TS, ys), throw=False)
-        return jnp.where(jnp.isnan(found), 0, found).sum()
+        each = jf.EKF().log_likelihood(model.with_params(v=v), jf.Samples(TS, ys), throw=False)
+        return jnp.where(jnp.isnan(each), 0, each).sum()
 
     gradient = jax.jit(jax.grad(total))
-    np.testing.assert_allclose(2 * gradient(POINT, ys), gradient(POINT, ys[[0, 0]]))
+    np.testing.assert_allclose(2 * gradient(POINT, ys), gradient(POINT, ys[[0, 0]]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_reactor_gradient_against_differences_of_a_scipy_filter():
     names = "K11 K12 K13 K21 K22 K31 KL1 KL2 Kd Kt1 Kt2 Kt3".split()
     rng = np.random.default_rng(3)
@@ -185,11 +236,13 @@ def test_reactor_gradient_against_differences_of_a_scipy_filter():
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["filter", "gradient"])
 def test_lowers_for_cuda_with_no_call_to_the_host(transform):
-    def total(rho, ys):
-        model = jf.systems.lorenz().with_params(rho=rho)
+    def total(v, ys):
+        model = UKF_ON_PENDULUM.model().with_params(v=v)
         return jf.UKF().filter(model, jf.Samples(TS, ys)).log_likelihood.sum()
 
     export = jax.export.export(jax.jit(transform(total)), platforms=["cuda"])
-    text = export(28.0, np.zeros((256, 5, 1))).mlir_module()
+    text = export(POINT, np.zeros((256, len(TS), 2))).mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "lapack", "outfeed", "stablehlo.send"))
+    assert not any(
+        word in text for word in ("callback", "lapack", "cusolver", "outfeed", "stablehlo.send")
+    )

@@ -9,6 +9,8 @@ from statsmodels.datasets import nile
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 TANK = jf.Model(
     drift=lambda t, x, u, p: u[:1] + u[1:],
     observe=lambda t, x, u, p: x + 100 * u[:1],
@@ -17,7 +19,7 @@ TANK = jf.Model(
 )
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN, quick=["Kalman", "EKF"])
 def test_jumps_at_and_between_samples(method):
     us = np.array([[1, 0], [5, 0], [1000, 0], [-2, 0], [7, 0], [1e9, 0]])
     inputs = jf.Inputs([0, 1, 1.5, 1.501, 3, 3.0001], us)
@@ -27,7 +29,7 @@ def test_jumps_at_and_between_samples(method):
     np.testing.assert_allclose(estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0])
 
 
-@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF")})
+@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF")}, quick=["EKF"])
 def test_mixed_holds_for_each_run_and_their_gradient(method):
     us = np.array([[1.0, 0.0], [2.0, 4.0], [3.0, 0.0]])
 
@@ -46,7 +48,7 @@ def test_the_kalman_filter_on_a_model_that_varies_in_time():
     np.testing.assert_allclose(estimate.mean, np.exp(-1 / 3), rtol=1e-6)
 
 
-@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF", "UKF")})
+@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF", "UKF")}, quick=["Kalman"])
 def test_armadillo(method, data_dir):
     table = np.genfromtxt(data_dir / "armadillo.csv", delimiter=",", names=True)[:-1]
     Ro, Ri, Cw, Ci = 0.017593, 0.001984, 169.597112, 18.946350
@@ -65,7 +67,7 @@ def test_armadillo(method, data_dir):
         assert method.log_likelihood(model, data) == pytest.approx(expected, abs=tol)
 
 
-@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF", "UKF")})
+@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF", "UKF")}, quick=["Kalman"])
 def test_nile(method):
     table = nile.load().data
     model = jf.Model(

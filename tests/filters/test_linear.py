@@ -1,14 +1,19 @@
 """On a linear model every filter is the Kalman filter, whatever the record or the units."""
 
+import functools
+import itertools
+
 import jax
 import numpy as np
 import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linear_system import PARAMS, TS, YS, assert_matches, every_filter
+from linear_system import PARAMS, TS, YS, assert_matches, every_filter, every_filter_of
 
 import jaxfilter as jf
+
+pytestmark = pytest.mark.unoptimised
 
 ZERO = np.zeros((2, 2))
 EXACT_KNOWLEDGE = {
@@ -74,8 +79,10 @@ def test_exact_knowledge(method, model, change):
 
 
 @every_filter
-@pytest.mark.parametrize("time", [1.0, 1e9, 1e-9])
-@pytest.mark.parametrize("units", [(1, 1), (1e9, 1e9), (1e-9, 1e-9), (1e9, 1e-9)])
+@pytest.mark.parametrize(
+    ("units", "time"),
+    list(itertools.product([(1, 1), (1e9, 1e9), (1e-9, 1e-9), (1e9, 1e-9)], [1, 1e9, 1e-9]))[1:],
+)
 def test_units(method, model, time, units):
     D, p = np.diag(units), PARAMS
     scaled = {
@@ -87,6 +94,8 @@ def test_units(method, model, time, units):
         "P0": D @ p["P0"] @ D,
     }
     estimate, plain = run(method, model, scaled, TS * time), run(method, model)
+    exact = reference.kalman(PARAMS, TS, YS)
+    np.testing.assert_allclose(estimate.mean / np.array(units), exact.mean, atol=1e-6)
     np.testing.assert_allclose(estimate.mean / np.array(units), plain.mean, rtol=1e-7)
     np.testing.assert_allclose(estimate.cov / np.outer(units, units), plain.cov, rtol=1e-7)
     np.testing.assert_allclose(estimate.log_likelihood, plain.log_likelihood, rtol=1e-7)
@@ -114,7 +123,7 @@ def test_random_models(method, model, seed):
     np.testing.assert_allclose(moved.log_likelihood, missing.log_likelihood, rtol=1e-5)
 
 
-@every_filter
+@every_filter_of(quick=["Kalman", "square-root EKF", "UKF"], slow=["EKF", "Carleman"])
 def test_a_batch_equals_a_loop(method, model):
     batch = np.stack([random_problem(seed)[2] for seed in range(11)])
     together = run(method, model, ys=batch)
@@ -134,21 +143,29 @@ def test_smoother(method, model):
         np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=3e-5, err_msg=change)
 
 
-@every_filter
+WITH_GAPS = np.where([[0, 1], [1, 0], [1, 1], [0, 0], [0, 1], [0, 0]], np.nan, YS)
+
+
+@functools.cache
+def gradient_by_differences(name):
+    p = PARAMS | EXACT_KNOWLEDGE.get(name, {})
+
+    def in_one(key):
+        return lambda value: reference.kalman(p | {key: value}, TS, WITH_GAPS).log_likelihood
+
+    keys = ("A", "b", "G", "C", "m0")
+    return {key: reference.central_differences(in_one(key), p[key]) for key in keys}
+
+
+@every_filter_of(quick=["Kalman", "EKF", "square-root EKF"], slow=["UKF", "Carleman"])
 def test_gradients_with_missing_values_and_exact_knowledge(method, model):
-    ys = np.where([[0, 1], [1, 0], [1, 1], [0, 0], [0, 1], [0, 0]], np.nan, YS)
-    data = jf.Samples(TS, ys)
+    data = jf.Samples(TS, WITH_GAPS)
     gradient = jax.jit(jax.grad(lambda p: method.log_likelihood(model.with_params(**p), data)))
     for name, change in {"plain": {}, **EXACT_KNOWLEDGE}.items():
-        p = PARAMS | change
-        found = gradient(p)
-        assert all(np.isfinite(part).all() for part in found.values()), name
-        for key in ("A", "b", "G", "C", "m0"):
-            expected = reference.central_differences(
-                lambda v, p=p, key=key: reference.kalman(p | {key: v}, TS, ys).log_likelihood,
-                p[key],
-            )
+        ours = gradient(PARAMS | change)
+        assert all(np.isfinite(part).all() for part in ours.values()), name
+        for key, expected in gradient_by_differences(name).items():
             scale = 1 + np.abs(expected).max()
             np.testing.assert_allclose(
-                found[key], expected, atol=1e-3 * scale, err_msg=f"{key} with {name}"
+                ours[key], expected, atol=1e-3 * scale, err_msg=f"{key} with {name}"
             )

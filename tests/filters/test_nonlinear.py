@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import reference
 from linear_system import NONLINEAR, assert_matches, each, hidden
+from nonlinear_system import CASES, UKF_ON_PENDULUM, each_case
 
 import jaxfilter as jf
+
+pytestmark = pytest.mark.unoptimised
 
 TS = np.array([0.0, 0.2, 0.5, 0.6, 1.0])
 YS = np.array([[0.5, 0.2], [0.7, np.nan], [0.3, 0.1], [np.nan, np.nan], [0.1, 0.4]])
@@ -62,23 +65,43 @@ def model_of(system):
 )
 def test_against_scipy(method, moments, system):
     expected = reference.gaussian_filter(moments, *system(np), R, MEAN, COV, TS, YS)
-    assert_matches(method.filter(model_of(system), jf.Samples(TS, YS)), expected, 5e-6)
+    estimate = method.filter(model_of(system), jf.Samples(TS, YS))
+    assert_matches(estimate, expected, 5e-6)
+    np.testing.assert_allclose(estimate.observation_mean, expected.observation_mean, atol=5e-6)
+    np.testing.assert_allclose(estimate.innovation_cov, expected.innovation_cov, atol=5e-6)
 
 
-def test_a_higher_taylor_order_comes_closer_to_the_exact_expectations():
-    model = model_of(pendulum).replace(observe=lambda t, x, u, p: jnp.sin(x))
-    f, g, _ = pendulum(np)
-    exact = reference.gaussian_filter(
-        reference.gauss_hermite(2, 8), f, g, lambda t, x: np.sin(x), R, MEAN, COV, TS, YS, tol=1e-8
-    )
-    methods = (jf.PolynomialFilter(taylor_order=order) for order in (1, 4))
-    low, high = (
-        np.abs(method.filter(model, jf.Samples(TS, YS)).mean - exact.mean).max()
-        for method in methods
-    )
-    assert high < low / 5
+@each_case(quick=["polynomial", "mixed", "SLE", "Carleman"])
+def test_one_state_against_scipy(case):
+    estimate = case.method.filter(case.model(), jf.Samples(TS, YS[:, 0]))
+    assert_matches(estimate, case.expected(TS, YS[:, 0]), 1e-6)
 
 
+@each_case(
+    quick=["UKF"],
+    cases={
+        "UKF": UKF_ON_PENDULUM,
+        "square root": UKF_ON_PENDULUM._replace(method=jf.UKF(square_root=True)),
+        "EKF": UKF_ON_PENDULUM._replace(method=jf.EKF(), rule=reference.at_the_mean),
+        "SLE": CASES["SLE"],
+    },
+)
+def test_the_smoother_against_scipy(case):
+    ys = YS[:, : len(case.model().initial().mean)]
+    smoothed = case.method.smooth(case.model(), jf.Samples(TS, ys))
+    expected = case.expected(TS, ys, smooth=True)
+    np.testing.assert_allclose(smoothed.mean, expected.smooth_mean, atol=1e-6)
+    np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=1e-6)
+
+
+def test_taylor_expansions_in_several_states():
+    rule = reference.taylor(2, 3)
+    expected = reference.gaussian_filter(rule, *pendulum(np), R, MEAN, COV, TS, YS)
+    estimate = jf.PolynomialFilter(taylor_order=3).filter(model_of(pendulum), jf.Samples(TS, YS))
+    assert_matches(estimate, expected, 5e-6)
+
+
+@pytest.mark.slow
 def test_polynomial_and_sigma_point_filters_agree_on_a_quadratic_drift():
     model, data = jf.systems.lorenz(), jf.Samples(TS / 5, YS[:, :1])
     on_points = model.replace(drift=lambda t, x, u, p: model.drift(t, hidden(x), u, p))
@@ -102,14 +125,14 @@ def unobserved(method, drift, mean, cov, ts, diffusion=None, **options):
 PAPERS = {"mixed": jf.MixedFilter(), "Carleman": jf.CarlemanFilter(order=2)}
 
 
-@each(NONLINEAR | PAPERS | {"SLE": jf.SLE()})
+@each(NONLINEAR | PAPERS | {"SLE": jf.SLE()}, quick=["UKF"])
 def test_ito_noise_that_depends_on_the_state(method):
     estimate = unobserved(method, lambda t, x, u, p: 0 * x, 1, 0, [1], lambda t, x, u, p: x[None])
     np.testing.assert_allclose(estimate.mean, 1, rtol=1e-9)
     np.testing.assert_allclose(estimate.cov, 1 if isinstance(method, jf.EKF) else np.e - 1, 1e-6)
 
 
-@each(NONLINEAR | PAPERS)
+@each(NONLINEAR | PAPERS, quick=["UKF"])
 def test_second_order_term_in_the_mean(method):
     estimate = unobserved(
         method, lambda t, x, u, p: jnp.array([x[1] ** 2, 0]), [0, 0], np.eye(2), [2.0]
@@ -122,7 +145,8 @@ def test_second_order_term_in_the_mean(method):
 @each(
     NONLINEAR
     | PAPERS
-    | {"polynomial": jf.PolynomialFilter(taylor_order=2), "mixed": jf.MixedFilter(taylor_order=2)}
+    | {"polynomial": jf.PolynomialFilter(taylor_order=2), "mixed": jf.MixedFilter(taylor_order=2)},
+    quick=["EKF", "UKF"],
 )
 def test_leaving_the_domain(method):
     with pytest.raises(jf.FilterError, match=r"at t = 0: .*not finite.*square root") as caught:
@@ -131,7 +155,7 @@ def test_leaving_the_domain(method):
     assert not caught.value.partial.ok
 
 
-@each(NONLINEAR | PAPERS)
+@each(NONLINEAR | PAPERS, quick=["EKF", "Carleman"])
 def test_one_bad_run_harms_no_other(method):
     model = jf.Model(
         drift=lambda t, x, u, p: x**2,
@@ -190,8 +214,8 @@ def test_a_neural_network_in_the_drift():
         lambda net: jf.EKF().log_likelihood(model.with_params(net=net), jf.Samples(TS, YS))
     )(net)
     np.testing.assert_allclose(value, expected(c), rtol=1e-6)
-    slopes = reference.central_differences(expected, c)
-    np.testing.assert_allclose(gradient.layers[1].bias, slopes, rtol=1e-4)
+    differences = reference.central_differences(expected, c)
+    np.testing.assert_allclose(gradient.layers[1].bias, differences, rtol=1e-4)
 
 
 def test_the_dense_routines_of_a_large_model():

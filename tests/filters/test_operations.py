@@ -8,6 +8,8 @@ from linear_system import PARAMS, PLAIN, TS, YS, each
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 DATA = jf.Samples(TS, YS)
 BOTH = {"Kalman": jf.KalmanFilter(), "EKF": jf.EKF()}
 
@@ -20,7 +22,7 @@ def with_unobserved(times):
     return reference.kalman(PARAMS, ts[order], ys[order]), np.argsort(order)[len(TS) :]
 
 
-@each(BOTH)
+@each(BOTH, quick=["EKF"])
 def test_estimates_at_requested_times(method):
     at = np.array([0.0, 0.1, 0.4, 1.0, 1.0, 3.5])
     expected, where = with_unobserved(at)
@@ -32,7 +34,7 @@ def test_estimates_at_requested_times(method):
     np.testing.assert_allclose(smoothed.log_likelihood, expected.log_likelihood, rtol=1e-6)
 
 
-@each(BOTH)
+@each(BOTH, quick=["EKF"])
 def test_forecast(method):
     ahead = np.linspace(3, 6, 6)
     expected, where = with_unobserved(ahead)
@@ -41,8 +43,8 @@ def test_forecast(method):
     np.testing.assert_allclose(
         forecast.observation_mean, expected.mean[where] @ PARAMS["C"].T, atol=1e-5
     )
-    spread = np.diagonal(expected.innovation_cov[where], axis1=1, axis2=2)
-    np.testing.assert_allclose(forecast.observation_std**2, spread, atol=1e-5)
+    variances = np.diagonal(expected.innovation_cov[where], axis1=1, axis2=2)
+    np.testing.assert_allclose(forecast.observation_std**2, variances, atol=1e-5)
     with pytest.raises(ValueError, match="at or after the record's end"):
         method.forecast(PLAIN, DATA, [1.0])
 
@@ -53,10 +55,13 @@ def test_posterior_paths_have_the_smoothers_joint_moments():
     errors = np.asarray(paths) - expected.smooth_mean
     np.testing.assert_allclose(errors.mean(axis=0), 0, atol=0.007)
     for lag, cov in ((0, expected.smooth_cov), (1, expected.lagged_cov)):
-        found = np.einsum("pti,ptj->tij", errors[:, : len(TS) - lag], errors[:, lag:]) / len(paths)
-        np.testing.assert_allclose(found, cov, atol=0.004)
+        sampled = np.einsum("pti,ptj->tij", errors[:, : len(TS) - lag], errors[:, lag:]) / len(
+            paths
+        )
+        np.testing.assert_allclose(sampled, cov, atol=0.004)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_smoothed_batch():
     def first(A):
         data = jf.Samples(TS, np.stack([YS, -YS]))
@@ -76,7 +81,7 @@ DRIVEN = jf.systems.van_der_pol().replace(
 )
 
 
-@each({"EKF": jf.EKF(), "square-root UKF": jf.UKF(square_root=True)})
+@each({"EKF": jf.EKF(), "square-root UKF": jf.UKF(square_root=True)}, quick=["EKF"])
 def test_on_line_equals_the_batch_across_a_restart(method, tmp_path, compilations):
     us, ys = np.cos(TS)[:, None], np.where(YS > 0.5, np.nan, YS)
     whole = method.filter(DRIVEN, jf.Samples(TS, ys, inputs=jf.Inputs(TS, us)))

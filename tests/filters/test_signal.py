@@ -6,10 +6,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import reference
-from linear_system import GAUSSIAN, PARAMS, PLAIN, each
+from linear_system import PARAMS, PLAIN, every_filter_of
+from nonlinear_system import CASES, POINT, UKF_ON_PENDULUM, each_case, pendulum
 from scipy import integrate, linalg
 
 import jaxfilter as jf
+
+pytestmark = pytest.mark.unoptimised
 
 A, b, G, C, R = (PARAMS[name] for name in "AbGCR")
 
@@ -30,10 +33,10 @@ def wave(t):
     return jnp.array([jnp.sin(t), jnp.cos(2 * t)])
 
 
-@each(GAUSSIAN)
-def test_every_filter_is_kalman_bucy_on_a_linear_model(method):
+@every_filter_of(quick=["Kalman", "Carleman"], slow=["UKF"])
+def test_on_a_linear_model_it_is_kalman_bucy(method, model):
     ts = np.linspace(0, 20, 9)
-    estimate = method.filter(PLAIN, jf.Signal.from_function(wave, ts))
+    estimate = method.filter(model, jf.Signal.from_function(wave, ts))
     mean, cov = kalman_bucy(lambda t: np.array([np.sin(t), np.cos(2 * t)]), ts)
     np.testing.assert_allclose(estimate.mean, mean, atol=1e-5)
     np.testing.assert_allclose(estimate.cov, cov, atol=1e-5)
@@ -41,11 +44,45 @@ def test_every_filter_is_kalman_bucy_on_a_linear_model(method):
     np.testing.assert_allclose(estimate.cov[-1], steady, atol=1e-5)
 
 
-def test_rates_are_interpolated():
-    ts = np.array([0, 0.5, 0.7, 2])
-    ys = np.random.default_rng(0).normal(size=(4, 2))
-    mean, _ = kalman_bucy(lambda t: np.array([np.interp(t, ts, column) for column in ys.T]), ts)
-    np.testing.assert_allclose(jf.EKF().filter(PLAIN, jf.Signal(ts, ys)).mean, mean, atol=1e-5)
+TS = np.array([0, 0.3, 0.4, 1.0])
+YS = 0.3 + 0.3 * np.random.default_rng(0).normal(size=(4, 2))
+
+
+def by_scipy(case, ys, v=POINT, **options):
+    return case.expected(TS, np.nan * ys, v, signal=reference.rates(TS, ys), **options)
+
+
+@each_case(quick=["UKF"], cases={name: CASES[name] for name in CASES if name != "Carleman"})
+def test_interpolated_rates_on_a_nonlinear_model(case):
+    estimate = case.method.filter(case.model(), jf.Signal(TS, YS[:, :1]))
+    expected = by_scipy(case, YS[:, :1])
+    np.testing.assert_allclose(estimate.mean, expected.mean, atol=1e-6)
+    np.testing.assert_allclose(estimate.cov, expected.cov, atol=1e-6)
+
+
+def test_smoothing_several_nonlinear_channels():
+    def independent_noises(xp, v):
+        *functions, noise, mean, cov = pendulum(xp, v)
+        return *functions, xp.diag(xp.diag(noise)), mean, cov
+
+    case = UKF_ON_PENDULUM._replace(system=independent_noises)
+    estimate = case.method.smooth(case.model(), jf.Signal(TS, YS))
+    expected = by_scipy(case, YS, smooth=True, tol=1e-9)
+    np.testing.assert_allclose(estimate.mean, expected.smooth_mean, atol=1e-6)
+    np.testing.assert_allclose(estimate.cov, expected.smooth_cov, atol=1e-6)
+
+
+def test_gradient_on_a_nonlinear_model():
+    case, ys = CASES["UKF"], YS[:, :1]
+
+    def ours(v):
+        return case.method.log_likelihood(case.model().with_params(v=v), jf.Signal(TS, ys))
+
+    # The reference leaves out the terms that depend only on the last parameter, the noise.
+    expected = reference.central_differences(
+        lambda v: by_scipy(case, ys, [*v, POINT[2]]).log_likelihood, POINT[:2], 1e-4
+    )
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(POINT)[:2], expected, rtol=1e-5)
 
 
 STEP = 0.002
@@ -73,6 +110,7 @@ def test_increments_with_gaps_tend_to_fast_sampling():
     np.testing.assert_allclose(smoothed.cov[1:], expected.smooth_cov, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_likelihood():
     signal = jf.Signal.from_increments(FINE, INCREMENTS)
 

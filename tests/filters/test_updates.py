@@ -27,7 +27,7 @@ def with_options(methods, **options):
     return {name: dataclasses.replace(method, **options) for name, method in methods.items()}
 
 
-@each(GAUSSIAN)
+@each(GAUSSIAN, quick=["EKF", "Carleman"])
 def test_angles(method):
     model = still(lambda x: x, 0.01, np.radians(179), 0.01, state_angles=[0], channel_angles=[0])
     estimate = method.filter(model, jf.Samples([0], [np.radians(-179)]))
@@ -47,7 +47,7 @@ def test_sigma_points_on_both_sides_of_the_cut():
     np.testing.assert_allclose(west.log_likelihood, east.log_likelihood)
 
 
-@each(with_options(GAUSSIAN, iterations=2))
+@each(with_options(GAUSSIAN, iterations=2), quick=["UKF"])
 def test_iterating_does_not_use_a_sample_twice(method):
     seen = hidden if isinstance(method, jf.UKF) else lambda x: x
     estimate = method.filter(still(seen, 1.0, 0.0, 1.0), jf.Samples([0], [1.0]))
@@ -80,13 +80,14 @@ def test_bounds_give_the_most_probable_point_within_them():
         rng = np.random.default_rng(seed)
         mean, root = 2 * rng.normal(size=4), rng.normal(size=(4, 4))
         prior = jf.Gaussian(mean, root @ root.T)
-        found = jf.EKF().filter(model.replace(prior=prior), jf.Samples([0], [np.nan])).mean[0]
+        ours = jf.EKF().filter(model.replace(prior=prior), jf.Samples([0], [np.nan])).mean[0]
         inverse = np.linalg.inv(root)
         limits = ([0, 0, -np.inf, -np.inf], [np.inf, 1, 0.5, np.inf])
         expected = optimize.lsq_linear(inverse, inverse @ mean, limits, method="bvls").x
-        np.testing.assert_allclose(found, expected, atol=1e-7)
+        np.testing.assert_allclose(ours, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @each({name: NONLINEAR[name] for name in ("EKF", "UKF")})
 def test_the_bounded_filter_finds_the_batch_reactor(method):
     def rates(t, c):
@@ -119,7 +120,7 @@ SENSORS = np.array([[1, 1, 1], [1, 1, 1 + DELTA]])
 ILL_CONDITIONED = still(lambda x: SENSORS @ x, DELTA**2 * np.eye(2), np.zeros(3), np.eye(3))
 
 
-@each(with_options(GAUSSIAN, square_root=True))
+@each(with_options(GAUSSIAN, square_root=True), quick=["EKF"])
 def test_ill_conditioning(method):
     estimate = method.filter(ILL_CONDITIONED, jf.Samples([0], [[1.0, 1.0]]))
     with mpmath.workdps(50):

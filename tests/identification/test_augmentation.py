@@ -8,6 +8,8 @@ from identification.lag import FIRST_VARIANCE, MODEL, log_density, moments, reco
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 
 def test_linear_parameters_get_their_exact_posterior():
     data, start, sd = record(0), {"b": 0.2, "x0": 2.0}, np.array([0.5, 3.0])
@@ -15,9 +17,9 @@ def test_linear_parameters_get_their_exact_posterior():
     estimate = jf.KalmanFilter().filter(joint, data)
     us = np.asarray(data.inputs.us)[:, 0]
     mean, cov = moments(us, **start)
-    slopes = np.array([moments(us, **start | {n: start[n] + 1})[0] - mean for n in start])
-    weighted = np.linalg.solve(cov, slopes.T).T
-    posterior = np.linalg.inv(np.diag(sd**-2) + weighted @ slopes.T)
+    sensitivities = np.array([moments(us, **start | {n: start[n] + 1})[0] - mean for n in start])
+    weighted = np.linalg.solve(cov, sensitivities.T).T
+    posterior = np.linalg.inv(np.diag(sd**-2) + weighted @ sensitivities.T)
     shift = posterior @ weighted @ (np.asarray(data.ys)[:, 0] - mean)
     assert estimate.state_names == ("x0", "b", "x0_parameter")
     assert estimate.mean[-1, 1:] == pytest.approx(np.add([*start.values()], shift))

@@ -22,6 +22,8 @@ from statsmodels.stats.stattools import jarque_bera
 import jaxfilter as jf
 from jaxfilter.identification.objective import Objective
 
+pytestmark = pytest.mark.unoptimised
+
 DATA = record(0)
 START = {name: TRUTH[name] for name in FREE}
 DENSITY = functools.partial(log_density, DATA)
@@ -171,6 +173,7 @@ def test_experiments_share_some_parameters():
     assert [len(estimate.mean) for estimate in found.estimates] == [120, 37]
 
 
+@pytest.mark.slow
 def test_experiments_on_their_own_grids():
     rng = np.random.default_rng(0)
 
@@ -185,6 +188,7 @@ def test_experiments_on_their_own_grids():
     assert found.log_likelihood == pytest.approx(np.sum(alone), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits_is_each_alone_and_covers_the_truth():
     records = [record(seed) for seed in range(60)]
     fits = jf.fit_each(MODEL, records, FREE, warn=False)
@@ -194,12 +198,24 @@ def test_a_batch_of_fits_is_each_alone_and_covers_the_truth():
     assert 0.9 < np.mean(covered) < 0.99
 
 
+def test_each_of_a_few_fits_has_its_own_optimum():
+    records = [record(seed) for seed in range(10)]
+    fits = jf.fit_each(MODEL, records, FREE, warn=False)
+    params, top = maximum(functools.partial(log_density, records[7]), START)
+    assert fits.converged.all() and fits[7].params == pytest.approx(params, rel=1e-4)
+    assert fits.log_likelihood[7] == pytest.approx(top, abs=1e-7)
+
+
 def test_several_starts(fit):
     found = quiet_fit(starts=10)
     assert found.start_maxima == pytest.approx(np.full(10, fit.log_likelihood))
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.05), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    ids=["adam", "lbfgs"],
+)
 def test_optax_optimisers(fit, optimizer):
     found = quiet_fit(start={"k": 1.0}, optimizer=optimizer)
     assert found.converged and found.params == pytest.approx(fit.params, rel=1e-3)

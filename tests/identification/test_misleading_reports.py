@@ -9,6 +9,8 @@ import pytest
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 TS = np.arange(40.0)
 YS = 2 + np.random.default_rng(0).normal(size=40)
 

@@ -14,6 +14,7 @@ import jaxfilter as jf
 from jaxfilter.systems.terpolymerization import RATE_CONSTANTS
 
 
+@pytest.mark.slow
 def test_the_reactor_from_starts_wrong_by_three():
     rng, reactor = np.random.default_rng(0), jf.systems.terpolymer(diffusion=0.005, noise_sd=0.01)
     feeds = jf.Inputs(2.0 * np.arange(20), rng.choice([0.2, 5.0], (20, 4)))
@@ -44,6 +45,7 @@ def test_the_search_backs_away_from_a_blow_up():
         jf.fit(model.with_params(k=3.0), data, {"k": jf.Bounded(2, 5)}, filter=jf.UKF())
 
 
+@pytest.mark.slow
 def test_a_particle_filter_agrees_with_the_dense_likelihood():
     data = record(0)
     method = jf.ParticleFilter(500, key=jax.random.key(0), integrator=jf.Integrator(substeps=1))
@@ -55,6 +57,7 @@ def test_a_particle_filter_agrees_with_the_dense_likelihood():
     assert (np.abs([fit.params[name] - params[name] for name in FREE]) < 0.7 * errors).all()
 
 
+@pytest.mark.slow
 def test_signals_of_two_lengths():
     def signal(seed, count):
         ts = 0.02 * np.arange(2000)
@@ -91,6 +94,7 @@ def test_chosen_entries_of_an_array_match_linear_regression():
     assert fit.covariance == pytest.approx(0.25 * np.linalg.inv(columns.T @ columns), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_drift():
     net = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     model = jf.Model(

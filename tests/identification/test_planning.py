@@ -84,6 +84,7 @@ def test_correlated_channels_with_one_missing():
     assert np.diagonal(found.matrix) == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stiff_plan_is_simulated_implicitly():
     model = jf.Model(
         drift=lambda t, x, u, p: 1e7 * (p["a"] - x),
@@ -97,6 +98,7 @@ def test_a_stiff_plan_is_simulated_implicitly():
     assert found.std_errors["a"] == pytest.approx(0.5 / np.sqrt(4))
 
 
+@pytest.mark.slow
 def test_a_design_rivals_the_best_of_all_two_level_profiles():
     def volume(levels):
         return np.linalg.slogdet(dense_information(np.array(levels)))[1] / 8

@@ -9,6 +9,8 @@ from statsmodels.datasets import nile
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 MODELS = Path(__file__).parents[1] / "files" / "models"
 
 
@@ -27,6 +29,7 @@ def load(data_dir, name):
     return file.model, jf.read_data(data_dir / f"{name}.csv", file).samples, file.fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_temperature", [24.5, 28.6])
 def test_armadillo(data_dir, first_temperature):
     published = {"Ro": 0.017593, "Ri": 0.001984, "Cw": 169.597112, "Ci": 18.946350}
@@ -46,6 +49,7 @@ def test_nile():
         assert fit.residuals(lags=9).ljung_box[0] == pytest.approx(8.84, abs=0.005)
 
 
+@pytest.mark.slow
 def test_alpha_pinene(data_dir):
     rates = 1e-5 * np.array([5.9256, 2.9632, 2.0450, 27.4730, 4.0073])
     published = {f"k{i + 1}": rate for i, rate in enumerate(rates)}
@@ -54,6 +58,7 @@ def test_alpha_pinene(data_dir):
         assert 40 * fit.params["sigma"] ** 2 == pytest.approx(19.8721, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_gas_oil(data_dir):
     table = np.loadtxt(data_dir / "gas_oil.csv", delimiter=",", skiprows=1)
     published = {"k1": 11.8467, "k2": 8.3445, "k3": 1.0014}

@@ -1,13 +1,21 @@
-"""Runs every cell of docs/combinations.md on a linear model: `make check-docs`."""
+"""Runs every cell of docs/combinations.md against a SciPy filter: `make check-docs`.
 
+Each filter gets the most nonlinear model that it takes.
+"""
+
+import dataclasses
 import functools
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import reference
+from nonlinear_system import CASES, POINT, Case, saturating
 
 import jaxfilter as jf
+
+pytestmark = pytest.mark.unoptimised
 
 PAGE = (Path(__file__).parents[2] / "docs" / "combinations.md").read_text()
 HEADER, *ROWS = (
@@ -15,74 +23,119 @@ HEADER, *ROWS = (
     for line in PAGE.splitlines()
     if line.startswith(("| filter |", "| `"))
 )
-TS = 0.1 * np.arange(40)
-YS = 1 + np.cos(TS)[:, None] + 0.3 * np.random.default_rng(0).normal(size=(2, len(TS), 1))
-OPTIONS = {
-    "CarlemanFilter": lambda: {"order": 2},
-    "EnsembleFilter": lambda: {"members": 400, "key": jax.random.key(0)},
-    "ParticleFilter": lambda: {"particles": 1000, "key": jax.random.key(0)},
-}
+TS, AHEAD = 0.2 * np.arange(8), np.array([1.6, 2.0])
+YS = 0.5 * np.cos(TS)[:, None] + 0.2 * np.random.default_rng(0).normal(size=(2, len(TS), 1))
+MISSING = np.full((len(TS), 1), np.nan)
+KEY = jax.random.key(0)
+
+FILTERS = {type(case.method).__name__: case for case in CASES.values()}
+TOLERANCES = dict.fromkeys(FILTERS, 1e-5)
+# These have no SciPy twin for every operation. The model is mild enough for them to come close to
+# the Gaussian filter with exact expectations.
+for method, tolerance in [
+    (CASES["Carleman"].method, 0.03),
+    (jf.EnsembleFilter(400, key=KEY), 0.05),
+    (jf.ParticleFilter(1000, key=KEY), 0.05),
+]:
+    FILTERS[type(method).__name__] = Case(method, saturating, reference.gauss_hermite(1, 6))
+    TOLERANCES[type(method).__name__] = tolerance
 
 
-def drift(t, x, u, p):
-    return p["b"] - x
+def by_scipy(case, kind, ys=YS[0], v=POINT, **options):
+    if kind is jf.Signal:
+        return case.expected(TS, MISSING, v, signal=reference.rates(TS, ys), tol=1e-9, **options)
+    return case.expected(TS, ys, v, tol=1e-9, **options)
 
 
-def observe(t, x, u, p):
-    return x
+def likelihood_by_scipy(case, kind, rate):
+    return by_scipy(case, kind, v=[rate, *POINT[1:]]).log_likelihood
 
 
-def model(b=1.0):
-    prior = jf.Gaussian(1.5, 0.5)
-    return jf.Model(
-        drift=drift, diffusion=1.0, observe=observe, noise_cov=0.3, prior=prior, params={"b": b}
+# Each operation returns what the filter gives, and what it should give.
+
+
+def filtered(case, kind):
+    return case.method.filter(case.model(), kind(TS, YS[0])).mean, by_scipy(case, kind).mean
+
+
+def smoothed(case, kind):
+    ours = case.method.smooth(case.model(), kind(TS, YS[0])).mean
+    return ours, by_scipy(case, kind, smooth=True).smooth_mean
+
+
+def forecast(case, kind):
+    ours = case.method.forecast(case.model(), kind(TS, YS[0]), AHEAD).mean
+    end, functions = by_scipy(case, kind), case.system(np, POINT)[:4]
+    rest = (end.mean[-1], end.cov[-1], [TS[-1], *AHEAD], MISSING[:3])
+    return ours, reference.gaussian_filter(case.rule, *functions, *rest).mean[1:]
+
+
+def fitted(case, kind):
+    """The estimate must be where the reference's posterior peaks, within a Newton step."""
+    free, priors = {"v": jf.Real(where=[True, False, False])}, {"v": jf.Gaussian(1.0, 0.04)}
+    fit = jf.fit(case.model(), kind(TS, YS[0]), free, filter=case.method, priors=priors, warn=False)
+    assert fit.converged
+    rate, step = float(fit.params["v"][0]), 1e-3
+    low, middle, high = (
+        likelihood_by_scipy(case, kind, k) - (k - 1) ** 2 / 0.08
+        for k in (rate - step, rate, rate + step)
     )
+    return rate, rate - step * (high - low) / 2 / (high - 2 * middle + low)
 
 
-def in_float32(method, kind):
-    with jax.enable_x64(False):
-        mean = method().filter(model(), kind(TS, YS[0])).mean
-    assert mean.dtype == np.float32
-    return mean
+def study(case, kind):
+    options = {"runs": 2, "key": jax.random.key(1), "signal": kind is jf.Signal}
+    ours = jf.monte_carlo(case.model(), {"it": case.method}, TS, **options)["it"].rmse
+    truth, noise = jf.simulate(case.model(), TS, **options), POINT[2:] ** 2
+    # A simulated signal is constant over each interval, and as rough as its noise.
+    means = [
+        case.expected(TS, MISSING, signal=lambda k, t, ys=ys: (ys[k], noise)).mean
+        if kind is jf.Signal
+        else case.expected(TS, ys).mean
+        for ys in np.asarray(truth.data.ys)
+    ]
+    return ours, np.sqrt(np.mean((np.array(means) - np.asarray(truth.states)) ** 2))
 
 
-def study(method, kind):
-    options = {"runs": 16, "key": jax.random.key(1), "signal": kind is jf.Signal}
-    return jf.monte_carlo(model(), {"it": method()}, TS, **options)["it"].rmse
+def batch(case, kind):
+    ours = case.method.filter(case.model(), kind(TS, YS)).mean
+    return ours, [by_scipy(case, kind, ys).mean for ys in YS]
 
 
-def slope(method, kind):
+def gradient(case, kind):
     """Averaged over copies of one record, since a particle filter's gradient is random."""
     copies = kind(TS, np.repeat(YS[:1], 32, axis=0))
-    return jax.grad(lambda b: method().log_likelihood(model(b), copies).mean())(0.0)
+
+    def mean(v):
+        return case.method.log_likelihood(case.model().with_params(v=v), copies).mean()
+
+    ours = jax.jit(jax.grad(mean))(POINT)[0]
+    theirs = functools.partial(likelihood_by_scipy, case, kind)
+    return ours, reference.central_differences(theirs, POINT[0], 1e-3)
 
 
-def fitted(method, kind):
-    fit = jf.fit(model(), kind(TS, YS[0]), {"b": jf.Real()}, filter=method())
-    assert fit.converged
-    return fit.params["b"]
+def in_float32(case, kind):
+    with jax.enable_x64(False):
+        mean = dataclasses.replace(case.method).filter(case.model(), kind(TS, YS[0])).mean
+    assert mean.dtype == np.float32
+    return mean, by_scipy(case, kind).mean
 
 
 OPERATIONS = {
-    "filter": lambda method, kind: method().filter(model(), kind(TS, YS[0])).mean,
-    "smooth": lambda method, kind: method().smooth(model(), kind(TS, YS[0])).mean,
-    "forecast": lambda method, kind: method().forecast(model(), kind(TS, YS[0]), [4, 5]).mean,
+    "filter": filtered,
+    "smooth": smoothed,
+    "forecast": forecast,
     "fit": fitted,
     "Monte Carlo": study,
-    "batch": lambda method, kind: method().filter(model(), kind(TS, YS)).mean,
-    "gradient": slope,
+    "batch": batch,
+    "gradient": gradient,
     "float32": in_float32,
 }
 
 
-@functools.cache
-def by_kalman(operation, kind):
-    return np.asarray(OPERATIONS[operation](jf.KalmanFilter, kind))
-
-
 def test_the_table_has_every_filter():
-    found = {name: getattr(jf, name) for name in jf.filters.__all__ if "Abstract" not in name}
-    classes = {name: value for name, value in found.items() if isinstance(value, type)}
+    public = {name: getattr(jf, name) for name in jf.filters.__all__ if "Abstract" not in name}
+    classes = {name: value for name, value in public.items() if isinstance(value, type)}
     filters = {name for name, value in classes.items() if issubclass(value, jf.AbstractFilter)}
     assert {row[0] for row in ROWS} == filters
 
@@ -91,14 +144,10 @@ def test_the_table_has_every_filter():
 @pytest.mark.parametrize("kind", [jf.Samples, jf.Signal])
 @pytest.mark.parametrize("operation", HEADER[1:])
 def test_cell(operation, kind, row):
-    def method():
-        return getattr(jf, row[0])(**OPTIONS.get(row[0], dict)())
-
-    cell = row[HEADER.index(operation, 1)]
+    case, cell = FILTERS[row[0]], row[HEADER.index(operation, 1)]
     if cell == "both" or (cell == "samples" and kind is jf.Samples):
-        tolerance = 1e-3 if isinstance(method(), jf.AbstractGaussianFilter) else 0.2
-        found = OPERATIONS[operation](method, kind)
-        np.testing.assert_allclose(found, by_kalman(operation, kind), tolerance, tolerance)
+        tolerance = max(TOLERANCES[row[0]], 1e-4 * (operation in ("fit", "float32")))
+        np.testing.assert_allclose(*OPERATIONS[operation](case, kind), tolerance, tolerance)
     else:
         with pytest.raises(ValueError, match=f"{row[0]} cannot"):
-            OPERATIONS[operation](method, kind)
+            OPERATIONS[operation](case, kind)

@@ -9,6 +9,8 @@ import pytest
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 CENTRE = np.array([0.4, -0.3])
 SMOOTH = jf.Model(
     drift=lambda t, x, u, p: jnp.array([x[1] + t, -p["k"] * jnp.sin(x[0]) - x[0] * x[1]]),
@@ -34,11 +36,11 @@ def test_the_embedding_is_itos_formula_but_for_the_next_degree():
     @jax.jit
     def misfits(x):
         own, theirs = (0.7, x, jnp.zeros(0), p), (0.7, lifted(x), jnp.zeros(0), p)
-        slope, g = jax.jacfwd(lifted)(x), SMOOTH.diffusion(*own)
+        jacobian, g = jax.jacfwd(lifted)(x), SMOOTH.diffusion(*own)
         ito = jnp.einsum("kij,ij->k", jax.jacfwd(jax.jacfwd(lifted))(x), g @ g.T) / 2
         pairs = [
-            (big.drift(*theirs), slope @ SMOOTH.drift(*own) + ito),
-            (big.diffusion(*theirs), slope @ g),
+            (big.drift(*theirs), jacobian @ SMOOTH.drift(*own) + ito),
+            (big.diffusion(*theirs), jacobian @ g),
             (big.observe(*theirs), SMOOTH.observe(*own)),
         ]
         return jnp.array([jnp.abs(a - b).max() for a, b in pairs])
@@ -70,6 +72,7 @@ def test_a_fixed_centre_is_the_sle_on_the_embedding():
     np.testing.assert_allclose(own.log_likelihood, whole.log_likelihood, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_cubic_sensor_table():
     methods = {
         "EKF": jf.EKF(),
@@ -92,6 +95,7 @@ def test_the_cubic_sensor_table():
     assert rmse["SLE"] == pytest.approx(rmse["fixed"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_recentred_it_tracks_lorenz_as_well_as_the_ekf():
     model = jf.systems.lorenz()
     truth = jf.simulate(model, np.arange(100) * 0.05, key=jax.random.key(1), runs=8)

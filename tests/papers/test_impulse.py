@@ -11,6 +11,8 @@ from scipy.integrate import solve_ivp
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 R = 0.25
 SCALAR = jf.Model(
     drift=lambda t, x, u, p: p["a"] * x,
@@ -61,6 +63,7 @@ def test_a_variance_that_settles_below_the_threshold_needs_no_pulse():
     assert plan.ok and plan.times.shape == (0,) and plan.effort == 0
 
 
+@pytest.mark.slow
 def test_firing_times_and_effort_have_the_closed_form_derivatives():
     def found(a, threshold):
         plan = control(threshold).run(SCALAR.with_params(a=a), 0, 5, ts=[5.0])
@@ -80,9 +83,9 @@ def test_a_capped_train_spends_the_same_effort():
     plan = control(max_intensity=1.0).run(SCALAR, 0, 2)
     np.testing.assert_allclose(plan.times, [period(0.3)] * 3, rtol=1e-5)
     np.testing.assert_allclose(plan.intensities, [1, 1, 0.5], rtol=1e-5)
-    spread = control(max_intensity=1.0, spacing=0.01).run(SCALAR, 0, 2)
-    np.testing.assert_allclose(np.diff(spread.times), 0.01)
-    assert spread.variance_after[-1] == pytest.approx(0.1) and spread.effort > plan.effort
+    spaced = control(max_intensity=1.0, spacing=0.01).run(SCALAR, 0, 2)
+    np.testing.assert_allclose(np.diff(spaced.times), 0.01)
+    assert spaced.variance_after[-1] == pytest.approx(0.1) and spaced.effort > plan.effort
 
 
 def test_a_train_that_cannot_keep_up_says_so():
@@ -146,6 +149,7 @@ def test_a_target_below_the_rounding_of_the_mean_is_not_blamed_on_the_sensor():
         jf.impulse_intensity(PAIR, jf.Gaussian([1e17, 0.0], PAIR.prior.cov), 0.3)
 
 
+@pytest.mark.slow
 def test_in_closed_loop_it_keeps_the_bound_that_periodic_sampling_breaks():
     gusty = SCALAR.with_params(a=-0.05, q=0.4, gust=1.2)
     study = control().compare_periodic(gusty, 0, 10, key=jax.random.key(0), runs=400)

@@ -8,6 +8,8 @@ from scipy.integrate import solve_ivp
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 # From SciPy's DOP853 at rtol 1e-11: the RMSE and the final error, for b = 0 and for b = I.
 TABLE = {
     "polynomial": [(0.1112, 0.00010), (0.2647, 0.35101)],
@@ -42,6 +44,7 @@ def experiment():
     return model, paths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_the_terpolymer_experiment_to_its_printed_digits(experiment, name):
     model, paths = experiment
@@ -99,8 +102,8 @@ def test_a_linearised_model_is_the_tangent_and_keeps_its_parameters():
     )
     linear = jf.linearise(model, 2.0).with_params(k=3.0)
     parts = (linear.drift, linear.diffusion, linear.observe, linear.noise_cov)
-    found = [part(0.5, jnp.array([3.0]), None, linear.params).item() for part in parts]
-    assert found == pytest.approx([3 * (np.sin(2) + np.cos(2)) + 0.5, 2, 8 + 12, 5])
+    values = [part(0.5, jnp.array([3.0]), None, linear.params).item() for part in parts]
+    assert values == pytest.approx([3 * (np.sin(2) + np.cos(2)) + 0.5, 2, 8 + 12, 5])
 
 
 def test_bad_arguments_are_named():

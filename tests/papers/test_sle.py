@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 
 def system(n, seed):
     rng = np.random.default_rng(seed)
@@ -23,8 +25,8 @@ def test_it_follows_the_printed_equations():
 
     def rates(t, state):
         x, Q = state[:n], state[n:].reshape(n, n)
-        spread = s["B"] @ x + s["F"]
-        noise = sum(B @ Q @ B.T for B in s["B"]) + spread.T @ spread
+        diffusion = s["B"] @ x + s["F"]
+        noise = sum(B @ Q @ B.T for B in s["B"]) + diffusion.T @ diffusion
         return np.r_[s["A"] @ x + s["N"], (s["A"] @ Q + Q @ s["A"].T + noise).ravel()]
 
     x, Q, C = np.ones(n), np.eye(n), s["C"]
@@ -71,12 +73,14 @@ def runs():
     return [np.asarray(part)[..., 0] for part in (*parts, estimate.std)]
 
 
+@pytest.mark.slow
 def test_predicted_and_updated_estimates_are_unbiased(runs):
     states, updated, predicted, _, _ = runs
     for error in (states - updated, states - predicted):
         assert (np.abs(error.mean(axis=0)) < 4 * error.std(axis=0) / np.sqrt(len(error))).all()
 
 
+@pytest.mark.slow
 def test_the_prediction_nears_the_conditional_mean_exponentially(runs):
     states, estimates, _, innovation, _ = runs
     low = innovation[:, 0] < np.quantile(innovation[:, 0], 0.05)
@@ -85,6 +89,7 @@ def test_the_prediction_nears_the_conditional_mean_exponentially(runs):
     np.testing.assert_allclose(gaps, gaps[0] * np.exp(-0.5 * np.arange(4)), atol=0.02)
 
 
+@pytest.mark.slow
 def test_no_linear_update_has_a_smaller_error(runs):
     states, estimates, _, innovation, std = (part[:, 0] for part in runs)
     best = np.polyval(np.polyfit(innovation, states, 1), innovation)

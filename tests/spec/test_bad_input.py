@@ -12,6 +12,8 @@ import pytest
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 MODEL, DATA = jf.systems.lorenz(), jf.Samples([0, 0.1], [1, 2])
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 PATH = Path(__file__).with_name("fit_format_1.json")
 # Only their types are promised.
 MAY_CHANGE = ("stop_reason", "steps", "warnings")

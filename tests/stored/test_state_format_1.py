@@ -13,6 +13,8 @@ import pytest
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 STORED = Path(__file__).parent
 MODEL = jf.Model(
     drift=lambda t, x, u, p: jnp.array([x[1], u[0] - x[0] - 0.3 * x[1] * x[0]]),
@@ -23,6 +25,8 @@ MODEL = jf.Model(
     state_names=["position", "speed"],
     channel_names=["gauge"],
 )
+# The numbers of the filters that wrote the files and never stopped.
+EXPECTED = json.loads((STORED / "state_format_1.json").read_text())
 FIXED = jf.Integrator(substeps=8)
 METHODS = {
     "extended": jf.EKF(),
@@ -39,18 +43,15 @@ def numbers(state):
 
 
 def go_on(name, state):
-    """A cloud only takes a sample, since its paths depend on how random numbers are drawn."""
+    """Particles only take a sample, since their paths depend on how random numbers are drawn."""
     state = state.update(0.9)
     return state if name in ("ensemble", "particle") else state.predict(1.5).update(0.4)
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_format_1_opens_and_goes_on(name, tmp_path):
-    """The expected numbers are those of the filter that wrote the file and never stopped."""
-    expected = json.loads((STORED / "state_format_1.json").read_text())[name]
+def test_format_1_opens_and_is_saved_the_same(name, tmp_path):
     state = METHODS[name].restore(MODEL, path := STORED / f"state_format_1_{name}.npz")
-    np.testing.assert_allclose(numbers(state), expected["saved"], rtol=1e-12)
-    np.testing.assert_allclose(numbers(go_on(name, state)), expected["later"], rtol=1e-5)
+    np.testing.assert_allclose(numbers(state), EXPECTED[name]["saved"], rtol=1e-12)
     state.save(tmp_path / "again.npz")
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         assert set(old) == set(new)
@@ -59,6 +60,14 @@ def test_format_1_opens_and_goes_on(name, tmp_path):
                 np.testing.assert_allclose(new[key], old[key], 1e-12, 1e-14, strict=True)
             else:
                 np.testing.assert_array_equal(new[key], old[key], strict=True)
+
+
+@pytest.mark.parametrize(
+    "name", [n if n == "extended" else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
+)
+def test_format_1_goes_on(name):
+    state = METHODS[name].restore(MODEL, STORED / f"state_format_1_{name}.npz")
+    np.testing.assert_allclose(numbers(go_on(name, state)), EXPECTED[name]["later"], rtol=1e-5)
 
 
 def test_another_centre_or_a_later_format_is_refused(tmp_path):

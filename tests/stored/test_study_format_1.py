@@ -14,6 +14,8 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.studies import settings
 
+pytestmark = pytest.mark.unoptimised
+
 STORED = Path(__file__).with_name("study_format_1.npz")
 # The runs that the checkpoint holds, and the mean square error of "right" on them.
 DONE, STORED_MSE = 32, 0.029531377587161466

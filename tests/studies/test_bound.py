@@ -6,6 +6,8 @@ import scipy.integrate
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 KEY, TS = jax.random.key(0), np.array([0.5, 0.7, 0.7, 2.0])
 LINEAR = jf.Model(
     drift=lambda t, x, u, p: p["A"] @ x * (1 + p["wave"] * jnp.sin(2 * t)),

@@ -9,6 +9,8 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.backend import streams
 
+pytestmark = pytest.mark.unoptimised
+
 KEY, STEPS = jax.random.key(0), np.array([4, 8, 16])
 
 

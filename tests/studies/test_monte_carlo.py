@@ -161,6 +161,7 @@ def test_true_states_are_matched_by_name_and_inputs_by_run():
     np.testing.assert_allclose(found.rmse_over_time, 0.1 / np.sqrt(np.arange(20) + 2), rtol=0.12)
 
 
+@pytest.mark.slow
 def test_a_signal_is_filtered_consistently_and_meets_its_bound():
     ts, model = np.linspace(0, 3, 151), MODEL.with_params(r=0.2)
     study = jf.monte_carlo(model, {"EKF": jf.EKF()}, ts, key=KEY, signal=True, bound=True)
@@ -219,6 +220,7 @@ def runs_saved(path):
         return int(saved.get("sum/study/runs", 0))
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_with_the_same_result(study, tmp_path, monkeypatch):
     path, run, firsts = tmp_path / "study.npz", blocks.Blocks.run, []
     cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir}
@@ -293,6 +295,7 @@ def test_a_checkpoint_overwrites_no_other_file(tmp_path):
         study_of(checkpoint=tmp_path / "nowhere" / "study.npz")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_statistics_of_one(study, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

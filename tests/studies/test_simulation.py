@@ -113,6 +113,7 @@ def test_noise_that_depends_on_the_state_is_read_as_ito():
     assert scipy.stats.kstest(np.log(ends) + 0.5, "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_square_root_noise_has_the_exact_law_even_at_zero():
     model = scalar(lambda x, p: p["a"] - x, lambda x, p: jnp.sqrt(jnp.maximum(x, 0)), a=1.0)
     for a in (1.0, 0.3):
@@ -122,6 +123,7 @@ def test_square_root_noise_has_the_exact_law_even_at_zero():
         assert truth.ok.all() and scipy.stats.kstest(np.ravel(truth.states), law.cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_long_gaps_keep_a_nonlinear_models_stationary_law():
     model = scalar(lambda x, p: -(x**3), lambda x, p: jnp.ones(1))
     states = jf.simulate(model, 5.0 * np.arange(2, 12), t0=0.0, key=KEY, runs=10_000).states
@@ -132,6 +134,7 @@ def test_long_gaps_keep_a_nonlinear_models_stationary_law():
 RELAY = scalar(lambda x, p: -jnp.sign(x), lambda x, p: jnp.ones(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x0", "t"), [(0.0, 10.0), (1.5, 3.0)])
 def test_a_drift_that_jumps_keeps_its_law(x0, t):
     def cdf(y):

@@ -72,6 +72,7 @@ def test_innovations_are_those_of_the_kalman_filter(method):
     np.testing.assert_allclose(estimate.standardised_innovation, whitened, atol=1e-9)
 
 
+@pytest.mark.slow
 @both
 def test_errors_over_keys_are_unbiased_and_as_small_as_the_count_promises(method):
     exact = reference.kalman(PARAMS, TS, NEAR)
@@ -138,7 +139,7 @@ def test_collapsed_weights_give_a_warning():
         state.predict(0.1)
 
 
-@both
+@each({"particle": PARTICLE, "ensemble": ENSEMBLE}, quick=["particle"])
 def test_on_line_equals_the_whole_record_across_a_restart(method, tmp_path):
     ys = np.where([[True, True]] * 3 + [[False, False]] + [[True, False]] * 2, YS, np.nan)
     whole, state = run(method, ys=ys), method.start(PLAIN)
@@ -161,6 +162,7 @@ def with_gradient(params, method, ys):
 SMOOTH = jf.EnsembleFilter(COUNT, key=KEY, integrator=jf.Integrator(substeps=2))
 
 
+@pytest.mark.slow
 @each({"particle": PARTICLE, "ensemble": SMOOTH})
 @pytest.mark.parametrize(
     ("ys", "changes"),
@@ -170,8 +172,8 @@ SMOOTH = jf.EnsembleFilter(COUNT, key=KEY, integrator=jf.Integrator(substeps=2))
 def test_gradients_are_finite_and_tend_to_the_kalman_filters(method, ys, changes):
     params = PARAMS | changes
     keys = jax.random.split(KEY, 6 if method is PARTICLE else 1)
-    found = [with_gradient(params, dataclasses.replace(method, key=key), ys)[1] for key in keys]
-    assert all(np.isfinite(part).all() for part in jax.tree.leaves(found))
+    gradients = [with_gradient(params, dataclasses.replace(method, key=key), ys)[1] for key in keys]
+    assert all(np.isfinite(part).all() for part in jax.tree.leaves(gradients))
     for name in ("A", "b", "G", "C", "m0"):
         exact = reference.central_differences(
             lambda value, name=name: (
@@ -179,17 +181,32 @@ def test_gradients_are_finite_and_tend_to_the_kalman_filters(method, ys, changes
             ),
             params[name],
         )
-        average = np.mean([each[name] for each in found], axis=0)
+        average = np.mean([each[name] for each in gradients], axis=0)
         np.testing.assert_allclose(average, exact, atol=0.1 + 0.05 * abs(exact).max())
 
 
-def test_with_fixed_steps_an_ensembles_gradient_is_the_slope_of_its_own_likelihood():
-    slope = reference.central_differences(
+def test_the_gradient_passes_through_resampling():
+    """Without the weights' derivatives, which resampling must carry, it would be biased."""
+    method = jf.ParticleFilter(COUNT, key=KEY, resample_below=1, integrator=SMOOTH.integrator)
+
+    def ours(b):
+        return method.log_likelihood(PLAIN.with_params(b=b), jf.Samples(TS / 4, NEAR))
+
+    exact = reference.central_differences(
+        lambda b: reference.kalman(PARAMS | {"b": b}, TS / 4, NEAR).log_likelihood, PARAMS["b"]
+    )
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(PARAMS["b"]), exact, atol=0.03)
+
+
+@pytest.mark.slow
+def test_with_fixed_steps_an_ensembles_gradient_is_that_of_its_own_likelihood():
+    differences = reference.central_differences(
         lambda A: with_gradient(PARAMS | {"A": A}, SMOOTH, YS)[0], PARAMS["A"]
     )
-    np.testing.assert_allclose(with_gradient(PARAMS, SMOOTH, YS)[1]["A"], slope, rtol=1e-6)
+    np.testing.assert_allclose(with_gradient(PARAMS, SMOOTH, YS)[1]["A"], differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_single_precision_with_clock_times(method):
     ts = np.arange(6.0)

@@ -14,7 +14,7 @@ from jaxfilter.inference.particles.bootstrap import systematic
 
 KEY, COUNT = jax.random.key(1), 10_000
 PARTICLE, ENSEMBLE = jf.ParticleFilter(COUNT, key=KEY), jf.EnsembleFilter(COUNT, key=KEY)
-both = each({"particle": PARTICLE, "ensemble": ENSEMBLE})
+both = each({"particle": PARTICLE, "ensemble": ENSEMBLE}, quick=["particle"])
 
 # Unrelated small cases side by side, so that they share one compilation.
 STATES = GROWTH, RUNAWAY, ROOT, HEADING, TANK, SQUARES, HIDDEN, LEVEL = range(8)
@@ -74,7 +74,7 @@ def test_angles_meet_the_short_way_round(method):
 
 @both
 @pytest.mark.parametrize("level", [0.0, -10.0])
-def test_points_are_moved_within_their_bounds_and_keep_a_spread(method, level):
+def test_points_are_moved_within_their_bounds_and_keep_a_variance(method, level):
     estimate = run_cases(method, level=level)
     np.testing.assert_allclose(estimate.mean[..., LEVEL], stats.norm.pdf(0), atol=0.02)
     np.testing.assert_allclose(estimate.cov[..., LEVEL, LEVEL], 0.5 - 0.5 / np.pi, rtol=0.1)
@@ -121,29 +121,30 @@ def test_particles_refuse_a_nonlinear_sensor_without_noise():
         run_cases(PARTICLE, first=(np.nan, np.nan, 1.0), r=0.0)
 
 
+@pytest.mark.slow
 def test_particles_reach_the_optimal_error_on_the_cubic_sensor():
     runs, rng = 200, np.random.default_rng(0)
-    decay, spread = np.exp(-0.05), np.sqrt(1 - np.exp(-0.1))
+    decay, step_sd = np.exp(-0.05), np.sqrt(1 - np.exp(-0.1))
     grid = np.linspace(-6, 6, 601)
-    transition = stats.norm.pdf(grid, decay * grid[:, None], spread)
+    transition = stats.norm.pdf(grid, decay * grid[:, None], step_sd)
     x, density = rng.normal(0.1, 1, runs), stats.norm.pdf(grid, 0.1, 1)
     history = []
     for _ in range(100):
-        x = decay * x + spread * rng.normal(size=runs)
+        x = decay * x + step_sd * rng.normal(size=runs)
         y = x**3 + rng.normal(size=runs)
         density = density @ transition * np.exp(-((y[:, None] - grid**3) ** 2) / 2)
         density /= density.sum(axis=1, keepdims=True)
         history.append((x, y, density @ grid))
     states, ys, optimal = np.transpose(history, (1, 2, 0))
     data = jf.Samples(0.1 * np.arange(1, 101), ys[..., None], t0=0)
-    found = jf.ParticleFilter(500, key=KEY).filter(jf.systems.cubic_sensor(), data, throw=False)
+    estimate = jf.ParticleFilter(500, key=KEY).filter(jf.systems.cubic_sensor(), data, throw=False)
 
     def distance(a, b):
         return np.sqrt(np.mean((a - b) ** 2))
 
-    assert distance(found.mean[..., 0], states) == pytest.approx(0.422, abs=0.015)
-    assert distance(found.mean[..., 0], states) < 1.01 * distance(optimal, states)
-    assert distance(found.mean[..., 0], optimal) < 0.04
+    assert distance(estimate.mean[..., 0], states) == pytest.approx(0.422, abs=0.015)
+    assert distance(estimate.mean[..., 0], states) < 1.01 * distance(optimal, states)
+    assert distance(estimate.mean[..., 0], optimal) < 0.04
 
 
 def test_a_small_inflated_ensemble_solves_the_ill_conditioned_update_in_every_run():

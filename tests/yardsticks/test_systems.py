@@ -7,6 +7,8 @@ from scipy import integrate
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 
 def at(model, name, x):
     return np.asarray(getattr(model, name)(0.0, jax.numpy.asarray(x, float), None, model.params))
@@ -50,9 +52,11 @@ def test_the_radar_reports_range_and_bearing():
 
 
 def test_van_der_pols_limit_cycle_has_its_known_period_and_amplitude():
-    found = solve(jf.systems.van_der_pol(), [2, 0], 40, events=lambda t, x: x[1])
-    assert found.t_events[0][-1] - found.t_events[0][-3] == pytest.approx(6.6632868593, rel=1e-7)
-    assert abs(found.y_events[0][-1, 0]) == pytest.approx(2.0086198609, rel=1e-7)
+    solution = solve(jf.systems.van_der_pol(), [2, 0], 40, events=lambda t, x: x[1])
+    assert solution.t_events[0][-1] - solution.t_events[0][-3] == pytest.approx(
+        6.6632868593, rel=1e-7
+    )
+    assert abs(solution.y_events[0][-1, 0]) == pytest.approx(2.0086198609, rel=1e-7)
     np.testing.assert_allclose(at(jf.systems.van_der_pol(1000), "drift", [2, 1]), [1, -3002])
 
 

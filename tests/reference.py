@@ -118,18 +118,21 @@ class OnPoints:
         return np.einsum("p,piw,pjw->ij", self.weights, values, values)
 
 
+def on_points(points, weights, cov_weights=None):
+    return OnPoints(points, weights, weights if cov_weights is None else cov_weights)
+
+
 def unscented(n, alpha=1.0, beta=0.0, kappa=0.0):
     lam = alpha**2 * (n + kappa) - n
     points = np.sqrt(n + lam) * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)])
     weights = np.append(lam, np.full(2 * n, 0.5)) / (n + lam)
-    return OnPoints(points, weights, weights + (1 - alpha**2 + beta) * np.eye(2 * n + 1)[0])
+    return on_points(points, weights, weights + (1 - alpha**2 + beta) * np.eye(2 * n + 1)[0])
 
 
 def gauss_hermite(n, order):
     nodes, weights = np.polynomial.hermite.hermgauss(order)
     grid = np.indices((order,) * n).reshape(n, -1).T
-    weights = weights[grid].prod(axis=1) / np.pi ** (n / 2)
-    return OnPoints(np.sqrt(2) * nodes[grid], weights, weights)
+    return on_points(np.sqrt(2) * nodes[grid], weights[grid].prod(axis=1) / np.pi ** (n / 2))
 
 
 def taylor(n, order, drift_point=None):

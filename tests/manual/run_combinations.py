@@ -29,6 +29,10 @@ MISSING = np.full((len(TS), 1), np.nan)
 KEY = jax.random.key(0)
 
 FILTERS = {type(case.method).__name__: case for case in CASES.values()}
+OWN_POINTS = np.array([[-0.5], [2.0]]), np.array([0.8, 0.2]), np.array([0.8, 0.2])
+FILTERS["SigmaPointFilter"] = Case(
+    jf.SigmaPointFilter(lambda n: OWN_POINTS), saturating, reference.on_points(*OWN_POINTS)
+)
 TOLERANCES = dict.fromkeys(FILTERS, 1e-5)
 # These have no SciPy twin for every operation. The model is mild enough for them to come close to
 # the Gaussian filter with exact expectations.

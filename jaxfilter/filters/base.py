@@ -18,6 +18,7 @@ from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations
@@ -157,14 +158,14 @@ def _reported_at(data: Any, at: Any, inputs: Inputs | None = None) -> tuple[Any,
     ), times
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(method: AbstractFilter, model: Model, data: AbstractRecord) -> Answer:
     problem = driver.prepare(method, model, data)
     result = driver.solve(problem, history=False)
     return answer(problem, result, driver.single_or_batch(problem, result.end.log_likelihood))
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     method: AbstractFilter, model: Model, data: AbstractRecord, at: Times | None, smoothing: bool
 ) -> Answer:
@@ -173,7 +174,7 @@ def _estimate(
     return answer(problem, result, driver.estimate_of(problem, result, at or data.times))
 
 
-@eqx.filter_jit
+@compiled
 def _paths(
     method: AbstractFilter,
     model: Model,

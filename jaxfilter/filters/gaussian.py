@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
@@ -85,7 +84,7 @@ class AbstractGaussianFilter(AbstractFilter):
         Any of `y` may be NaN, for missing. `u` is the vector of inputs at `t`.
         """
         t, u = instant_arguments(model, t, u)
-        node = single_steps.node_of(t, t, u, None, single_steps.sample_of(y, np.size(y)))
+        node = single_steps.node_of(t, t, u, None, single_steps.sample_of(y))
         return single_steps.reported(*single_steps.step(self, model, belief, node), t, throw)
 
     def linearise(self, model: Model, belief: Gaussian, t: Any, u: Any = None) -> LinearisedSensor:

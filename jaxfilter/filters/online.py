@@ -19,6 +19,7 @@ from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.status import first_failure
 from jaxfilter.spec.times import Times
@@ -89,7 +90,7 @@ class FilterState(eqx.Module):
         if y.ndim > 1 or y.size != len(names):
             raise ValueError(f"y must have shape ({len(names)},), for {names}, got {y.shape}.")
         check_finite(y, "y", nan_is_missing=True)
-        return self._step(self._instant, y.reshape(-1), inputs, throw)
+        return self._step(self._instant, y, inputs, throw)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write this state to a file, whole or not at all. The model is not part of it."""
@@ -176,7 +177,7 @@ def _checked(state: FilterState, collapse: Array | None, throw: bool) -> FilterS
     return state
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     method: Any,
     model: Model,
@@ -192,7 +193,7 @@ def _advance(
     if y is None:
         equations, _ = read_model(model, input_count(model, inputs))
         y = jnp.full(equations.m, jnp.nan)
-    data = Samples(until[None], y[None], inputs=inputs, t0=since)
+    data = Samples(until[None], y.reshape(1, -1), inputs=inputs, t0=since)
     problem = driver.prepare(method, model, data)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)

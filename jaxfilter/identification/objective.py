@@ -30,6 +30,7 @@ from jaxfilter.identification.search.batch import Point, lowest
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 
 
 def is_rough(method: AbstractFilter, model: Model) -> bool:
@@ -146,7 +147,7 @@ class Objective:
         return [np.atleast_1d(value)[:count], np.atleast_2d(gradient)[:count]]
 
 
-@eqx.filter_jit
+@compiled
 def _compiled(
     mode: Mode,
     method: AbstractFilter,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import INPUTS, TIME, Equations
 from jaxfilter.symbolic.instant import instant_arguments, instant_symbols
@@ -137,7 +137,7 @@ def _run(kernel: Callable, pulses: Pulses, values: Constants, belief: Gaussian, 
     return [part[0] for part in map_runs(block, args, floats_per_run=pulses.filter.floats_per_run)]
 
 
-@eqx.filter_jit
+@compiled
 def _jump(setting: _Setting, y: Array, intensity: Array) -> tuple[Gaussian, Array]:
     _, pulses, values = _prepared(setting)
     if y.ndim > 1 or y.size != pulses.m:
@@ -159,7 +159,7 @@ def _jump(setting: _Setting, y: Array, intensity: Array) -> tuple[Gaussian, Arra
     return Gaussian(mean * factor, cov * factor), status
 
 
-@eqx.filter_jit
+@compiled
 def _intensity(setting: _Setting, target: Array, watch: options.Watch) -> tuple:
     """The intensity and its status; then the floor, the weights and the states' names."""
     equations, pulses, values = _prepared(setting)

@@ -22,6 +22,7 @@ from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import as_floats, as_host_floats, check_finite, float_dtype, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
@@ -110,7 +111,7 @@ class _Method:
         }
 
 
-@eqx.filter_jit
+@compiled
 def solve(control: Any, job: Job, changes: Constants | None = None) -> tuple[Schedule, PulseStart]:
     """The schedule, padded to `max_firings`, and the pulse at which a run stopped.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.spec.checks import as_floats, is_traced
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.symbolic import derivatives, graph
 from jaxfilter.symbolic.instant import instant_arguments, read_instant
 
@@ -66,7 +67,7 @@ def impulse_stability(model: Model, state: Any, *, t: Any = 0.0, inputs: Any = N
     return Stability(*(rate.reshape(points) for rate in rates))
 
 
-@eqx.filter_jit
+@compiled
 def _rates(model: Model, states: Array, ts: Array, us: Array) -> tuple[Array, Array]:
     def at(state: Array, t: Array, u: Array) -> tuple[Array, Array]:
         equations, evaluator_at = read_instant(model, t, u)

@@ -126,7 +126,7 @@ def solve(
 
     args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
     end, kept = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
-    failure = problem.timeline.failure_times(problem.start, end.status, end.passed, end.reached)
+    failure = problem.timeline.failure_times(problem.start, end.passed, end.reached)
     return Result(end, failure, kept)
 
 

@@ -24,6 +24,7 @@ from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import read_model
 
@@ -89,7 +90,7 @@ def kalman_update(
     return reported(*_kalman_update(belief, sample_of(y, len(sensor.mean)), sensor), np.nan, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _kalman_update(belief: Gaussian, y: Array, sensor: LinearisedSensor) -> tuple[Any, Array]:
     def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
         belief, y, own = _widened(args[0], args), *args[1:]
@@ -101,7 +102,7 @@ def _kalman_update(belief: Gaussian, y: Array, sensor: LinearisedSensor) -> tupl
     return _one_run(kernel, (belief, y, sensor), belief.cov.size)
 
 
-@eqx.filter_jit
+@compiled
 def step(method: Method, model: Model, belief: Gaussian, node: Node) -> tuple[Any, Array]:
     """The belief, log density and status after the node's sample, or else after its segment."""
     task = Task(len(node.inputs), ramps=node.segment.input_slope is not None)
@@ -168,9 +169,9 @@ def check_belief(belief: Any, n: int, source: str) -> None:
         )
 
 
-def sample_of(y: Any, m: int) -> Float[Array, " m"]:
-    y = jnp.atleast_1d(as_floats(y, "y"))
-    if y.shape != (m,):
+def sample_of(y: Any, m: int | None = None) -> Float[Array, " m"]:
+    y = as_floats(y if y is None or isinstance(y, list | tuple) or np.ndim(y) else [y], "y")
+    if m is not None and y.shape != (m,):
         raise ValueError(f"y must have shape ({m},), a value for each channel, got {y.shape}.")
     check_finite(y, "y", nan_is_missing=True)
     return y

@@ -62,13 +62,12 @@ class Timeline(NamedTuple):
     reported: Int[Array, " T"] | None
     """The nodes at which results are wanted, or None for all."""
 
-    def failure_times(self, start: Times, status: Array, passed: Array, reached: Array) -> Times:
-        """When each run failed, `reached` of the way past `passed` nodes; NaN if it did not."""
+    def failure_times(self, start: Times, passed: Array, reached: Array) -> Times:
+        """When each run failed, `reached` of the way past `passed` nodes, if it did."""
         edges = jax.lax.stop_gradient(Times.join([start, self.times]))
         index = jnp.minimum(passed, len(edges) - 2)
         begin = edges[index]
-        further = jnp.where(status == 0, jnp.nan, reached * (edges[index + 1] - begin))
-        further = jax.lax.stop_gradient(further)
+        further = jax.lax.stop_gradient(reached * (edges[index + 1] - begin))
         if begin.low is None:
             return Times(begin.high + further, None)
         return Times(begin.high, begin.low + further)

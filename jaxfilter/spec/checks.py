@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.messages import Message, Option
+from jaxfilter.spec.nans import expecting_nans
 
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -58,7 +59,7 @@ def as_floats(value: Any, name: str) -> Float[Array, "..."]:
         raise ValueError(f"{name} must be an array of real numbers, got None.")
     if is_traced(value):
         return jnp.asarray(value, dtype=float_dtype())
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), expecting_nans():
         if isinstance(value, jax.Array) and not (jnp.iscomplexobj(value) or _is_pinned(value)):
             return jnp.asarray(value, dtype=float_dtype())
         return jax.device_put(as_host_floats(value, name).astype(float_dtype()))
@@ -74,7 +75,7 @@ def as_table(value: Any, rows: int, name: str, column: str) -> Float[Array, "*ru
     table = as_floats(value, name)
     shape = table.shape
     if table.ndim == 1:
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), expecting_nans():
             table = table[:, None]
     if table.ndim not in (2, 3) or table.shape[-2] != rows or table.size == 0:
         hint = ""

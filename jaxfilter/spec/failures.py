@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfilter.spec.messages import Diagnosis, Instant, Message
@@ -72,9 +73,15 @@ def report_failures(
 ) -> None:
     """Raise for a failed single run, or warn with a count for a batch.
 
-    `depth` of the library's own functions lie between this one and the user's line.
+    Under `jax.debug_nans` any failure raises what JAX would. `depth` of the library's own
+    functions lie between this one and the user's line.
     """
     status, times = np.asarray(status), np.asarray(times)
+    if jax.debug_nans.value:
+        first = np.flatnonzero(status)[0]
+        failure = error(Status(int(status.flat[first])), float(times.flat[first]), partial)
+        where = f"Run {first}: " if status.ndim else ""
+        raise FloatingPointError(failure.diagnosis.after(where)) from failure
     if status.ndim == 0:
         raise error(Status(int(status)), float(times), partial)
     failed = np.flatnonzero(status)

@@ -1,9 +1,11 @@
 """What every result of runs says about their success."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.spec.nans import expecting_nans
 from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 
@@ -22,4 +24,7 @@ class AbstractOutcome(eqx.Module):
     @property
     def failure_time(self) -> Float[Array | np.ndarray, "*runs"]:
         """When the run failed; NaN if it did not."""
-        return self._failure.values
+        times = self._failure.values
+        with expecting_nans():
+            where = np.where if isinstance(times, np.ndarray | np.generic) else jnp.where
+            return where(self.ok, np.nan, times)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfilter.spec.checks import as_table, check_finite, is_traced
 from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.inputs import Inputs, input_knots
+from jaxfilter.spec.nans import expecting_nans
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.times import Times, start_time
@@ -79,7 +80,7 @@ class Signal(AbstractRecord):
         has_first = t0 is not None and len(shape) > 0 and shape[-min(2, len(shape))] == len(times)
         increments = as_table(dys, len(times) - (not has_first), "dys", "channel")
         check_finite(increments, "dys", nan_is_missing=True)
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), expecting_nans():
             widths = times - Times.join([start_time(t0, times), times[:-1]])
             if not has_first:
                 gap = jnp.full_like(increments[..., :1, :], jnp.nan)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import scipy.special
 
+from jaxfilter.spec.nans import expecting_nans
 from jaxfilter.studies import tally
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.scenario import block_numbers
@@ -70,7 +71,8 @@ class Blocks:
                 compiling.append(time.perf_counter() - start)
             return jax.block_until_ready(self._compiled[signature](*args))
 
-        yield call
+        with expecting_nans():
+            yield call
         spent = {
             "compile": sum(compiling, 0.0),
             "run": time.perf_counter() - began - sum(compiling),

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, Parameters
+from jaxfilter.spec.nans import compiled
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.entrants import AbstractEntrant
 from jaxfilter.studies.simulation import Simulation
@@ -75,7 +76,7 @@ def weights(count: int) -> Float[np.ndarray, " count"]:
     return np.sqrt(2.0 + np.arange(count))
 
 
-@eqx.filter_jit
+@compiled
 def values_at(model: Model, probes: Probes) -> dict[str, Float[Array, "points rows"]]:
     """Each function's values, with a matrix's columns summed under `weights`."""
 

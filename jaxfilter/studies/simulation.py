@@ -17,6 +17,7 @@ from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.outcome import AbstractOutcome
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
@@ -94,7 +95,7 @@ def simulate(
     return result
 
 
-@eqx.filter_jit
+@compiled
 def simulate_runs(
     model: Model,
     record: Any,
@@ -129,7 +130,7 @@ def simulate_runs(
     if signal:
         widths = (record.times - Times.join([record.start, record.times[:-1]]))[None, :, None]
         ys = jnp.where(widths > 0, ys / jnp.where(widths > 0, widths, 1), jnp.nan)
-    failure = timeline.failure_times(record.start, status, passed, reached)
+    failure = timeline.failure_times(record.start, passed, reached)
     parts = (states, ys, status, failure)
     states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
     return Simulation(

@@ -23,6 +23,7 @@ from jaxfilter.identification.tables import WIDTH, Printable, number, table, war
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.progress import Progress
 from jaxfilter.spec.samples import Samples
 
@@ -170,7 +171,7 @@ class _Criterion(NamedTuple):
         return jnp.linalg.slogdet(cov)[1] / (2 * len(cov)) + jnp.mean(jnp.log(units))
 
 
-@eqx.filter_jit
+@compiled
 def _loss(
     mode: Mode,
     us: Array,

@@ -21,6 +21,7 @@ from jaxfilter.inference.estimate import Estimate
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.samples import Samples
 from jaxfilter.studies.simulation import simulate_runs
 
@@ -56,7 +57,7 @@ class Predictor(NamedTuple):
         return errors.T.reshape(shape), jnp.log(factors.pivots).T.reshape(shape)
 
 
-@eqx.filter_jit
+@compiled
 def sampled_information(
     differences: bool, predictor: Predictor, data: Samples
 ) -> tuple[Float[Array, "runs free free"], Float[Array, "free free"]]:

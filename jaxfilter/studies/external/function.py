@@ -108,8 +108,6 @@ def _estimate_of(
     def absent(*shape: int) -> np.ndarray:
         return np.full((runs, *shape), np.nan, batch.means.dtype)
 
-    # `Times.of` takes only finite times.
-    finite = Times.of(np.nan_to_num(failed_at))
     fields = {
         "mean": batch.means,
         "cov": batch.covariances,
@@ -122,7 +120,7 @@ def _estimate_of(
         "log_likelihood": absent(),
         "log_likelihood_terms": absent(times),
         "status": batch.status,
-        "_failure": jax.tree.map(lambda word: np.where(batch.status != 0, word, np.nan), finite),
+        "_failure": Times.of(np.nan_to_num(failed_at)),
     }
     return Estimate(
         _times=data.times,

@@ -9,18 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_floats, check_finite, is_traced
-from jaxfilter.spec.closures import digest_of_closure
+from jaxfilter.spec.checks import as_floats, check_finite, is_traced, unknown_name
 
 ModelFunction = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " inputs"], Any], Any]
+
+
+@jax.tree_util.register_pytree_node_class
+class Parameters(dict):
+    """The dictionary that a model's functions receive, which explains a misspelt name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown_name("parameter", name, self)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Parameters":
+        return cls(zip(names, values, strict=True))
 
 
 class StaticFunction(eqx.Module):
     """A plain function, which belongs to the structure of a pytree and not to its leaves."""
 
     function: Callable = eqx.field(static=True)
-    digest: str = eqx.field(static=True, repr=False)
-    """Keeps a model that is built anew, after a global has changed, from reusing stale code."""
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -53,4 +65,4 @@ class ConstantMatrix(eqx.Module):
 
 def as_pytree_function(function: Callable) -> Callable:
     is_plain = jax.tree_util.all_leaves([function])
-    return StaticFunction(function, digest_of_closure(function)) if is_plain else function
+    return StaticFunction(function) if is_plain else function

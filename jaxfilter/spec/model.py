@@ -13,9 +13,15 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_floats, check_covariance, check_finite, unknown_name
 from jaxfilter.spec.functions import ConstantMatrix, ModelFunction, as_pytree_function
+from jaxfilter.spec.functions import Parameters as Parameters
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.tracing import Functions, prior_at, trace_functions
+from jaxfilter.spec.versions import Version
 
 Bounds = tuple[tuple[str | int, tuple[float, float]], ...]
+
+# A model that declares no inputs is first traced with the fewest that work, up to this many.
+_MAX_GUESSED_INPUTS = 8
 
 
 class Model(eqx.Module):
@@ -23,7 +29,8 @@ class Model(eqx.Module):
 
     Each function takes `(t, x, u, p)`: the time, one state of shape (n,), the inputs of shape
     (inputs,), and the dictionary of parameters. Write them in plain `jax.numpy`. They are
-    compiled on first use, so after changing a global variable that they read, build a new model.
+    compiled on first use, so after changing anything else that they read, build a new model. That
+    traces them, and reuses compiled code only if they still compute the same.
 
     Args:
         drift: Returns shape (n,).
@@ -34,7 +41,7 @@ class Model(eqx.Module):
             constant matrix. For a `Signal` it is the spectral density.
         prior: The state's `Gaussian` at the start of the record, or a function of `p` that
             returns one.
-        params: Values by name. Each may be a number, an array or any pytree.
+        params: Values by name. Each may be a number, an array, a random key or any pytree.
         state_names: Names for tables, plots and files; by default x0, x1, ...
         channel_names: Likewise for the observations; by default y0, y1, ...
         input_names: Likewise for the inputs.
@@ -58,6 +65,7 @@ class Model(eqx.Module):
     state_angles: tuple[str | int, ...] = eqx.field(static=True)
     channel_angles: tuple[str | int, ...] = eqx.field(static=True)
     state_bounds: Bounds = eqx.field(static=True)
+    _version: Version = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -99,6 +107,9 @@ class Model(eqx.Module):
         self.state_angles = _keys(state_angles)
         self.channel_angles = _keys(channel_angles)
         self.state_bounds = _bounds(state_bounds)
+        declared = self.default_inputs if self.input_names is None else self.input_names
+        counts = range(_MAX_GUESSED_INPUTS + 1) if declared is None else [len(declared)]
+        self._version = Version.of(trace_functions, functions_of(self), ((k,) for k in counts))
 
     def with_params(self, /, **values: Any) -> "Model":
         """A copy with new values for some parameters. Filtering it needs no new compilation."""
@@ -118,6 +129,7 @@ class Model(eqx.Module):
     def replace(self, **parts: Any) -> "Model":
         """A copy with some of the constructor's arguments replaced."""
         current = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del current["_version"]
         for name in parts:
             if name not in current:
                 raise unknown_name("part of a model", name, current)
@@ -125,33 +137,24 @@ class Model(eqx.Module):
 
     def initial(self) -> Gaussian:
         """The prior at the present parameter values."""
-        if isinstance(self.prior, Gaussian):
-            return self.prior
-        prior = self.prior(Parameters(self.params))
-        if not isinstance(prior, Gaussian):
-            raise TypeError(f"prior must return a jaxfilter.Gaussian, got {type(prior).__name__}.")
-        return prior
+        with self._version.context():
+            return prior_at(self.prior, self.params)
+
+
+def functions_of(model: Model) -> Functions:
+    names = ("drift", "diffusion", "observe", "noise_cov")
+    return Functions(model.params, model.prior, {name: getattr(model, name) for name in names})
+
+
+def trace_model(model: Model, n_inputs: int) -> dict[str, Any]:
+    """The jaxprs of the prior and of each function, as `tracing.trace_functions` gives them."""
+    return checked_model(model)._version.trace(trace_functions, functions_of(model), n_inputs)
 
 
 def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
     return model
-
-
-@jax.tree_util.register_pytree_node_class
-class Parameters(dict):
-    """The dictionary that a model's functions receive, which explains a misspelt name."""
-
-    def __missing__(self, name: str) -> Any:
-        raise unknown_name("parameter", name, self)
-
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
-        return list(self.values()), tuple(self)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Parameters":
-        return cls(zip(names, values, strict=True))
 
 
 def _function(function: Any, name: str) -> ModelFunction:
@@ -190,8 +193,9 @@ def _parameter(value: Any, name: str) -> Any:
 
     def convert(leaf: Any) -> Any:
         is_float_array = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        is_bare_integer = leaf is value and eqx.is_array(leaf) and leaf.ndim == 0
-        if _is_number(leaf) or is_float_array or (is_bare_integer and leaf.dtype.kind == "i"):
+        is_bare_scalar = leaf is value and eqx.is_array(leaf) and leaf.ndim == 0
+        is_bare_integer = is_bare_scalar and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+        if _is_number(leaf) or is_float_array or is_bare_integer:
             leaf = as_floats(leaf, label)
             check_finite(leaf, label)
         return leaf

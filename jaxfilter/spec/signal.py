@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_table, check_finite, is_traced
+from jaxfilter.spec.checks import as_table, check_finite, float_dtype, is_traced
 from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.nans import expecting_nans
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.times import Times, start_time
+from jaxfilter.spec.tracing import jaxpr_of
+from jaxfilter.spec.versions import Version
 
 
 class Signal(AbstractRecord):
@@ -110,10 +112,10 @@ class Signal(AbstractRecord):
         if not callable(y_of_t):
             raise TypeError(f"y_of_t must be a function of time, got {type(y_of_t).__name__}.")
         times = _increasing(ts)
-        ys = jax.vmap(lambda t: jnp.atleast_1d(jnp.asarray(y_of_t(t))))(times.high)
+        function = _Rate(y_of_t)
+        ys = jax.vmap(lambda t: jnp.atleast_1d(jnp.asarray(function(t))))(times.high)
         if ys.ndim != 2:
             raise ValueError(f"y_of_t must return shape (channels,), got {ys.shape[1:]}.")
-        function = as_pytree_function(y_of_t)
         return Signal(times, ys, inputs=inputs, t0=t0, samples=samples, _function=function)
 
     def _check_samples(self, samples: Samples) -> None:
@@ -143,6 +145,28 @@ class Signal(AbstractRecord):
                 "samples, but its noise is either a density or a variance. Give the model a "
                 "channel for each sensor."
             )
+
+
+class _Rate(eqx.Module):
+    """A user's function of time, which like a model's never runs stale code."""
+
+    function: Callable
+    version: Version = eqx.field(static=True, repr=False)
+
+    def __init__(self, function: Callable) -> None:
+        self.function = as_pytree_function(function)
+        self.version = Version.of(_trace_rate, self.function)
+
+    def __call__(self, t: Float[Array, ""]) -> Any:
+        # What the function reads may have changed since it was first traced.
+        self.version.trace(_trace_rate, self.function)
+        with self.version.context():
+            return self.function(t)
+
+
+def _trace_rate(function: Callable) -> dict[str, Any]:
+    time = jax.ShapeDtypeStruct((), float_dtype())
+    return {"rate": jaxpr_of(lambda function, t: function(t), function, time)}
 
 
 def _increasing(ts: Any) -> Times:

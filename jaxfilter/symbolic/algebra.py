@@ -38,6 +38,7 @@ def substitute(entries: Entries, replacements: Mapping[Node, Entries]) -> Entrie
     names = {symbol.data[0] for symbol in replacements}
     new: dict[Entry, Entry] = {old: graph.stack(value) for old, value in replacements.items()}
     elements: dict[Node, Entries] = {}
+    results: dict[Node, list[Node]] = {}
     for node in graph.walk(entries.flat, lambda e: e in replacements or not e.sources & names):
         args: list = [new.get(arg, arg) for arg in node.args]
         if node.op == "item":
@@ -47,14 +48,24 @@ def substitute(entries: Entries, replacements: Mapping[Node, Entries]) -> Entrie
         elif node.op == "stack":
             new[node] = graph.stack(graph.entries_of(args, node.shape))
         elif node.op == "call":
-            growth = max(map(graph.max_degree, replacements.values()))
-            moves = any(arg.variables for arg in args)
-            degree = (node.degree * max(growth, 1) or np.inf) if moves else 0
-            name = node.culprit or "call"
-            new[node] = graph.call(node.data, args, node.shape, name=name, degree=degree)
+            growth = max(1, *map(graph.max_degree, replacements.values()))
+            degrees = tuple(_grown(degree, growth, node, args) for degree in node.data.degrees)
+            results[node] = graph.results(node.data._replace(degrees=degrees), args)
+        elif node.op == "part":
+            new[node] = results[args[0]][node.data]
         else:
             new[node] = graph.apply(node.op, *args)
     return graph.entries_of((new.get(entry, entry) for entry in entries.flat), entries.shape)
+
+
+def _grown(degree: float, growth: float, call: Node, args: list[Node]) -> float:
+    """The degree of a call's result, once polynomials of degree `growth` stand for the state."""
+    if not any(arg.variables for arg in args):
+        return 0
+    pairs = zip(args, call.args, strict=True)
+    if growth < np.inf and all(new.degree <= growth * graph.degree(old) for new, old in pairs):
+        return degree * growth
+    return np.inf
 
 
 def _exact_matmul(a: jnp.ndarray, b: jnp.ndarray) -> jnp.ndarray:

@@ -107,13 +107,21 @@ def taylor(entry: Entry, n: int, order: int) -> dict[Monomial, Entry]:
 
 
 def _differentiate(node: Node, n: int) -> Any:
-    """A dictionary of partials for a scalar node; the Jacobian's entries for an array."""
+    """A dictionary of partials for a scalar node; the Jacobian's entries for an array.
+
+    For a call, it is a node with the Jacobian of each result for which that is not zero.
+    """
     if node.op == "symbol":
         return np.eye(n).astype(object)
     if node.op == "stack":
         return jacobian(graph.items(node), n)
     if node.op == "call":
-        return _call_jacobian(node, n)
+        return _call_jacobians(node, n)
+    if node.op == "part":
+        whole: Any = node.args[0]
+        if node.data in whole.derivative:
+            return graph.items(whole.derivative[node.data])
+        return np.full((*node.shape, n), 0.0, dtype=object)
     gradient: dict[int, Entry] = {}
     if node.op == "item":
         array: Any = node.args[0]
@@ -133,39 +141,37 @@ def _differentiate(node: Node, n: int) -> Any:
     return {state: partial for state, partial in gradient.items() if not graph.is_zero(partial)}
 
 
-def _call_jacobian(node: Node, n: int) -> Entries:
-    """JAX's own forward mode, through a call that the graph cannot look into."""
+def _call_jacobians(node: Node, n: int) -> dict[int, Node]:
+    """JAX's own derivatives, through a call that the graph cannot look into."""
+    call: graph.Call = node.data
     args: Any = node.args
-    moving = [index for index, arg in enumerate(args) if arg.variables]
+    # As in JAX, a call need not be differentiable in an argument whose derivative is zero.
+    moving = [i for i, a in enumerate(args) if a.variables and graph.nonzero(a.derivative).any()]
+    outputs = call.differentiable
+    if not moving or not outputs:
+        return {}
 
-    def push_forward(*values: Any) -> Any:
-        primals, jacobians = values[: len(args)], values[len(args) :]
-        floats = {
-            index: columns
-            for index, columns in zip(moving, jacobians, strict=True)
-            if jnp.issubdtype(primals[index].dtype, jnp.inexact)
-        }
-        if not floats:
-            return jnp.zeros((*node.shape, n))
+    def chain_rule(*values: Any) -> list[Any]:
+        primals, given = values[: len(args)], zip(moving, values[len(args) :], strict=True)
+        point = {index: primals[index] for index in moving}
+        jacobians = {index: inner.astype(point[index].dtype) for index, inner in given}
 
-        def function(moved: dict[int, Any]) -> Any:
-            result = node.data(*(moved.get(i, value) for i, value in enumerate(primals)))
-            return result if jnp.issubdtype(result.dtype, jnp.inexact) else jnp.zeros(node.shape)
+        def function(moved: dict[int, Any]) -> list[Any]:
+            results = call.function(*(moved.get(i, value) for i, value in enumerate(primals)))
+            return [results[index] for index in outputs]
 
-        def along(direction: dict[int, Any]) -> Any:
-            point = {index: primals[index] for index in floats}
-            direction = {index: direction[index].astype(point[index].dtype) for index in floats}
-            return jax.jvp(function, (point,), (direction,))[1]
+        if call.reverse_only:
+            return [
+                sum(jnp.tensordot(outer[i], jacobians[i], point[i].ndim) for i in moving)
+                for outer in jax.jacrev(function)(point)
+            ]
+        return jax.vmap(lambda v: jax.jvp(function, (point,), (v,))[1], -1, -1)(jacobians)
 
-        return jax.vmap(along, in_axes=-1, out_axes=-1)(floats)
-
-    jacobians = [graph.stack(args[index].derivative) for index in moving]
-    return graph.items(
-        graph.call(
-            push_forward,
-            [*args, *jacobians],
-            (*node.shape, n),
-            name=node.culprit or "call",
-            degree=node.degree - 1,
-        )
+    derivative = call._replace(
+        function=chain_rule,
+        shapes=tuple((*call.shapes[index], n) for index in outputs),
+        degrees=tuple(max(call.degrees[index] - 1, 0) for index in outputs),
+        differentiable=tuple(range(len(outputs))),
     )
+    inner = [graph.stack(args[index].derivative) for index in moving]
+    return dict(zip(outputs, graph.results(derivative, [*args, *inner]), strict=True))

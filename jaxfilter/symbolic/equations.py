@@ -1,6 +1,8 @@
 """A whole model as entries, with its shapes checked."""
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +14,20 @@ from jaxtyping import Array
 
 from jaxfilter.spec.checks import float_dtype, index_of, is_traced
 from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model, Parameters, checked_model
+from jaxfilter.spec.jaxprs import is_key
+from jaxfilter.spec.model import Model, checked_model, functions_of, trace_model
+from jaxfilter.spec.tracing import sizes_hint, trace_function
 from jaxfilter.symbolic import graph, reader
-from jaxfilter.symbolic.graph import Entries
+from jaxfilter.symbolic.graph import Entries, Node
 from jaxfilter.symbolic.values import Value, as_entries, constant
 
 TIME, INPUTS, SMALL_PARAMETERS = "t", "u", "p"
 
 # Parameters up to this size share one vector, which keeps the loops' arguments few.
 _MAX_PACKED = 128
+# A noise whose value is free of the state may be evaluated without one, so its effects, which may
+# still need the state, run with another function.
+_EVALUATED_WITH = {"diffusion": "drift", "noise_cov": "observe"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,38 +66,41 @@ def read_model(
 
     Those values include whatever traced arrays the functions close over.
     """
-    n = checked_model(model).initial().mean.shape[0]
+    checked_model(model)
     if model.input_names is not None and len(model.input_names) != n_inputs:
         raise ValueError(
             f"The model has {len(model.input_names)} inputs ({', '.join(model.input_names)}), "
             f"but the record brings {n_inputs}. Pass inputs=jaxfilter.Inputs(ts, us) with a "
             "column for each."
         )
-    functions = {
-        "drift": model.drift,
-        "diffusion": model.diffusion or (lambda t, x, u, p: jnp.zeros((n, 0))),
-        "observe": model.observe,
-        "noise_cov": model.noise_cov,
-    }
+    traced = trace_model(model, n_inputs)
+    n = traced.pop("prior").out_avals[0].shape[0]
+    functions = functions_of(model).of_state
     if signal is not None:
-        functions["signal"] = lambda t, x, u, p: signal(t)
-    traced = {
-        name: _trace(name, function, model.params, n, n_inputs)
-        for name, function in functions.items()
-    }
-    leaves = jax.tree.leaves(eqx.filter(model.params, eqx.is_array))
-    closed_over = [c for jaxpr in traced.values() for c in jaxpr.consts if is_traced(c)]
-    symbols, values = _parameter_symbols(leaves + closed_over)
+        functions["signal"] = jax.tree_util.Partial(_at_time, signal)
+        traced["signal"] = trace_function("signal", functions["signal"], model.params, n, n_inputs)
+    params = _arrays(model.params)
+    # Besides the parameters, a function may hold arrays, and close over others.
+    held = {name: (_arrays(functions[name]), jaxpr.consts) for name, jaxpr in traced.items()}
+    varying = {id(array): array for array in jax.tree.leaves(held) if is_traced(array)}
+    symbols, values = _parameter_symbols([*params, *varying.values()])
+    symbol_of = dict(zip(varying, symbols[len(params) :], strict=True))
     arguments = [graph.symbol(TIME, ()), graph.symbol(graph.STATE, (n,))]
-    arguments += [graph.symbol(INPUTS, (n_inputs,)), *symbols[: len(leaves)]]
-    hoisted = iter(symbols[len(leaves) :])
-    entries = {}
+    arguments += [graph.symbol(INPUTS, (n_inputs,)), *symbols[: len(params)]]
+    entries: dict[str, Entries] = {}
+    effects: dict[str, list[Node]] = collections.defaultdict(list)
     for name, jaxpr in traced.items():
-        constants = [next(hoisted) if is_traced(c) else constant(c) for c in jaxpr.consts]
+        own, constants = (
+            [symbol_of[id(array)] if is_traced(array) else constant(array) for array in arrays]
+            for arrays in held[name]
+        )
+        own_effects = effects[_EVALUATED_WITH.get(name, name)]
         try:
-            entries[name] = as_entries(reader.read(jaxpr.jaxpr, arguments, constants)[0])
+            (result,) = reader.read(jaxpr.jaxpr, arguments + own, constants, own_effects)
         except IndexError as error:
-            raise ValueError(f"In the model's {name}, {error}.{_sizes(n, n_inputs)}") from None
+            raise ValueError(f"In the model's {name}, {error}.{sizes_hint(n, n_inputs)}") from None
+        entries[name] = as_entries(result)
+    entries |= {name: _with_effects(entries[name], zeros) for name, zeros in effects.items()}
     return _assemble(model, entries, n, n_inputs), values
 
 
@@ -100,38 +110,27 @@ def input_count(model: Model, inputs: Inputs | None) -> int:
     return 0 if values is None else values.shape[-1]
 
 
-def _trace(name: str, function: Callable, params: dict, n: int, n_inputs: int) -> Any:
-    arrays, rest = eqx.partition(params, eqx.is_array)
-
-    def evaluate(t: Array, x: Array, u: Array, arrays: dict) -> Array:
-        result = function(t, x, u, Parameters(eqx.combine(arrays, rest)))
-        if result is None:
-            raise ValueError(f"The model's {name} must return an array, got None.")
-        result = jnp.asarray(result)
-        if jnp.iscomplexobj(result):
-            raise ValueError(f"The model's {name} must return real numbers, got {result.dtype}.")
-        return result.astype(float_dtype())
-
-    shapes = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
-    try:
-        return jax.make_jaxpr(evaluate)(*shapes, arrays)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"The model's {name} must be written in JAX: use jax.numpy in place of numpy or math, "
-            "and jnp.where in place of `if`."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        if str(error).startswith(("Unknown parameter", "The model's")):
-            raise
-        raise ValueError(
-            f"Calling the model's {name} as {name}(t, x, u, p) failed: "
-            f"{str(error).rstrip('.')}.{_sizes(n, n_inputs)}"
-        ) from error
+def _at_time(function: Callable, t: Array, *_: Any) -> Any:
+    return function(t)
 
 
-def _sizes(n: int, n_inputs: int) -> str:
-    inputs = f"u has shape ({n_inputs},)" if n_inputs else "u is empty, as no inputs were given"
-    return f" Here x has shape ({n},), from the prior, and {inputs}."
+def _arrays(tree: Any) -> list[Any]:
+    return list(filter(eqx.is_array, jax.tree.leaves(tree)))
+
+
+def _with_effects(entries: Entries, effects: list[Node]) -> Entries:
+    """The same values, one of which runs the effects whenever it is evaluated."""
+    if not effects or not entries.size:
+        return entries
+    if any(graph.STATE in effect.sources for effect in effects):
+        # With the time among its sources, no filter solves the model in closed form. That would
+        # evaluate it at x = 0 alone.
+        args = [graph.symbol(TIME, ()), *effects]
+        effects = [graph.call(lambda t, *zeros: sum(zeros), args, (), name="effect", degree=0)]
+    entries = entries.copy()
+    zero = graph.add_all(graph.items(effect).item() for effect in effects)
+    entries.flat[np.argmax(graph.nonzero(entries))] += zero
+    return entries
 
 
 def _parameter_symbols(arrays: list[Any]) -> tuple[list[Value], dict[str, Array]]:
@@ -147,16 +146,27 @@ def _parameter_symbols(arrays: list[Any]) -> tuple[list[Value], dict[str, Array]
             symbols.append(graph.entries_of((next(packed) for _ in range(array.size)), array.shape))
         else:
             name = f"{SMALL_PARAMETERS}{len(values)}"
-            values[name] = jnp.asarray(array)
-            symbols.append(graph.symbol(name, array.shape))
+            values[name], symbol = _own_symbol(name, array)
+            symbols.append(symbol)
     return symbols, values
+
+
+def _own_symbol(name: str, array: Any) -> tuple[Array, Node]:
+    """An array in a form that the back end can lay out, and the node for the array itself."""
+    if is_key(array):
+        data = jax.random.key_data(array)
+        wrap = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
+        symbol = graph.symbol(name, data.shape)
+        return data, graph.call(wrap, [symbol], array.shape, name="key", degree=0)
+    dtype = float_dtype() if jnp.issubdtype(array.dtype, jnp.floating) else None
+    return jnp.asarray(array, dtype), graph.symbol(name, array.shape)
 
 
 def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) -> Equations:
     def shaped(name: str, shape: tuple[int, ...], meaning: str) -> Entries:
         given = entries[name]
         if given.shape != shape and not (given.size == 1 and set(shape) == {1}):
-            hint = _sizes(n, n_inputs)
+            hint = sizes_hint(n, n_inputs)
             if len(shape) == 2 and given.ndim < 2:
                 hint = " For independent noises return jnp.diag(...), or a multiple of jnp.eye."
             raise ValueError(

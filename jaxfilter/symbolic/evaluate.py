@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Shaped
 
 from jaxfilter.backend import scalars
+from jaxfilter.backend.in_turn import over_lanes_in_turn
 from jaxfilter.backend.lanes import over_lanes
 from jaxfilter.backend.sparse import SparseRows
 from jaxfilter.backend.trigonometry import sine_and_cosine
@@ -94,9 +95,8 @@ class Evaluator:
         if node.op == "part":
             return args[0][node.data]
         if node.op == "call":
-            if not args:
-                return jnp.asarray(node.data()).reshape(node.shape + (1,) * self.axes)
-            return over_lanes(node.data, *args, axes=self.axes)
+            mapped = over_lanes_in_turn if node.data.in_turn else over_lanes
+            return mapped(node.data.function, *args, axes=self.axes)
         if node.op in _TRIGONOMETRIC:
             return self._sines[node.args[0]][_TRIGONOMETRIC.index(node.op)]
         return scalars.elementwise(node.op, OPERATIONS[node.op].traced, *args)

@@ -1,14 +1,14 @@
 """Expressions in the state, built with constants folded and equal parts shared.
 
 An *entry* is a scalar `Node` or a plain number; `Entries` is a NumPy object array of them.
-Array-valued nodes (symbols, and calls that are not read entry by entry) give entries by `items`.
+Array-valued nodes (symbols, and the results of calls to JAX) give entries by `items`.
 """
 
 import functools
 import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,12 +20,29 @@ Entries: TypeAlias = np.ndarray
 STATE = "x"
 
 
+class Call(NamedTuple):
+    """A JAX function of whole arrays, written for one run, that the graph does not look into."""
+
+    function: Callable[..., Sequence[Any]]
+    shapes: tuple[tuple[int, ...], ...]
+    degrees: tuple[float, ...]
+    """The shapes and degrees are those of the arrays that it returns."""
+    name: str
+    differentiable: tuple[int, ...] = (0,)
+    """The results whose derivatives need not be zero, as those of integers are."""
+    in_turn: bool = False
+    """It must be given one run after another, and not a batch."""
+    reverse_only: bool = False
+    """JAX can differentiate it only backwards."""
+
+
 class Node:
     """One operation on other nodes and constants.
 
     Attributes:
-        op: One of `OPERATIONS`, or "symbol", "item", "stack", "call", "deferred" or "part".
-        data: What else the operation needs, such as an item's index or a call's function.
+        op: One of `OPERATIONS`, or "symbol", "item", "stack", "call", "deferred" or "part". A
+            part is one of the arrays that a "call" or a "deferred" gives.
+        data: What else the operation needs, such as an item's index or a `Call`.
         variables: The indices of the states on which the value depends.
         sources: The names of the symbols on which it depends.
         degree: Its degree as a polynomial in the state, infinite if it is not one.
@@ -115,7 +132,7 @@ def combined_degree(op: str, degrees: Sequence[float]) -> float:
     """The degree of an operation's result, from those of its arguments."""
     if not any(degrees):
         return 0
-    if op in ("add", "sub", "neg", "item", "stack"):
+    if op in ("add", "sub", "neg", "item", "stack", "part"):
         return max(degrees)
     if op == "mul":
         return degrees[0] + degrees[1]
@@ -128,7 +145,9 @@ _known: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary
 
 
 def _key(op: str, args: Sequence[Entry], data: Any = None) -> tuple:
-    return (op, data, *(id(arg) if isinstance(arg, Node) else (arg,) for arg in args))
+    # True equals 1.0, but a mask is not a vector of numbers.
+    parts = (id(arg) if isinstance(arg, Node) else (arg, isinstance(arg, bool)) for arg in args)
+    return (op, data, *parts)
 
 
 def _shared(op: str, args: Sequence[Entry], data: Any = None, shape: tuple[int, ...] = ()) -> Node:
@@ -243,14 +262,20 @@ def call(
     name: str,
     degree: float,
 ) -> Node:
-    """A JAX function of whole arrays, written for one run, that the graph does not look into."""
-    node = Node("call", args, function, shape)
-    node.degree = degree
-    inherited = next((arg.culprit for arg in args if arg.culprit), name)
-    node.culprit = inherited if degree == math.inf else None
-    if degree == 0:
-        node.variables = frozenset()
-    return node
+    """The result of a `Call` that returns one array."""
+    return results(Call(lambda *values: [function(*values)], (shape,), (degree,), name), args)[0]
+
+
+def results(call: Call, args: Sequence[Node]) -> list[Node]:
+    """The arrays that a call returns. However many are used, it runs once."""
+    whole = Node("call", args, call, ())
+    parts = [Node("part", (whole,), index, shape) for index, shape in enumerate(call.shapes)]
+    culprit = next((arg.culprit for arg in args if arg.culprit), call.name)
+    for node, degree in zip([whole, *parts], [max(call.degrees), *call.degrees], strict=True):
+        node.degree, node.culprit = degree, culprit if degree == math.inf else None
+        if degree == 0:
+            node.variables = frozenset()
+    return parts
 
 
 def deferred(compute: Callable[[Any], Sequence[Any]], *shapes: tuple[int, ...]) -> list[Entries]:

@@ -8,10 +8,24 @@ import jax.core
 import numpy as np
 from jax import lax
 
+from jaxfilter.spec.jaxprs import bind
 from jaxfilter.symbolic.graph import Entries
-from jaxfilter.symbolic.values import Value, as_entries, bind, is_constant, is_float
+from jaxfilter.symbolic.values import Value, as_entries, is_constant, is_float
 
 _MAX_LINEAR_MAP = 4_000_000
+_LINEAR = {
+    "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "scatter", "scatter-add",
+    "scatter-sub", "scatter_add", "scatter_sub", "tile",
+}  # fmt: skip
+
+
+def is_linear(equation: Any) -> bool:
+    """Whether it is an indexing operation, linear in its float arguments given its integer ones."""
+    update = equation.params.get("update_jaxpr")
+    if equation.primitive.name == "scatter" and update is not None:
+        # `x.at[i].apply(f)` is a scatter too.
+        return not update.eqns and update.outvars[0] is update.invars[1]
+    return equation.primitive.name in _LINEAR
 
 
 def expand(equation: Any, args: list[Value]) -> Entries | None:

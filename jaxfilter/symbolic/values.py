@@ -1,12 +1,12 @@
 """What a jaxpr's variable is read as: a numeric array, entries, or an array-valued node."""
 
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.jaxprs import is_key
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.graph import Entries, Node
 
@@ -14,8 +14,7 @@ Value: TypeAlias = np.ndarray | Node
 
 
 def constant(value: Any) -> Value:
-    dtype = getattr(value, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.extended):
+    if hasattr(value, "dtype") and is_key(value):
         return graph.call(lambda: value, [], value.shape, name="key", degree=0)
     return np.asarray(value)
 
@@ -36,13 +35,6 @@ def is_float(atom: Any) -> bool:
     return jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
 
-def bind(equation: Any, values: Sequence[Any]) -> list[Any]:
-    inputs = [
-        value
-        if jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended)
-        else jnp.asarray(value, dtype=atom.aval.dtype)
-        for atom, value in zip(equation.invars, values, strict=True)
-    ]
-    params = equation.primitive.get_bind_params(equation.params)
-    results = equation.primitive.bind(*inputs, **params)
-    return list(results) if equation.primitive.multiple_results else [results]
+def is_rounded(atom: Any) -> bool:
+    """Whether a variable is a float narrower than the working precision, in which the graph is."""
+    return is_float(atom) and atom.aval.dtype != float_dtype()

@@ -19,6 +19,8 @@ from jaxfilter.report.content import Report, Table, preview
 # Later releases may add keys. Only a new format may remove one or change its meaning.
 JSON_FORMAT = 1
 
+Writers = Mapping[Path, Callable[[Path], None]]
+
 
 @dataclass(frozen=True)
 class Result:
@@ -37,23 +39,28 @@ class Result:
     frame: pd.DataFrame
     summary: dict[str, Any] = field(default_factory=dict)
     time_column: str | None = None
-    writers: dict[Path, Callable[[], None]] = field(default_factory=dict)
+    writers: Writers = field(default_factory=dict)
 
 
 def deliver(session: Session, result: Result) -> None:
+    session.user_code.close()
     try:
-        _write_files(session, result)
+        write_files(session, result.writers)
+        _write_outputs(session, result)
     finally:  # the result is printed even if a file cannot be written
         _print(session, result)
     if result.report.failure:
         raise Failure(result.report.failure)
 
 
-def _write_files(session: Session, result: Result) -> None:
-    output, report = session.output, result.report
-    for path, write in result.writers.items():
-        write()
+def write_files(session: Session, writers: Writers) -> None:
+    for path, write in writers.items():
+        write(path)
         session.tell("Wrote", str(path))
+
+
+def _write_outputs(session: Session, result: Result) -> None:
+    output, report = session.output, result.report
     if output.table is not None and output.table != STANDARD_OUTPUT:
         write_csv(result.frame, output.table, protect=session.inputs)
         session.tell("Wrote", str(output.table))

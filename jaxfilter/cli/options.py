@@ -20,7 +20,10 @@ FILTERS = {
     "particle": "ParticleFilter",
 }
 SOLVERS = ("tsit5", "dopri5", "dopri8", "bosh3", "heun", "kvaerno3", "kvaerno4", "kvaerno5")
-FILTER_HELP = f"{', '.join(FILTERS)}. Options follow a colon, as in ekf:gate=4,square_root=true."
+FILTER_HELP = (
+    f"{', '.join(FILTERS)}; or your own, as FILE.py:NAME or MODULE:NAME. Options follow a colon, "
+    "as in ekf:gate=4,label=Gated."
+)
 
 Text = str | None
 Texts = list[str] | None
@@ -116,6 +119,13 @@ class Comparison:
     filters: Annotated[
         Texts, option(f"May be repeated: {FILTER_HELP}", "NAME", "--filter", "-f")
     ] = None
+    estimates: Annotated[
+        Texts, option("Also score another program's estimates. May be repeated.", "[LABEL=]FILE")
+    ] = None
+    write_runs: Annotated[
+        Path | None, option("Write the runs for another program: .npz, .mat or .csv.", "FILE")
+    ] = None
+    latex: Annotated[Path | None, option("Write the table for a paper.", "FILE")] = None
     runs: Runs = 1000
     truth: Annotated[Path | None, option("Simulate this model file instead.", "FILE")] = None
     set_truth: Annotated[

@@ -15,6 +15,7 @@ from rich.console import Console
 import jaxfilter
 from jaxfilter.cli import cache, terminal, values
 from jaxfilter.cli.options import Output, Reading
+from jaxfilter.cli.user_code import UserCode
 from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
 from jaxfilter.files.model.contents import Contents
@@ -47,7 +48,8 @@ class Session:
         self.inputs = [path for path in inputs if path is not None]
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._outputs: set[str] = set()
+        self.user_code = UserCode()
+        self._outputs: dict[str, Path] = {}
         self._cache: Path | None = None
 
     @property
@@ -101,7 +103,13 @@ class Session:
         check_output(path, self.inputs)
         if (real := os.path.realpath(path)) in self._outputs:
             raise ValueError(f"{path} is named for two outputs. Give each its own file.")
-        self._outputs.add(real)
+        self._outputs[real] = path
+
+    def protect(self, path: Path) -> None:
+        """Add an input that became known only after the outputs were reserved."""
+        self.inputs.append(path)
+        for output in self._outputs.values():
+            check_output(output, [path])
 
     def start_jax(self) -> None:
         import jax
@@ -165,7 +173,7 @@ class Session:
 def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iterator[Session]:
     """A session whose warnings are kept, and whose errors end in one message and an exit code."""
     session = Session(output, inputs, command)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), session.user_code:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = session.show_warning
         try:
@@ -175,11 +183,21 @@ def running(output: Output, inputs: Sequence[Path | None], command: str) -> Iter
             terminal.say("Stopped", "interrupted.", "bold red")
             raise typer.Exit(INTERRUPTED) from None
         except Exception as error:
-            message = _explanation(error)
-            if message is None or os.environ.get("JAXFILTER_TRACEBACK"):
+            users_fault = session.user_code.fault(error)
+            if session.user_code.modules and isinstance(error, TypeError | NotImplementedError):
+                # The library's refusal of what the user's filter returned, or cannot do.
+                users_fault = users_fault or for_the_shell(error)
+            message = users_fault or _explanation(error)
+            if message is None or _wants_traceback():
                 raise
             terminal.say("Error", message, "bold red")
-            raise typer.Exit(MISTAKE if isinstance(error, ValueError) else FAILED) from None
+            is_mistake = users_fault or isinstance(error, ValueError)
+            raise typer.Exit(MISTAKE if is_mistake else FAILED) from None
+
+
+def _wants_traceback() -> bool:
+    setting = os.environ.get("JAXFILTER_TRACEBACK", "").strip().lower()
+    return setting not in ("", "0", "false", "no", "off")
 
 
 def _explanation(error: Exception) -> str | None:

@@ -57,17 +57,6 @@ def listed(items: Iterable[str] | None) -> list[str]:
     return [word for item in items or () for word in map(str.strip, item.split(",")) if word]
 
 
-def filter_names(items: Iterable[str] | None) -> list[str]:
-    """The filters in "ekf,ukf:alpha=0.5,beta=2". A NAME=VALUE belongs to the filter before it."""
-    names: list[str] = []
-    for word in listed(items):
-        if names and "=" in word and ":" not in word:
-            names[-1] += f",{word}"
-        else:
-            names.append(word)
-    return list(dict.fromkeys(names))
-
-
 def literal(text: str) -> Any:
     """A whole number, a number, true, false or none; or else the text itself."""
     for kind in (int, float):

@@ -89,3 +89,47 @@ def test_a_saved_fit_keeps_the_unit_of_time_that_it_was_made_in(run):
     fitted = run("fit tank.toml log.csv --time-scale 1800 --save fitted.toml --json").json
     again = run("filter fitted.toml log.csv --json").json
     assert again["log_likelihood"] == pytest.approx(fitted["log_likelihood"])
+
+
+@pytest.mark.parametrize(
+    ("written", "typed", "saved"),
+    [
+        ("0.1, fit = [0, 0.2]", "", {"k": (0, 0.2)}),
+        ("0.1, fit = [0, 0.2]", "--free k=0:9", {"k": (0, 9)}),
+        ("0.1, fit = [0, 0.2]", "--free k=positive", {"k": "positive"}),
+        ('0.5, fit = "positive"', "--set k=-1 --free k=-2:0", {"k": (-2, 0)}),
+    ],
+)
+def test_a_fit_is_saved_wherever_its_estimate_ends(run, written, typed, saved):
+    text = Path("tank.toml").read_text("utf-8").replace('0.5, fit = "positive"', written)
+    Path("limited.toml").write_text(text, "utf-8")
+    result = run(f"fit limited.toml log.csv {typed} --save fitted.toml --json").json
+    file = jf.load_model("fitted.toml")
+    assert (file.params["k"], file.fit) == (result["params"]["k"], saved)
+    assert "# the loss" in file.text and bool(typed) == ("does not admit" in str(result["notes"]))
+
+
+def test_a_positive_estimate_that_ends_on_zero_is_saved_and_can_be_fitted_again(run, monkeypatch):
+    fit = jf.identification.fit
+
+    def vanishing(*arguments, **options):
+        result = fit(*arguments, **options)
+        result.params["k"] = 0.0
+        return result
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jf.identification, "fit", vanishing)
+        run("fit tank.toml log.csv --save fitted.toml")
+    file = jf.load_model("fitted.toml")
+    assert (file.params["k"], file.fit["k"]) == (0, (0, np.inf))
+    best = run("fit tank.toml log.csv --json").json["params"]
+    assert run("fit fitted.toml log.csv --json").json["params"] == pytest.approx(best, rel=1e-3)
+
+
+def test_an_interrupted_profile_does_not_lose_the_fit(run, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jf.Fit, "profile", interrupt)
+    run("fit tank.toml log.csv --profile --save fitted.toml", code=130)
+    assert "converged" in jf.load_model("fitted.toml").text

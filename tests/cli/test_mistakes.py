@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxfilter.cli.options import FILTERS, Solving
+from jaxfilter.cli.options import FILTERS, Output, Solving
+from jaxfilter.cli.requests.filters import choice
+from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.methods import build_filter
 
 MISTAKES = {
@@ -99,9 +101,20 @@ def test_an_interrupt_is_no_traceback(run, monkeypatch):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_can_be_named_and_its_options_typed(name):
-    method = build_filter(name, Solving(rtol=1e-4), seed=0)
+    def built(typed, **solving):
+        return build_filter(Session(Output(), [], ""), choice(typed), Solving(**solving), seed=0)
+
+    method = built(name, rtol=1e-4)
     assert (type(method).__name__, method.integrator.rtol) == (FILTERS[name], 1e-4)
     for key, parameter in inspect.signature(type(method)).parameters.items():
         if isinstance(parameter.default, int | float):
-            typed = build_filter(f"{name}:{key}={parameter.default}", Solving(), seed=0)
-            assert getattr(typed, key) == parameter.default
+            assert getattr(built(f"{name}:{key}={parameter.default}"), key) == parameter.default
+
+
+@pytest.mark.parametrize("setting", ["", "0", "false", "No", "off"])
+def test_a_traceback_can_be_switched_off(run, monkeypatch, setting):
+    monkeypatch.setenv("JAXFILTER_TRACEBACK", setting)
+    assert "cannot read" in run("check none.toml", code=2).err
+    monkeypatch.setenv("JAXFILTER_TRACEBACK", "1")
+    with pytest.raises(ValueError, match="cannot read"):
+        run("check none.toml")

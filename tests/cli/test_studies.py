@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter.cli import values
+from jaxfilter.cli.requests.filters import choices
 from jaxfilter.cli.work import demo
 
 SCHEDULE = "schedule tank.toml --input heat=1 --threshold 0.06 --target 0.02 --max-firings 20"
@@ -30,7 +30,8 @@ def test_a_true_system_must_be_wired_like_the_model(run):
 
 def test_filters_may_be_listed_with_their_options():
     typed = ["ekf,ukf:alpha=0.5,beta=2,carleman:order=2", "ekf"]
-    assert values.filter_names(typed) == ["ekf", "ukf:alpha=0.5,beta=2", "carleman:order=2"]
+    labels = [choice.label for choice in choices(typed)]
+    assert labels == ["ekf", "ukf:alpha=0.5,beta=2", "carleman:order=2"]
 
 
 def test_a_schedule_has_the_period_of_the_closed_form(run):

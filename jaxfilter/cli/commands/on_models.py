@@ -67,11 +67,16 @@ def compare(
     Examples:
       jaxfilter compare model.toml --until 10 -f ekf -f ukf -f particle
       jaxfilter compare model.toml inputs.csv --set-truth k=1.2 --bound
+      jaxfilter compare model.toml --until 10 -f ekf -f mine.py:Mine --latex t.tex
+      jaxfilter compare model.toml --until 10 --write-runs runs.mat
+      jaxfilter compare model.toml --until 10 --estimates MATLAB=estimates.mat
     """
     from jaxfilter.cli.requests import designs
 
     with running(context, output, model, data, comparison.truth) as session:
         session.reserve(comparison.checkpoint, "--checkpoint")
+        session.reserve(comparison.write_runs, "--write-runs", (".npz", ".mat", ".csv"))
+        session.reserve(comparison.latex, "--latex", (".tex",))
         session.load(model, changes)
         experiment = designs.only(designs.design(session, data, reading, until, every, constants))
         truth = designs.true_system(session, comparison.truth, comparison.set_truth)

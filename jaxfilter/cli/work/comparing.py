@@ -1,16 +1,22 @@
 """`compare`."""
 
+import dataclasses
+import math
+from typing import Any
+
 import jax
 import pandas as pd
 
 from jaxfilter import studies
-from jaxfilter.cli import values
 from jaxfilter.cli.delivery import Result, deliver
 from jaxfilter.cli.options import Comparison, Solving
+from jaxfilter.cli.requests.filters import choices, estimate_files
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work.methods import build_filter, build_integrator, default_filter
 from jaxfilter.files import Experiment, ModelFile
+from jaxfilter.files.errors import show
+from jaxfilter.files.writing import write_text
 from jaxfilter.report.content import Formatted, Report, Table, number
 from jaxfilter.studies import Consistency, Study
 from jaxfilter.studies.table import BOUND, with_error
@@ -23,20 +29,24 @@ def compare(
     request: Comparison,
     solving: Solving,
 ) -> None:
-    model, names = session.model, values.filter_names(request.filters)
-    if not names:
-        is_linear = default_filter(model, experiment.inputs) == "kalman"
-        names = ["kalman"] if is_linear else ["ekf", "ukf"]
+    entrants = _entrants(session, experiment, request, solving)
+    arguments: dict[str, Any] = {
+        "ts": experiment.ts,
+        "runs": request.runs,
+        "key": jax.random.key(request.seed),
+        "truth": truth[0].model.with_params(**truth[1]) if truth else None,
+        "inputs": experiment.inputs,
+        "t0": experiment.t0,
+        "integrator": build_integrator(solving),
+    }
+    if request.write_runs:
+        with session.working("Simulating the runs"):
+            studies.write_runs(request.write_runs, session.model, **arguments)
+        session.tell("Wrote", str(request.write_runs))
     study = studies.monte_carlo(
-        model,
-        {name: build_filter(name, solving, request.seed) for name in names},
-        experiment.ts,
-        runs=request.runs,
-        key=jax.random.key(request.seed),
-        truth=truth[0].model.with_params(**truth[1]) if truth else None,
-        inputs=experiment.inputs,
-        t0=experiment.t0,
-        integrator=build_integrator(solving),
+        session.model,
+        entrants,
+        **arguments,
         bound=request.bound,
         checkpoint=request.checkpoint,
         progress=session.progress,
@@ -47,7 +57,28 @@ def compare(
         file, params = truth
         changed = [f"{n} = {v:g}" for n, v in params.items() if v != session.params.get(n)]
         result.report.facts["truth"] = ", ".join([file.name, *changed])
-    deliver(session, result)
+    writers = (
+        {request.latex: lambda path: write_text(path, study.to_latex())} if request.latex else {}
+    )
+    deliver(session, dataclasses.replace(result, writers=writers))
+
+
+def _entrants(
+    session: Session, experiment: Experiment, request: Comparison, solving: Solving
+) -> dict[str, Any]:
+    """The filters and the stored estimates to score, by label."""
+    chosen, files = choices(request.filters), estimate_files(request.estimates)
+    if not chosen:
+        is_linear = default_filter(session.model, experiment.inputs) == "kalman"
+        chosen = choices(["kalman" if is_linear else "ekf,ukf"])
+    labels = [typed.label for typed in chosen] + [label for label, _ in files]
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"Two filters have the label {show(twice[0])}. Give each its own.")
+    entrants = {c.label: build_filter(session, c, solving, request.seed) for c in chosen}
+    for label, path in files:
+        session.protect(path)
+        entrants[label] = studies.read_estimates(path)
+    return entrants
 
 
 def study_result(study: Study, title: str, seed: int) -> Result:
@@ -85,6 +116,8 @@ def _accuracy(study: Study) -> Table:
 
 def _consistency(study: Study) -> Table:
     def judged(part: Consistency) -> list[Formatted]:
+        if math.isnan(part.mean):  # an external filter has no innovations, and so no NIS
+            return [number(part.mean)] * 2
         low, high = part.band
         mark = " *" if part.mean < low or part.mean > high else ""
         band = f"{number(low, 4)} to {number(high, 4)}"
@@ -111,14 +144,6 @@ def _by_state(study: Study) -> Table:
 
 
 def _frame(study: Study) -> pd.DataFrame:
-    fields = ("rmse", "rmse_se", "coverage", "runs", "failed", "diverged", "run_time")
-    rows = []
-    for name, scores in study.items():
-        row = {"filter": name, **{field: getattr(scores, field) for field in fields}}
-        row |= {"nees": scores.nees.mean, "nis": scores.nis.mean}
-        for state, rmse, bias in zip(
-            study.state_names, scores.rmse_by_state, scores.bias, strict=True
-        ):
-            row |= {f"{state}_rmse": rmse, f"{state}_bias": bias}
-        rows.append(row)
-    return pd.DataFrame(rows)
+    columns = "rmse rmse_se coverage runs failed diverged run_time nees nis".split()
+    columns += [f"{state}_{score}" for state in study.state_names for score in ("rmse", "bias")]
+    return study.to_frame().loc[:, columns].reset_index()

@@ -15,6 +15,7 @@ from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import estimates_of, joined
 from jaxfilter.files import Dataset, Experiment, to_frame
+from jaxfilter.filters import AbstractFilter
 from jaxfilter.identification import check_residuals
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.report.content import Report, Table
@@ -37,16 +38,20 @@ def estimate(
 ) -> None:
     """Filter or smooth each experiment, and report at its samples or at `times`."""
     experiments = data.experiments
-    name, method = chosen(filtering, session.model, experiments[0].inputs)
+    only_states = operation == "filter" and times is None and not predictions
+    name, method = chosen(session, filtering, experiments[0].inputs, external=only_states)
     run = functools.partial(getattr(method, operation), session.model)
     with session.working("Compiling and filtering"):
-        estimates = at_samples = estimates_of(experiments, run)
+        estimates = at_samples = estimates_of(
+            experiments, run, pad=isinstance(method, AbstractFilter)
+        )
         if times is not None:
             estimates = estimates_of(experiments, run, times)
     total = sum(float(estimate.log_likelihood) for estimate in at_samples)
     checks = check_residuals(at_samples)
     _warn_of_rejections(session, experiments, at_samples)
-    facts = findings.data_facts(data) | {"filter": name, "log-likelihood": f"{total:.4f}"}
+    facts = findings.data_facts(data) | {"filter": name}
+    facts |= {} if np.isnan(total) else {"log-likelihood": f"{total:.4f}"}
     report = Report(
         f"{_TITLES[operation]} states of {session.name}",
         facts,
@@ -61,7 +66,7 @@ def estimate(
 
 def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: Filtering) -> None:
     experiments, times = [plan.record for plan in plans], [plan.ts for plan in plans]
-    name, method = chosen(filtering, session.model, experiments[0].inputs)
+    name, method = chosen(session, filtering, experiments[0].inputs)
     model = session.model
     with session.working("Compiling and forecasting"):
         estimates = estimates_of(experiments, lambda d, at: method.forecast(model, d, at), times)

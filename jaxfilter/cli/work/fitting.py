@@ -1,22 +1,23 @@
 """`fit`."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfilter import identification
-from jaxfilter.cli.delivery import Result, deliver
+from jaxfilter.cli.delivery import Result, deliver, write_files
 from jaxfilter.cli.options import Filtering, Search
 from jaxfilter.cli.session import Failure, Session
 from jaxfilter.cli.work import findings
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import explained
+from jaxfilter.cli.work.saving import save_fit
 from jaxfilter.files import Dataset
 from jaxfilter.files.model.contents import Constraint
-from jaxfilter.files.model.model_file import with_time_scale
 from jaxfilter.identification import Fit, Profiles
 from jaxfilter.report.content import Formatted, Report, Table, number
 
@@ -31,8 +32,8 @@ def fit(
     search: Search,
     filtering: Filtering,
 ) -> None:
-    experiments, model, save = data.experiments, session.model, search.save
-    name, method = chosen(filtering, model, experiments[0].inputs)
+    experiments, model = data.experiments, session.model
+    name, method = chosen(session, filtering, experiments[0].inputs)
     session.tell("Fitting", f"{len(free)} parameter(s), with the filter {name}")
     with explained(experiments[0] if len(experiments) == 1 else None):
         fitted = identification.fit(
@@ -52,8 +53,18 @@ def fit(
             del session.params[parameter]
         else:
             session.params[parameter] = float(value)
-    wants_profiles = search.profile and fitted.converged
-    profiles = fitted.profile(progress=session.progress) if wants_profiles else None
+    save = functools.partial(save_fit, session, fitted, free, data)
+    writers = {search.save: save} if search.save else {}
+    try:
+        result = _result(session, data, fitted, name, search.profile and fitted.converged)
+    except BaseException:  # an interrupted profile, say, must not cost the finished fit
+        write_files(session, writers)
+        raise
+    deliver(session, dataclasses.replace(result, writers=writers))
+
+
+def _result(session: Session, data: Dataset, fitted: Fit, name: str, profile: bool) -> Result:
+    profiles = fitted.profile(progress=session.progress) if profile else None
     with session.working("Checking the residuals"):
         checks = fitted.residuals()
     frame = _frame(fitted, profiles)
@@ -68,17 +79,7 @@ def fit(
     summary = fitted.to_dict() | {"residuals": checks.to_dict()}
     if profiles:
         summary["profile_intervals"] = {label: (p.low, p.high) for label, p in profiles.items()}
-    model_file = {save: lambda: _save(session, fitted, data, save)} if save else {}
-    deliver(session, Result(report, frame, summary, writers=model_file))
-
-
-def _save(session: Session, fitted: Fit, data: Dataset, path: Path) -> None:
-    source = data.path.name if data.path else "data"
-    outcome = "converged" if fitted.converged else "DID NOT CONVERGE"
-    remark = f"fitted to {source}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
-    # The values mean nothing without the unit of time, which --time-scale may have changed.
-    file = with_time_scale(session.file, data.experiments[0].clock.scale)
-    file.save(path, session.params, protect=session.inputs, remark=remark)
+    return Result(report, frame, summary)
 
 
 def _facts(fitted: Fit) -> dict[str, str]:

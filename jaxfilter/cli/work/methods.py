@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable, Mapping
+from inspect import Parameter
 from typing import Any, get_args
 
 import diffrax
@@ -10,7 +12,10 @@ import jax
 from jaxfilter import filters
 from jaxfilter.cli import values
 from jaxfilter.cli.options import FILTERS, SOLVERS, Filtering, Solving
-from jaxfilter.files.errors import show
+from jaxfilter.cli.requests.filters import Choice, choice
+from jaxfilter.cli.session import Session
+from jaxfilter.cli.work import own_filters
+from jaxfilter.files.errors import listing, show
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model
@@ -26,45 +31,107 @@ def default_filter(model: Model, inputs: Inputs | None) -> str:
     return next(name for name in FILTERS if FILTERS[name] == title)
 
 
-def chosen(filtering: Filtering, model: Model, inputs: Inputs | None) -> tuple[str, Any]:
-    """The name of the filter to use, and the filter."""
-    name = filtering.filter or default_filter(model, inputs)
-    return name, build_filter(name, filtering, filtering.seed)
+def chosen(
+    session: Session, filtering: Filtering, inputs: Inputs | None, *, external: bool = False
+) -> tuple[str, Any]:
+    """The label of the filter to use, and the filter. `external` admits an `ExternalFilter`."""
+    typed = choice(filtering.filter or default_filter(session.model, inputs))
+    method = build_filter(session, typed, filtering, filtering.seed)
+    if not (external or isinstance(method, filters.AbstractFilter)):
+        raise ValueError(
+            f"{typed.place} is an ExternalFilter, which gives only the states at the samples. Use "
+            "it in compare, or in filter without --at, --every and --predictions. For the rest, "
+            "write it as an AbstractStepFilter."
+        )
+    return typed.label, method
 
 
-def build_filter(typed: str, solving: Solving, seed: int) -> Any:
-    """The filter for a name, with any options, such as "ukf:alpha=0.5,beta=2"."""
-    name, _, options = typed.partition(":")
-    spellings = {title.lower(): short for short, title in FILTERS.items()}
-    name = name.strip().lower().replace("_", "-")
-    name = values.known(spellings.get(name, name), FILTERS, "--filter", "filter")
-    kind = getattr(filters, FILTERS[name])
-    parameters = inspect.signature(kind).parameters
-    allowed = [key for key in parameters if key not in _NOT_TYPED]
-    settings: dict[str, Any] = {}
-    for key, text in values.pairs(values.listed([options]), f"--filter {name}").items():
-        key = values.known(key.replace("-", "_"), allowed, f"--filter {name}", "option")
-        settings[key] = _setting(text, parameters[key], f"--filter {name}: {key}")
+def build_filter(session: Session, typed: Choice, solving: Solving, seed: int) -> Any:
+    """Make the filter from its class or function, unless the user's module has made it."""
+    maker = (
+        own_filters.load(session, typed) if typed.source else getattr(filters, FILTERS[typed.name])
+    )
+    is_made = isinstance(maker, own_filters.TYPES)
+    parameters = {} if is_made else _parameters(maker)
+    if is_made and typed.options:
+        raise ValueError(
+            f"{typed.place} is made already, so it takes no option but a label. Name its class, "
+            "or a function that returns it."
+        )
+    settings = _settings(typed, parameters)
     if "key" in parameters:
         settings["key"] = jax.random.key(seed)
-    if _given(solving):
-        if "integrator" not in parameters:
-            raise ValueError(f"--filter {name} takes none of the options of the solver.")
+    if _given(solving) and "integrator" in parameters:
         settings["integrator"] = build_integrator(solving)
+    elif _given(solving):
+        session.warn(
+            f"{typed.place} takes no `integrator`, so the solver's options do not reach it."
+        )
     try:
-        return kind(**settings)
+        method = maker if is_made else maker(**settings)
     except (TypeError, ValueError) as error:
-        raise ValueError(Message("--filter {}: {}", typed, error)) from None
+        cause = session.user_code.fault(error) or error
+        raise ValueError(Message("{}: {}", typed.place, cause)) from error
+    if not isinstance(method, own_filters.TYPES):
+        raise ValueError(f"{typed.place} must return a filter, but returned {show(method)}.")
+    return method
 
 
-def _setting(text: str, parameter: inspect.Parameter, place: str) -> Any:
-    value, kinds = values.literal(text), get_args(parameter.annotation) or (parameter.annotation,)
-    if value is None and parameter.default is None:
+def _parameters(maker: Callable[..., Any]) -> Mapping[str, Parameter]:
+    try:
+        return inspect.signature(maker, eval_str=True).parameters
+    except NameError:  # an annotation names something that only a type checker imports
+        return inspect.signature(maker).parameters
+
+
+def _settings(typed: Choice, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    """The typed options as values, once it is certain that the filter takes them and lacks none."""
+    named = {
+        key: parameter
+        for key, parameter in parameters.items()
+        if key not in _NOT_TYPED
+        and parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    }
+    takes_any = any(parameter.kind == Parameter.VAR_KEYWORD for parameter in parameters.values())
+    settings = {}
+    for key, text in typed.options.items():
+        if takes_any and key not in parameters:
+            settings[key] = values.literal(text)
+        else:
+            parameter = named[values.known(key, named, typed.place, "option")]
+            settings[key] = _setting(text, parameter, typed)
+    lacking = [
+        key for key in named if named[key].default is Parameter.empty and key not in settings
+    ]
+    if lacking[:1] == ["model"]:
+        raise ValueError(
+            f"{typed.place} takes a model. If it filters one run, as run(model, samples), name "
+            f"jaxfilter.ExternalFilter({typed.name}) in your module, and give that name here."
+        )
+    if lacking:
+        raise ValueError(
+            f"{typed.place} needs {listing(lacking)}, as in {typed.place}:{lacking[0]}=1."
+        )
+    return settings
+
+
+def _setting(text: str, parameter: Parameter, typed: Choice) -> Any:
+    """The value of an option, of the type that its annotation or else its default has."""
+    value, annotation = values.literal(text), parameter.annotation
+    kinds = get_args(annotation) or (annotation,)
+    if not any(kind in (bool, int, float, str) for kind in kinds):
+        # The other arguments of our own filters are arrays, which a single number can stand for.
+        default = parameter.default if typed.source else 0.0
+        kinds = (int, float) if type(default) is int else (type(default),)
+    if value is None and (parameter.default is None or type(None) in kinds):
         return None
-    if bool in kinds and not isinstance(value, bool):
-        raise ValueError(f"{place} must be true or false, not {show(text)}.")
-    if bool not in kinds and type(value) not in (int, float):
-        raise ValueError(f"{place} must be a number, not {show(text)}.")
+    if type(value) in kinds or (type(value) is int and float in kinds):
+        return float(value) if typed.source and type(value) not in kinds else value
+    if str in kinds:
+        return text
+    for kind, wanted in ((bool, "true or false"), (float, "a number"), (int, "a whole number")):
+        if kind in kinds:
+            raise ValueError(f"{typed.place}: {parameter.name} must be {wanted}, not {show(text)}.")
     return value
 
 

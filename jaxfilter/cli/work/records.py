@@ -28,14 +28,19 @@ def estimates_of(
     experiments: Sequence[Experiment],
     run: Callable[..., Estimate],
     times: Sequence[np.ndarray] | None = None,
+    *,
+    pad: bool = True,
 ) -> list[Estimate]:
-    """`run(samples, at=...)` for each experiment, at its own times or at `times`.
+    """`run(samples)` for each experiment, or `run(samples, at=...)` with each one's `times`.
 
-    Each length needs a compilation of its own, so several experiments are padded to powers of two.
+    Each length needs a compilation of its own, so with `pad` several experiments are padded to
+    powers of two.
     """
 
+    pad = pad and len(experiments) > 1
+
     def padded(rows: np.ndarray, fill: Any = None) -> np.ndarray:
-        extra = (1 << (len(rows) - 1).bit_length()) - len(rows) if len(experiments) > 1 else 0
+        extra = (1 << (len(rows) - 1).bit_length()) - len(rows) if pad else 0
         last = rows[-1:] if fill is None else np.full_like(rows[-1:], fill)
         return np.concatenate([rows, np.repeat(last, extra, axis=0)])
 
@@ -44,7 +49,7 @@ def estimates_of(
         inputs = Inputs(padded(e.input_ts), padded(e.us), hold=e.holds) if e.holds else None
         samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0)
         with explained(e):
-            estimate = run(samples, at=None if times is None else padded(times[k]))
+            estimate = run(samples) if times is None else run(samples, at=padded(times[k]))
         estimates.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))
     return estimates
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxfilter.cli.delivery import Result, deliver
 from jaxfilter.cli.options import Solving
+from jaxfilter.cli.requests.filters import choice
 from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.wording import for_the_shell
@@ -32,7 +33,7 @@ def schedule(
     """Plan with `ImpulseControl(**settings)`. With a seed, close the loop on a simulated system."""
     if typed is None and solving != Solving():
         raise ValueError("The solver's options need a filter to go with, such as --filter ukf.")
-    method = build_filter(typed, solving, 0) if typed else None
+    method = build_filter(session, choice(typed), solving, 0) if typed else None
     try:
         control = ImpulseControl(**settings, filter=method)
     except TypeError as error:  # a filter that carries no covariance

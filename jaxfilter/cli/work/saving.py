@@ -1,0 +1,54 @@
+"""`fit --save`."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from jaxfilter.cli.session import Session
+from jaxfilter.files import Dataset, ModelFile
+from jaxfilter.files.model.contents import Constraint, parse_contents
+from jaxfilter.files.model.model_file import with_time_scale
+from jaxfilter.identification import Fit
+
+
+def save_fit(
+    session: Session, fitted: Fit, free: Mapping[str, Constraint], data: Dataset, path: Path
+) -> None:
+    """Write the model file with the session's values. `free` holds the limits of the search."""
+    source = data.path.name if data.path else "data"
+    outcome = "converged" if fitted.converged else "DID NOT CONVERGE"
+    remark = f"fitted to {source}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
+    # The values mean nothing without the unit of time, which --time-scale may have changed.
+    file = with_time_scale(_admitting(session, free), data.experiments[0].clock.scale)
+    file.save(path, session.params, protect=session.inputs, remark=remark)
+
+
+def _admitting(session: Session, free: Mapping[str, Constraint]) -> ModelFile:
+    """The model file, with each `fit` that would refuse its parameter's new value replaced.
+
+    A positive estimate may end on zero, and `--free` and `--set` may go beyond the file's limits.
+    """
+    document: Any = tomlkit.parse(session.file.text)
+    for name, rule in session.file.fit.items():
+        value = session.params[name]
+        if _widened(rule, value) != rule:
+            entry = document["parameters"][name]
+            wider = _widened(free.get(name, rule), value)
+            entry["value"], entry["fit"] = value, wider if isinstance(wider, str) else list(wider)
+            session.note(
+                f"The model file's `fit` does not admit {name} = {value:g}, so the saved file has "
+                f"fit = {entry['fit'].as_string()}."
+            )
+    path = session.file.path
+    return ModelFile(parse_contents(tomlkit.dumps(document), str(path)), path)
+
+
+def _widened(rule: Constraint, value: float) -> Constraint:
+    """The rule if it admits `value`, and else the narrowest wider one that does."""
+    if rule == "real" or (rule == "positive" and value > 0):
+        return rule
+    low, high = (0.0, math.inf) if rule == "positive" else rule
+    return min(low, value), max(high, value)

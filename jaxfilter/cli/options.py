@@ -58,9 +58,14 @@ def _output(help: str, metavar: Text, *names: str) -> Any:
 
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A TOML model file.")]
-DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")]
-PlanPath = Annotated[
-    Path | None, typer.Argument(metavar="[DATA]", help="A file that gives the times and inputs.")
+_FILES = "CSV, TSV, xlsx, Parquet or MATLAB, perhaps compressed; - reads standard input."
+DataPaths = Annotated[
+    list[Path],
+    typer.Argument(metavar="DATA...", help=f"Files that each hold some columns: {_FILES}"),
+]
+PlanPaths = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[DATA]...", help="Files that give the times and inputs."),
 ]
 Values = Annotated[Texts, option("Change a parameter. May be repeated.", "NAME=VALUE", "--set")]
 Seed = Annotated[int, count("Seeds all random numbers.", 0, 2**32 - 1)]
@@ -166,6 +171,20 @@ class Reading:
     missing: Annotated[Texts, _reading("Means 'no value'. May be repeated.", "WORD")] = None
     blank_inputs: Annotated[
         Texts, _reading("hold or a number; or INPUT=RULE, repeated.", "RULE")
+    ] = None
+    member: Annotated[Text, _reading("The file in a zip, or a MATLAB variable.", "NAME")] = None
+    tag_column: Annotated[Text, _reading("In a long table, says what a row is of.", "NAME")] = None
+    value_column: Annotated[Text, _reading("In a long table, holds the values.", "NAME")] = None
+    duplicates: Annotated[Text, _reading("Values at one time: keep, first or last.", "RULE")] = None
+    sensor_times: Annotated[
+        Texts, _reading("A column's own time column. May be repeated.", "COLUMN=TIME")
+    ] = None
+    quality: Annotated[
+        Texts, _reading("A column's quality column. May be repeated.", "COLUMN=QUALITY")
+    ] = None
+    good_quality: Annotated[Texts, _reading("Marks a good value. May be repeated.", "WORD")] = None
+    ignore_columns: Annotated[
+        Texts, _reading("Leave this column out. May be repeated.", "NAME")
     ] = None
 
 

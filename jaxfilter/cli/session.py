@@ -23,8 +23,9 @@ from jaxfilter.files.model.model_file import contents_of, template_names
 from jaxfilter.files.writing import check_output
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
-STANDARD_OUTPUT = Path("-")
+STANDARD_INPUT = STANDARD_OUTPUT = Path("-")
 _IMAGES = (".png", ".svg", ".pdf")
+_DATA = (".csv", ".tsv", ".xlsx", ".parquet", ".mat", ".gz", ".bz2", ".xz", ".zip")
 _NOT_TABLES = (".xlsx", ".xls", ".ods", ".toml", ".html", ".json", *_IMAGES)
 
 
@@ -38,6 +39,7 @@ class Session:
     Attributes:
         file: The model file, once `load` has read it.
         params: The values in use: the file's, with any changes.
+        data_name: What reports call the data, once `read` has read them.
     """
 
     file: ModelFile
@@ -46,6 +48,7 @@ class Session:
     def __init__(self, output: Output, inputs: Sequence[Path | None], command: str) -> None:
         self.output, self.command = output, command
         self.inputs = [path for path in inputs if path is not None]
+        self.data_name = ""
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.user_code = UserCode()
@@ -80,16 +83,20 @@ class Session:
                 f"{path}: there is no such file. To start from the ready-made system, run: "
                 f"jaxfilter template {path.stem} --output {path.stem}.toml"
             )
-        if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        if path.suffix.lower() in _DATA or path == STANDARD_INPUT:
             raise ValueError(f"{path} looks like data. The model file comes first, then the data.")
         self.file = load_model(path)
         given = values.assignments(changes, self.file.params, "--set", "parameter")
         self.params = self.file.params | given
 
     def read(
-        self, path: Path, reading: Reading, file: ModelFile | None = None, **more: Any
+        self, paths: Sequence[Path], reading: Reading, file: ModelFile | None = None, **more: Any
     ) -> Dataset:
-        data = read_data(path, file or self.file, **(values.reader_options(reading) | more))
+        if self.inputs.count(STANDARD_INPUT) > 1:
+            raise ValueError("Standard input can be read only once, so only one file may be -.")
+        names = ("standard input" if path == STANDARD_INPUT else path.name for path in paths)
+        self.data_name = self.data_name or ", ".join(names)
+        data = read_data(list(paths), file or self.file, **(values.reader_options(reading) | more))
         for note in data.notes:
             self.note(note)
         return data

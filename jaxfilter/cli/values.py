@@ -81,11 +81,15 @@ def reader_options(reading: Reading) -> dict[str, Any]:
         "time_column": columns[0] if columns and len(columns) == 1 else columns or None,
         "separator": "\t" if reading.separator in ("tab", r"\t") else reading.separator,
         "skip_rows": [int(row) for row in rows] or None,
-        "missing": [_missing(word) for word in reading.missing or ()] or None,
+        "missing": [_code(word) for word in reading.missing or ()] or None,
+        "good_quality": [_code(word) for word in reading.good_quality or ()] or None,
+        "sensor_times": pairs(reading.sensor_times, "--sensor-times") or None,
+        "quality": pairs(reading.quality, "--quality") or None,
+        "ignore_columns": reading.ignore_columns or None,
         "blank_inputs": fill,
     }
 
 
-def _missing(word: str) -> str | float:
+def _code(word: str) -> str | float:
     """A code such as -9999 is kept as a number, so that it also matches "-9999.0"."""
     return value if type(value := literal(word)) in (int, float) else word

@@ -81,7 +81,7 @@ def test_an_input_is_protected_under_any_name(run):
         ("01/02/2024,1,1\n01/03/2024,1,2", "--day-first", "--month-first", "2024-01-03"),
         ('0,1,"1,234"\n1,1,"2,345"', "--decimal", "--decimal ,", "2.345"),
         ("0,1,1\n1,,2", "--blank-inputs", "--blank-inputs heat=7.5", "7.5"),
-        ("0,1,1\n1,1,Bad", "--missing", "--missing Bad", "1 value(s) missing"),
+        ("0,1,1\n1,1,kaputt", "--missing", "--missing kaputt", "1 value(s) missing"),
         ("0,1,1\n2,1,1\n3,1,1\n1,1,1", "--sort", "--sort", "0 to 3"),
     ],
 )

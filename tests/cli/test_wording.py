@@ -74,6 +74,7 @@ def test_the_users_own_words_are_left_alone():
 
 def test_each_of_the_readers_options_is_named_as_its_flag():
     names = [field.name for field in dataclasses.fields(ReadOptions)]
+    names.remove("per_file")  # a table of tables, which only a model file can hold
     assert set(names) == {field.name for field in dataclasses.fields(Reading)}
     for name in names:
         assert f"or with --{name.replace('_', '-')}" in for_the_shell(setting(name, '"..."'))

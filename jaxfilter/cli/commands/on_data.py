@@ -29,7 +29,7 @@ Examples:
 def fit(
     context: Context,
     model: o.ModelPath,
-    data: o.DataPath,
+    data: o.DataPaths,
     *,
     search: o.Search,
     changes: o.Values = None,
@@ -44,10 +44,11 @@ def fit(
       jaxfilter fit model.toml data.csv --save fitted.toml --report fit.html
       jaxfilter fit model.toml data.csv --free k1,k2=0:10 --set k1=0.3 --json
       jaxfilter fit model.toml runs.csv --experiment batch --per-experiment x0
+      jaxfilter fit model.toml log.csv.gz assays.xlsx
     """
     from jaxfilter.cli.requests import freeing
 
-    with running(context, output, model, data) as session:
+    with running(context, output, model, *data) as session:
         session.reserve(search.save, "--save", (".toml",))
         session.load(model, changes)
         free = freeing.free_parameters(session, search)
@@ -63,7 +64,7 @@ def _add_estimate(operation: str, help: str) -> None:
     def estimate(
         context: Context,
         model: o.ModelPath,
-        data: o.DataPath,
+        data: o.DataPaths,
         *,
         at: o.At = None,
         every: o.Every = None,
@@ -77,7 +78,7 @@ def _add_estimate(operation: str, help: str) -> None:
     ) -> None:
         from jaxfilter.cli.requests import plans
 
-        with running(context, output, model, data) as session:
+        with running(context, output, model, *data) as session:
             if predictions and (at or every):
                 raise ValueError("--predictions are of the samples, so leave out --at and --every.")
             session.load(model, changes)
@@ -100,7 +101,7 @@ _add_estimate("smooth", _SMOOTH)
 def forecast(
     context: Context,
     model: o.ModelPath,
-    data: o.DataPath,
+    data: o.DataPaths,
     *,
     horizon: o.Horizon,
     inputs: Annotated[Path | None, option("A file of future inputs.", "FILE")] = None,
@@ -122,7 +123,7 @@ def forecast(
     """
     from jaxfilter.cli.requests import plans
 
-    with running(context, output, model, data, inputs) as session:
+    with running(context, output, model, *data, inputs) as session:
         session.load(model, changes)
         dataset, future = session.read(data, reading), plans.future_inputs(session, inputs, reading)
         ahead = [plans.forecast_plan(session, e, future, horizon) for e in dataset.experiments]

@@ -16,7 +16,7 @@ from jaxfilter.cli.options import Output, Reading, Solving, option
 def simulate(
     context: Context,
     model: o.ModelPath,
-    data: o.PlanPath = None,
+    data: o.PlanPaths = None,
     *,
     until: o.Until = None,
     every: o.Every = None,
@@ -37,7 +37,7 @@ def simulate(
     """
     from jaxfilter.cli.requests.designs import design
 
-    with running(context, output, model, data) as session:
+    with running(context, output, model, *data or ()) as session:
         session.load(model, changes)
         experiments = design(session, data, reading, until, every, constants)
         session.start_jax()
@@ -50,7 +50,7 @@ def simulate(
 def compare(
     context: Context,
     model: o.ModelPath,
-    data: o.PlanPath = None,
+    data: o.PlanPaths = None,
     *,
     comparison: o.Comparison,
     until: o.Until = None,
@@ -73,7 +73,7 @@ def compare(
     """
     from jaxfilter.cli.requests import designs
 
-    with running(context, output, model, data, comparison.truth) as session:
+    with running(context, output, model, *data or (), comparison.truth) as session:
         session.reserve(comparison.checkpoint, "--checkpoint")
         session.reserve(comparison.write_runs, "--write-runs", (".npz", ".mat", ".csv"))
         session.reserve(comparison.latex, "--latex", (".tex",))
@@ -90,7 +90,7 @@ def compare(
 def schedule(
     context: Context,
     model: o.ModelPath,
-    data: o.PlanPath = None,
+    data: o.PlanPaths = None,
     *,
     threshold: Annotated[float, option("Measure when the variance reaches this.", "X")],
     target: Annotated[float, option("Bring the variance down to this.", "X")],
@@ -128,7 +128,7 @@ def schedule(
     from jaxfilter.cli import values
     from jaxfilter.cli.requests import designs, times
 
-    with running(context, output, model, data) as session:
+    with running(context, output, model, *data or ()) as session:
         session.load(model, changes)
         experiment = designs.only(designs.design(session, data, reading, until, None, constants))
         clock = experiment.clock
@@ -192,19 +192,23 @@ def template(
 def check(
     context: Context,
     model: o.ModelPath,
-    data: Annotated[Path | None, typer.Argument(metavar="[DATA]", help="A data file.")] = None,
+    data: Annotated[
+        list[Path] | None, typer.Argument(metavar="[DATA]...", help="Data files.")
+    ] = None,
     *,
     reading: Reading,
 ) -> None:
-    """Show how a model file, and a data file, are understood.
+    """Show how a model file, and any data files, are understood.
 
     \b
     Examples:
       jaxfilter check model.toml
       jaxfilter check model.toml export.csv --decimal , --day-first
+      jaxfilter check model.toml log.csv assays.csv
     """
     from jaxfilter.cli.work import model_files
 
-    with running(context, Output(), model, data) as session:
+    # Here the reader's notes are part of the result, so they are not also given as they arise.
+    with running(context, Output(quiet=True), model, *data or ()) as session:
         session.load(model)
         model_files.check(session, session.read(data, reading) if data else None)

@@ -21,18 +21,18 @@ from jaxfilter.files.options import ReadOptions
 
 def design(
     session: Session,
-    path: Path | None,
+    paths: Sequence[Path] | None,
     reading: Reading,
     until: str | None,
     every: str | None,
     constants: Sequence[str] | None,
 ) -> list[Experiment]:
     """Experiments that have times and inputs but no observations: a file's, or an even grid."""
-    if path is None:
+    if not paths:
         return [_from_options(session, reading, until, every, constants)]
     if constants:
         raise ValueError("--input is for runs without DATA, whose columns give the inputs.")
-    experiments = list(session.read(path, reading, observations=[]).experiments)
+    experiments = list(session.read(paths, reading, observations=[]).experiments)
     for k, e in enumerate(experiments if until or every else ()):
         end = _end(e.clock, e.ts[0], until) if until else e.ts[-1]
         ts = e.ts[e.ts <= end]

@@ -47,10 +47,10 @@ def future_inputs(session: Session, path: Path | None, reading: Reading) -> Data
         return None
     if not session.contents.inputs:
         raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
-    rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet"))
+    rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet", "member"))
     options = dataclasses.replace(session.contents.options, **rows, skip_rows=())
     file = ModelFile(dataclasses.replace(session.contents, options=options), None)
-    return session.read(path, reading, file, observations=[], **rows, skip_rows=None)
+    return session.read([path], reading, file, observations=[], **rows, skip_rows=None)
 
 
 def forecast_plan(

@@ -50,7 +50,7 @@ def estimate(
     total = sum(float(estimate.log_likelihood) for estimate in at_samples)
     checks = check_residuals(at_samples)
     _warn_of_rejections(session, experiments, at_samples)
-    facts = findings.data_facts(data) | {"filter": name}
+    facts = findings.data_facts(session, data) | {"filter": name}
     facts |= {} if np.isnan(total) else {"log-likelihood": f"{total:.4f}"}
     report = Report(
         f"{_TITLES[operation]} states of {session.name}",
@@ -75,7 +75,7 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         (past,) = estimates_of([experiments[k]], functools.partial(method.filter, model))
         return joined(past, estimates[k])
 
-    facts = findings.data_facts(data) | {"filter": name}
+    facts = findings.data_facts(session, data) | {"filter": name}
     if len(plans) == 1:
         clock = experiments[0].clock
         facts["last observed"] = user_time(clock, experiments[0].ts[-1])

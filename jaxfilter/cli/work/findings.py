@@ -15,27 +15,15 @@ from jaxfilter.report.content import Formatted, Table, number
 MOST_FIGURES = 12
 
 
-def data_facts(data: Dataset) -> dict[str, str]:
+def data_facts(session: Session, data: Dataset) -> dict[str, str]:
     ys = np.concatenate([experiment.ys for experiment in data.experiments])
     missing = int(np.isnan(ys).sum())
     samples = f"{len(ys):,}" + (f", with {missing:,} value(s) missing" if missing else "")
-    facts = {"data": data.path.name if data.path else "", "samples": samples}
+    facts = {"data": session.data_name, "samples": samples}
     first, *others = data.experiments
     if others:
         return facts | {"experiments": listing(e.label for e in data.experiments)}
     return facts | {"times": period(first.times)}
-
-
-def column_table(data: Dataset) -> Table:
-    """The range of each column that was read, in which a wrong unit or a stray code stands out."""
-    ys = np.concatenate([experiment.ys for experiment in data.experiments])
-    us = np.concatenate([experiment.us for experiment in data.experiments])
-    rows = []
-    for name, column in zip(data.channel_names + data.input_names, [*ys.T, *us.T], strict=True):
-        known = column[~np.isnan(column)]
-        quantiles = np.quantile(known, [0, 0.5, 1]) if len(known) else [np.nan] * 3
-        rows.append([name, len(known), *quantiles])
-    return Table("Data", ["column", "values", "least", "median", "greatest"], rows)
 
 
 def axis_labels(file: Contents) -> dict[str, str]:

@@ -71,7 +71,7 @@ def _result(session: Session, data: Dataset, fitted: Fit, name: str, profile: bo
     tables = [_estimates(session, fitted, frame), *_correlations(fitted)]
     report = Report(
         f"Fit of {session.name}",
-        findings.data_facts(data) | {"filter": name} | _facts(fitted),
+        findings.data_facts(session, data) | {"filter": name} | _facts(fitted),
         tables + findings.residual_table(session, checks),
         _figures(session, data, fitted, profiles),
         "" if fitted.converged else f"The fit did not converge: {fitted.stop_reason}.",

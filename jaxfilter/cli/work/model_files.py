@@ -3,7 +3,10 @@
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from jaxfilter.cli import terminal
+from jaxfilter.cli.requests.times import period
 from jaxfilter.cli.session import STANDARD_OUTPUT, Session
 from jaxfilter.cli.work import findings
 from jaxfilter.files import Dataset, model_template
@@ -38,9 +41,30 @@ def check(session: Session, data: Dataset | None) -> None:
     facts = {"to fit": ", ".join(file.fit) or "nothing"}
     tables = model_tables(file, session.params)
     if data is not None:
-        facts |= findings.data_facts(data)
+        facts |= findings.data_facts(session, data)
         if len(data.experiments) == 1:
             ts = data.experiments[0].ts
             facts["model time"] = f"{number(ts[0], 12)} to {number(ts[-1], 12)}"
-        tables.append(findings.column_table(data))
+        tables.append(_column_table(data))
+    if session.notes:
+        tables.append(Table("How the data were read", ["note"], [[n] for n in session.notes]))
     terminal.show(Report(f"{session.name}, as it was understood", facts, tables))
+
+
+def _column_table(data: Dataset) -> Table:
+    """The range and the times of each column, in which a wrong unit, code or clock stands out."""
+    first, *others = data.experiments
+    rows = []
+    for names, ts, values in (
+        (data.channel_names, first.ts, [e.ys for e in data.experiments]),
+        (data.input_names, first.input_ts, [e.us for e in data.experiments]),
+    ):
+        for name, column in zip(names, np.concatenate(values).T, strict=True):
+            known = np.flatnonzero(~np.isnan(column))
+            quantiles = np.quantile(column[known], [0, 0.5, 1]) if len(known) else [np.nan] * 3
+            times = (
+                "" if others or not len(known) else period(first.clock.to_user(ts[known[[0, -1]]]))
+            )
+            rows.append([name, len(known), *quantiles, times])
+    header = ["column", "values", "least", "median", "greatest", "times"]
+    return Table("Data", header, rows).without_empty_columns()

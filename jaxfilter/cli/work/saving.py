@@ -18,9 +18,8 @@ def save_fit(
     session: Session, fitted: Fit, free: Mapping[str, Constraint], data: Dataset, path: Path
 ) -> None:
     """Write the model file with the session's values. `free` holds the limits of the search."""
-    source = data.path.name if data.path else "data"
     outcome = "converged" if fitted.converged else "DID NOT CONVERGE"
-    remark = f"fitted to {source}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
+    remark = f"fitted to {session.data_name}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
     # The values mean nothing without the unit of time, which --time-scale may have changed.
     file = with_time_scale(_admitting(session, free), data.experiments[0].clock.scale)
     file.save(path, session.params, protect=session.inputs, remark=remark)

@@ -61,11 +61,11 @@ ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A TOML model f
 _FILES = "CSV, TSV, xlsx, Parquet or MATLAB, perhaps compressed; - reads standard input."
 DataPaths = Annotated[
     list[Path],
-    typer.Argument(metavar="DATA...", help=f"Files that each hold some columns: {_FILES}"),
+    typer.Argument(metavar="DATA", help=f"Files that each hold some columns: {_FILES}"),
 ]
 PlanPaths = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="[DATA]...", help="Files that give the times and inputs."),
+    typer.Argument(metavar="DATA", help="Files that give the times and inputs."),
 ]
 Values = Annotated[Texts, option("Change a parameter. May be repeated.", "NAME=VALUE", "--set")]
 Seed = Annotated[int, count("Seeds all random numbers.", 0, 2**32 - 1)]
@@ -153,7 +153,7 @@ class Reading:
     first: Annotated[Text, _reading("Use the samples from this time on.", "TIME")] = None
     last: Annotated[Text, _reading("Use the samples up to this time.", "TIME")] = None
     date_format: Annotated[
-        Text, _reading("Like %d/%m/%Y; or excel, unix, unix_ms or number.", "PATTERN")
+        Text, _reading("Like %d/%m/%Y; or excel, matlab, unix, unix_ms or number.", "PATTERN")
     ] = None
     day_first: Annotated[
         bool | None, _reading("How to read 01/02/2024.", None, "--day-first/--month-first")

@@ -38,6 +38,7 @@ SPELLINGS = {
         ("read_data", field.name): f"with --{field.name.replace('_', '-')}"
         for field in dataclasses.fields(Reading)
     },
+    ("read_data", "per_file"): "in Python",
     ("read_data", "day_first"): "with --day-first or --month-first",
 }
 _FILTER_NAMES = {title: name for name, title in FILTERS.items()} | {"filter": "NAME"}

@@ -123,7 +123,10 @@ _EXPLANATIONS = {
     Status.TIMES_UNRESOLVED: Diagnosis(
         "the times are so far from zero that rounding changes this interval's length, and a step "
         "filter gets only its two ends.",
-        "Count the times from the start of the record, or use float64.",
+        Message(
+            "Count the times from the start of the record{}.",
+            Option("configure", "float64", text=", or use float64"),
+        ),
     ),
     Status.TOO_MANY_FIRINGS: Diagnosis(
         "more firings are needed than are allowed.",

@@ -24,8 +24,8 @@ def exports(run, tank, monkeypatch):
         archive.writestr("other.csv", rows.assign(probe=0).to_csv(index=False))
     long = rows.melt("Time", var_name="what", value_name="a")
     long.assign(b=7).to_csv("long.csv", index=False)
-    long = long.rename(columns={"what": "Tag", "a": "Value"})
-    pd.concat([long.assign(Value=9), long]).dropna().to_csv("twice.csv", index=False)
+    long = long.rename(columns={"what": "Tag", "a": "Value"}).dropna()
+    pd.concat([long.assign(Value=9), long]).to_csv("twice.csv", index=False)
     marks = rows["probe"].isna().map({True: "x", False: "y"})
     rows.fillna(0).assign(mark=marks).to_csv("marked.csv", index=False)
     own = rows.dropna()[["Time", "probe"]].reset_index(drop=True).rename(columns={"Time": "stamp"})
@@ -54,7 +54,7 @@ def test_check_shows_how_each_file_was_understood(run):
     assert "heat.csv, standard input" in shown
     assert "2024-03-01 08:00:00 to 2024-03-01 15:30:00" in shown
     long = run("check tank.toml twice.csv --duplicates last").out
-    assert "twice.csv" in long.partition("How the data were read")[2]
+    assert "long table" in long.partition("How the data were read")[2]
 
 
 @pytest.mark.parametrize(

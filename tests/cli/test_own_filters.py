@@ -76,7 +76,46 @@ def kalman(ts, heat, ys):
         rows.append((mean, variance))
     return np.array(rows).T
 """
+STEPS = """\
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+
+import jaxfilter as jf
+
+
+class Steps(jf.AbstractStepFilter):
+    noise: float = 1.0
+
+    def init(self, model, key):
+        return model.initial()
+
+    def predict(self, model, belief, t0, t1, u):
+        k = model.params["k"]
+        decay, level, steady = jnp.exp(k * (t0 - t1)), u((t0 + t1) / 2) / k, 0.045 / k
+        mean = level + decay * (belief.mean - level)
+        return jf.Gaussian(mean, steady + decay**2 * (belief.cov - steady))
+
+    def update(self, model, belief, t, y, u):
+        seen, total = ~jnp.isnan(y[0]), belief.cov[0, 0] + self.noise**2
+        error, gain = jnp.nan_to_num(y[0]) - belief.mean[0], seen * belief.cov[0, 0] / total
+        density = seen * norm.logpdf(error, 0, total**0.5)
+        return jf.Gaussian(belief.mean + gain * error, (1 - gain) * belief.cov), density
+
+    def estimate(self, belief):
+        return belief
+
+
+class Branching(Steps):
+    def predict(self, model, belief, t0, t1, u):
+        return belief if t0 == t1 else None
+
+
+class Forgetful(Steps):
+    def update(self, model, belief, t, y, u):
+        return belief
+"""
 FILES = {
+    "steps.py": STEPS,
     "lab/__init__.py": "",
     "lab/filters.py": "import jaxfilter as jf\n\ngated = jf.KalmanFilter(gate=5.0)\n",
     "own/mine.py": MINE,
@@ -135,6 +174,19 @@ def test_an_instance_or_a_class_serves_other_commands(run, tank, typed):
     assert_allclose(run(f"filter tank.toml spike.csv -f {typed}").frame["T"], exact["mean"])
 
 
+@pytest.mark.slow
+def test_a_step_filter_serves_every_command_whose_job_it_can_do(run):
+    own = "-f steps.py:Steps:noise=0.2,label=Mine"
+    scores = run(f"{COMPARE} -f kalman {own} --json").json["filters"]
+    assert scores["Mine"]["rmse"] == pytest.approx(scores["kalman"]["rmse"], rel=1e-9)
+    for command, column in (("filter", "T"), ("forecast --horizon 2h", "T"), ("fit", "estimate")):
+        ours, mine = (run(f"{command} tank.toml log.csv -o - {f}").frame for f in ("", own))
+        assert_allclose(mine[column], ours[column], rtol=1e-5)
+    assert "cannot smooth" in run(f"smooth tank.toml log.csv {own}", code=2).err
+    schedule = f"schedule tank.toml log.csv --threshold 2 --target 1 {own}"
+    assert "got Steps" in run(schedule, code=2).err
+
+
 def test_an_external_filter_filters_each_experiment(run, tank):
     rows = tank.frame()
     pd.concat([rows.assign(batch="A"), rows[:11].assign(batch="B")]).to_csv("two.csv")
@@ -183,6 +235,8 @@ MISTAKES = {
     "-f own/mine.py:in_numpy:loud=1": "loud must be true or false",
     "-f own/mine.py:misshapen": "covariances of shape",
     "-f own/mine.py:single": "must return the pair",
+    "-f steps.py:Branching": "steps.py, line 31, in predict: TracerBoolConversionError",
+    "-f steps.py:Forgetful": "Forgetful.update",
     "-f ekf -f ukf:label=ekf": "Two filters have the label 'ekf'",
     "-f own/mine.py:exact -o own/mine.py": "never replaced",
     "--estimates A=none.mat": "there is no file none.mat",

@@ -192,9 +192,7 @@ def template(
 def check(
     context: Context,
     model: o.ModelPath,
-    data: Annotated[
-        list[Path] | None, typer.Argument(metavar="[DATA]...", help="Data files.")
-    ] = None,
+    data: Annotated[list[Path] | None, typer.Argument(metavar="DATA", help="Data files.")] = None,
     *,
     reading: Reading,
 ) -> None:

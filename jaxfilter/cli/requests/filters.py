@@ -22,13 +22,13 @@ class Choice(NamedTuple):
     Attributes:
         label: Its name in the results.
         source: The user's file or module, or None for a filter of ours.
-        name: A key of `FILTERS`, or else its name in `source`, if one was given.
+        name: A key of `FILTERS`, or else its name in `source`, which may be empty.
         options: Its arguments, still as text.
     """
 
     label: str
     source: str | None
-    name: str | None
+    name: str
     options: dict[str, str]
 
     @property
@@ -44,13 +44,13 @@ def choice(typed: str) -> Choice:
     name = _SHORT_NAMES.get(name, name)
     own = None if name in FILTERS else _OWN.fullmatch(typed.strip())
     if own and (own[2] or "." in own[1]):
-        source, name, options = own.groups()
+        source, name, options = own.groups("")
     elif name not in FILTERS and ("." in name or "/" in name):
         raise ValueError(f"--filter needs FILE.py:NAME or MODULE:NAME, not {show(typed)}.")
     else:
         values.known(name, FILTERS, "--filter", "filter")
     place = Choice(typed, source, name, {}).place
-    given = values.pairs(values.listed([options or ""]), place)
+    given = values.pairs(values.listed([options]), place)
     settings = {key.replace("-", "_"): text for key, text in given.items() if key != "label"}
     return Choice(given.get("label", typed), source, name, settings)
 

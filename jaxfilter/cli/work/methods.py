@@ -125,8 +125,10 @@ def _setting(text: str, parameter: Parameter, typed: Choice) -> Any:
         kinds = (int, float) if type(default) is int else (type(default),)
     if value is None and (parameter.default is None or type(None) in kinds):
         return None
-    if type(value) in kinds or (type(value) is int and float in kinds):
-        return float(value) if typed.source and type(value) not in kinds else value
+    if type(value) in kinds:
+        return value
+    if type(value) is int and float in kinds:
+        return float(text)
     if str in kinds:
         return text
     for kind, wanted in ((bool, "true or false"), (float, "a number"), (int, "a whole number")):

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfilter.filters import AbstractFilter
+
 Mode = Callable[[Callable[[Array], Array], Any], tuple[Array, Array]]
 """Gives a scalar function's value and gradient at a point."""
 
@@ -31,11 +33,13 @@ def no_gradient(function: Callable[[Array], Array], x: Any) -> tuple[Array, Arra
 class FirstThatWorks:
     """Calls `function(mode, *args)` with the first of `modes` that JAX can compile, and keeps it.
 
-    An error that has another cause comes up in every mode, and so is raised by the last.
+    An error that has another cause comes up in every mode, and so is raised by the last. The
+    library's own filters have every mode, so they get only the first: their errors are bugs.
     """
 
-    def __init__(self, function: Callable[..., Any], *modes: Any) -> None:
-        self._function, (self.mode, *self._others) = function, modes
+    def __init__(self, function: Callable[..., Any], method: AbstractFilter, *modes: Any) -> None:
+        self._function, self.mode = function, modes[0]
+        self._others = list(modes[1:]) if _may_lack_a_mode(method) else []
 
     def __call__(self, *args: Any) -> Any:
         while self._others:
@@ -45,3 +49,9 @@ class FirstThatWorks:
             except (TypeError, ValueError, NotImplementedError):
                 self.mode = self._others.pop(0)
         return self._function(self.mode, *args)
+
+
+def _may_lack_a_mode(method: AbstractFilter) -> bool:
+    """Whether the user wrote the filter's class, or chose the adjoint that differentiates it."""
+    adjoint = getattr(getattr(method, "integrator", None), "adjoint", None)
+    return adjoint is not None or not type(method).__module__.startswith("jaxfilter.")

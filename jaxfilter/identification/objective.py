@@ -70,7 +70,7 @@ class Objective:
         self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
         self.is_rough = is_rough(self.filter, layout.model)
         modes = () if self.is_rough else (reverse_mode, forward_mode)
-        self._compiled = FirstThatWorks(_compiled, *modes, no_gradient)
+        self._compiled = FirstThatWorks(_compiled, self.filter, *modes, no_gradient)
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])
         self._stacks = stacks([record for records in data_sets for record in records])

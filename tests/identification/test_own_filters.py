@@ -135,6 +135,13 @@ def test_a_mistake_in_the_filter_is_raised():
         jf.fit(MODEL, DATA, FREE, filter=Own(identity=lambda k: k.reshape(2)))
 
 
+def test_a_fault_in_the_derivatives_of_a_built_in_filter_is_raised(monkeypatch):
+    monkeypatch.setattr(jf.SLE, "log_likelihood", Own.log_likelihood)
+    monkeypatch.setattr(jf.SLE, "identity", staticmethod(forward_only), raising=False)
+    with pytest.raises(ValueError, match="Reverse-mode"):
+        jf.fit(MODEL, DATA, FREE, filter=jf.SLE())
+
+
 def test_results_say_that_residuals_are_not_available():
     fit = jf.fit(MODEL, DATA, FREE, filter=Own())
     figure = fit.plot()

@@ -132,7 +132,7 @@ def design_inputs(
     # Each finite difference is small beside its parameter and that parameter's standard error.
     steps = 10 * precision().step / np.maximum(np.sqrt(np.diagonal(initial)) / 100, 1)
     rest = [jnp.asarray(array, float_dtype()) for array in (steps, from_noise + plan.known)]
-    loss = FirstThatWorks(_loss, reverse_mode, forward_mode)
+    loss = FirstThatWorks(_loss, plan.predictor.method, reverse_mode, forward_mode)
 
     def with_values(fraction: np.ndarray) -> Inputs:
         us = np.clip(low + width * fraction.reshape(low.shape), low, high)

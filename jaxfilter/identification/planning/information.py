@@ -141,7 +141,7 @@ class Plan:
         arrays = (array.astype(float_dtype()) for array in (layout.known[0], directions))
         method = chosen_filter(method, model, inputs)
         self.predictor = Predictor(method, model, layout.names, *arrays)
-        self._sampled = FirstThatWorks(sampled_information, False, True)
+        self._sampled = FirstThatWorks(sampled_information, method, False, True)
         if is_rough(method, model):
             raise ValueError("Information needs a filter that is smooth: use a Gaussian one.")
         # A matrix of information in the user's units, times this, is in the search coordinates.

@@ -1,5 +1,7 @@
 """How the stages of an explicit Runge-Kutta step are laid out, stored and looped over."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +31,7 @@ class Weights(NamedTuple):
 
     def dot(self, stages: Any) -> State:
         terms: Any = [self.values[j] * stages[j] for j in np.flatnonzero(self.used)]
-        return sum(terms[1:], terms[0])
+        return functools.reduce(operator.add, terms)
 
 
 def can_unroll(operations: Sequence[str], limit: int) -> bool:

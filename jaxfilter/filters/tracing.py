@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -61,11 +62,17 @@ def traced_steps(
     def trace(function: Callable, *shapes: Any) -> None:
         name = function.__name__
         with _naming(f"{type(method).__name__}.{name}"):
-            closed = eqx.filter_closure_convert(function, *shapes)
-        leaves, arrays = _Leaves(closed, eqx.is_array), _plain(closed, eqx.is_array)
+            traced, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        leaves, arrays = _Leaves(traced.consts), _plain(traced.consts)
         symbols = [f"{name}.{index}" for index in range(len(arrays))]
         constants.update(zip(symbols, arrays, strict=True))
-        steps[name] = lambda values, *args: leaves.rebuilt([values[s] for s in symbols])(*args)
+
+        def step(values: Constants, *args: Any) -> Any:
+            read = leaves.rebuilt([values[symbol] for symbol in symbols])
+            outputs = jax.core.eval_jaxpr(traced.jaxpr, read, *jax.tree.leaves(args))
+            return jax.tree.structure(result).unflatten(outputs)
+
+        steps[name] = step
 
     t, y, u = (jnp.zeros(shape, float_dtype()) for shape in ((), equations.m, task.n_inputs))
     trace(init, jnp.zeros((), jnp.uint32))
@@ -79,14 +86,14 @@ def traced_steps(
 class _Leaves:
     """How to make a pytree from plain arrays, in which a random key is its data."""
 
-    def __init__(self, tree: Any, varies: Callable[[Any], bool] = eqx.is_array_like) -> None:
-        numbers, self.rest = eqx.partition(tree, varies)
+    def __init__(self, tree: Any) -> None:
+        numbers, self.rest = eqx.partition(tree, eqx.is_array_like)
         leaves, self.structure = jax.tree.flatten(numbers)
         self.generators = [
             jax.random.key_impl(leaf) if _is_typed(leaf) else None for leaf in leaves
         ]
-        self.shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in _plain(tree, varies)]
-        self.description = _described(tree) if varies is eqx.is_array_like else ""
+        self.shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in _plain(tree)]
+        self.tree = tree
 
     def rebuilt(self, arrays: Any) -> Any:
         leaves = [
@@ -102,7 +109,7 @@ class _Leaves:
         if not (is_alike and eqx.tree_equal(new.rest, self.rest)):
             raise TypeError(
                 "It must return a belief with the structure, shapes and types of the one from "
-                f"init, {self.description}, but it returned {new.description}."
+                f"init, {_described(self.tree)}, but it returned {_described(belief)}."
             )
         return _plain(belief)
 
@@ -111,8 +118,8 @@ def _is_typed(leaf: Any) -> bool:
     return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _plain(tree: Any, varies: Callable[[Any], bool] = eqx.is_array_like) -> tuple[Array, ...]:
-    leaves = jax.tree.leaves(eqx.filter(tree, varies))
+def _plain(tree: Any) -> tuple[Array, ...]:
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_array_like))
     arrays = (jax.random.key_data(a) if _is_typed(a) else jnp.asarray(a) for a in leaves)
     # The cast removes JAX's weak types, which would change from one step to the next.
     return tuple(jax.lax.convert_element_type(array, array.dtype) for array in arrays)

@@ -123,6 +123,13 @@ def test_the_public_steps_make_the_filter_that_they_come_from():
     assert_allclose(estimate.innovation_cov[0], variance + R, atol=1e-14)
 
 
+def test_a_batch_on_all_devices_equals_the_built_in_filter():
+    """The public steps are batched again within each device's share of the runs."""
+    data = jf.Samples(TS, YS + np.linspace(-0.3, 0.3, 400)[:, None, None])
+    ours = jf.EKF(integrator=FIXED)
+    assert_allclose(*(f.log_likelihood(MODEL, data) for f in (ours, Assembled(ours))), 1e-12)
+
+
 def test_a_filter_in_plain_jax_takes_batches_and_a_failed_run_harms_no_other():
     """Its diffeqsolve would raise, for the whole batch, if it were given the failed belief."""
 

@@ -55,7 +55,7 @@ class AbstractCovariance(eqx.Module):
     def before_update(self) -> Self:
         return self
 
-    def after_update(self, prior: Self, exact: Bool[Array, " lanes"]) -> Self:
+    def after_update(self, prior: Any, exact: Bool[Array, " lanes"]) -> Self:
         """`exact` marks the runs in which some channel had no noise."""
         return self
 
@@ -123,7 +123,7 @@ class CovarianceMatrix(AbstractCovariance):
     def before_update(self) -> Self:
         return type(self)(self.matrix)
 
-    def after_update(self, prior: Self, exact: Bool[Array, " lanes"]) -> Self:
+    def after_update(self, prior: Any, exact: Bool[Array, " lanes"]) -> Self:
         # A state that an exact sensor has pinned down gets no variance, not rounding error.
         rounding = self.rounding(linalg.diagonal(prior.matrix), 0)
         pinned = exact[None] & (linalg.diagonal(self.matrix) <= rounding)

@@ -35,7 +35,7 @@ def covariance_rate(jacobian: Any, cov: Any, diffusion: Any) -> Any:
     return product + linalg.transpose(product) + diffusion
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class MomentEquations:
     """The equations above, for a solver whose state holds the `Moments` in this `packing`."""
 

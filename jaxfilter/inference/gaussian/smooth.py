@@ -64,7 +64,8 @@ def draw_paths(
 
     def step(end: Array, each: tuple[Transition, Array]) -> tuple[Array, Array]:
         transition, normal = each
-        start = drawn(*_given_end(transition, end, equations)[1:], normal)
+        _, mean, cov = _given_end(transition, end, equations)
+        start = drawn(mean, cov, normal)
         return start, start
 
     last = drawn(history.mean[-1], history.cov[-1], normals[-1])

@@ -18,6 +18,8 @@ _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
 def configure(*, float64: bool = True, cpu_devices: int | None = None) -> None:
     """Set JAX up for filtering. Call it once, before any other use of JAX.
 
+    Your own `XLA_FLAGS`, as flags or as the path of a file of them, are kept.
+
     Args:
         float64: Work in double precision. With `False`, everything runs in float32.
         cpu_devices: How many devices to make of the CPU; batches are spread over them.

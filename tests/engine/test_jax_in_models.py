@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxfilter.symbolic.equations import read_model
 from jaxfilter.symbolic.evaluate import Evaluator
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-KEY, STEPS = jax.random.key(0), jf.Integrator(substeps=4)
+KEY, STEPS = jax.random.key(0), jf.Integrator(diffrax.Euler(), substeps=4)
 LATER = jf.Samples([1.0], [np.nan], t0=0.0)
 BATCH = jf.Samples([0.5, 1.0], np.array([[0.9, 0.5], [0.6, 0.4], [0.7, 0.7]])[..., None], t0=0.0)
 M = np.array([[2.0, 0.5], [0.5, 3.0]])

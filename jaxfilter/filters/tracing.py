@@ -61,7 +61,7 @@ def traced_steps(
 
     def trace(function: Callable, *shapes: Any) -> None:
         name = function.__name__
-        with _naming(f"{type(method).__name__}.{name}"):
+        with _naming(f"{type(method).__name__}.{name}"), model._version.context():
             traced, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
         leaves, arrays = _Leaves(traced.consts), _plain(traced.consts)
         symbols = [f"{name}.{index}" for index in range(len(arrays))]

@@ -90,4 +90,5 @@ def values_at(model: Model, probes: Probes) -> dict[str, Float[Array, "points ro
             values[name] = (columns * weights(columns.shape[1]).astype(x.dtype)[None]).sum(axis=1)
         return values
 
-    return lax.map(at, tuple(jnp.asarray(part, float_dtype()) for part in probes))
+    with model._version.context():
+        return lax.map(at, tuple(jnp.asarray(part, float_dtype()) for part in probes))

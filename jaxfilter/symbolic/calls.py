@@ -13,7 +13,7 @@ from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.jaxprs import as_typed, bind, inner_jaxprs, is_inexact, with_nested
 from jaxfilter.symbolic import graph, indexing
 from jaxfilter.symbolic.graph import Call, Node
-from jaxfilter.symbolic.values import Value, is_constant, is_float, is_rounded
+from jaxfilter.symbolic.values import Value, is_constant, is_float
 
 # Linear in all their float arguments together, as are the indexing operations.
 _LINEAR = {
@@ -160,8 +160,9 @@ def _degrees(equation: Any, degrees: list[float]) -> list[float]:
         results = [degrees[0] * params.get("y", 2)]
     else:
         results = [graph.combined_degree("mul" if name in _BILINEAR else name, degrees)] * count
+    # Rounding to float32 counts as arithmetic's own error. Any coarser rounding is a staircase.
     return [
-        degree if is_float(atom) and not is_rounded(atom) else math.inf
+        degree if is_float(atom) and atom.aval.dtype.itemsize >= 4 else math.inf
         for atom, degree in zip(equation.outvars, results, strict=True)
     ]
 

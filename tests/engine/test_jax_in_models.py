@@ -164,6 +164,11 @@ def test_a_cast_is_not_linear():
         jf.KalmanFilter().filter(build(rounded), LATER)
 
 
+def test_single_precision_is_still_linear():
+    estimate = jf.KalmanFilter().filter(build(lambda x: -x.astype(jnp.float32)), LATER)
+    np.testing.assert_allclose(estimate.mean.item(), np.exp(-1), rtol=1e-7)
+
+
 def test_a_parameter_that_the_reader_does_not_know_keeps_the_call():
     def calls_jax(drift):
         return "call" in [node.op for node in graph.walk(read_model(build(drift), 0)[0].drift)]

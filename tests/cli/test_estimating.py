@@ -66,6 +66,7 @@ def test_a_forecast_says_that_it_holds_the_inputs(run, tank):
     assert "inputs end at 2024-03-01 15:30:00" in result.err
 
 
+@pytest.mark.slow
 def test_future_inputs_come_from_blank_rows_or_a_file(run, tank):
     times = pd.date_range("2024-03-01 16:00", periods=4, freq="30min")
     future = pd.DataFrame({"Time": times, "heat": [5, 0, 2, 2]})
@@ -99,6 +100,7 @@ def test_a_failure_gives_the_users_time_and_writes_nothing(run):
     assert not failed.out and not Path("states.csv").exists()
 
 
+@pytest.mark.slow
 def test_inputs_that_the_data_give_apply_until_a_later_plan_begins(run, tank):
     times = pd.date_range("2024-03-01 16:00", periods=4, freq="30min")
     future = pd.DataFrame({"Time": times, "heat": [5, 0, 2, 2]})

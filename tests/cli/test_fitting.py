@@ -69,6 +69,7 @@ def test_no_convergence_is_an_exit_code_and_is_said_everywhere(run):
     assert 'role="alert">The fit did not converge' in Path("r.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_value_for_each_experiment(run, tank):
     rows = tank.frame()
     pd.concat([rows.assign(run="A"), rows.assign(run="B", probe=rows.probe + 0.3)]).to_csv(
@@ -109,6 +110,7 @@ def test_a_fit_is_saved_wherever_its_estimate_ends(run, written, typed, saved):
     assert "# the loss" in file.text and bool(typed) == ("does not admit" in str(result["notes"]))
 
 
+@pytest.mark.slow
 def test_a_positive_estimate_that_ends_on_zero_is_saved_and_can_be_fitted_again(run, monkeypatch):
     fit = jf.identification.fit
 

@@ -150,6 +150,7 @@ def test_what_can_be_typed():
     ]
 
 
+@pytest.mark.slow
 def test_filters_in_numpy_are_scored_on_the_same_runs(run):
     own = "-f own/mine.py:exact -f own/mine.py:in_numpy:inflation=4,loud=true,words=12,label=A_4"
     result = run(f"{COMPARE} -f kalman {own} -f own/mine.py:fragile --json --latex t.tex -o t.csv")

@@ -33,6 +33,7 @@ def test_help_and_refusals_do_not_wait_for_jax(run, line, absent):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_help_survives_a_terminal_without_accents():
     done = python("-m", "jaxfilter", "compare", "--help", PYTHONIOENCODING="ascii")
     assert done.returncode == 0 and "--bound" in done.stdout

@@ -23,6 +23,7 @@ def test_simulated_data_follow_the_model_and_read_back(run, tank):
     assert_allclose(data["1"].us[:, 0], tank.heat)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_run(run):
     line = "simulate tank.toml --until 3600 --every 360 --input heat=2"
     first = run(line)
@@ -45,6 +46,7 @@ def test_templates_are_listed_and_written(run):
         assert "drift" in run("check model.toml").out
 
 
+@pytest.mark.slow
 def test_a_table_too_coarse_for_its_inputs_is_flagged(run, tank):
     rows = tank.frame().iloc[np.arange(31) // 2]
     rows = rows.assign(Time=pd.date_range("2024-03-01 08:00", periods=31, freq="15min"))

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import jax
 import numpy as np
 import peer
@@ -13,6 +14,9 @@ import jaxfilter as jf
 
 # Under JAX 0.10 the peer deadlocks when every core runs a block of 256.
 _PEER_BLOCKS = (16, 64, 256) if jax.__version_info__ >= (0, 12) else (16, 64)
+# The peer's settings to try: its limit on steps, and the loop that diffrax builds for it.
+_FORWARD = ({"spare": 1}, {"spare": 0, "adjoint": diffrax.DirectAdjoint()})
+_REVERSE = ({"spare": 1}, {"spare": 0})
 
 
 def theirs(work, method="EKF", steps=1, **tuning):
@@ -51,25 +55,23 @@ def duel(what, mine, others, *args, tolerance=1e-6, budget=3.0):
 def compare(work, in_full):
     """Our time and the peer's for each row of the tables."""
     params, ys = work.model.params, work.observations(work.runs)
-    ekf, their_ekf, one = ours(work, jf.EKF(integrator=ONE_STEP)), theirs(work), alone(ys)
-    sizes = blocks_for(work)
+    ekf, one, rows = ours(work, jf.EKF(integrator=ONE_STEP)), alone(ys), {}
+    rows["single"], best = duel("one run", ekf, [theirs(work, **t) for t in _FORWARD], params, one)
+    tuning, sizes = _FORWARD[best], blocks_for(work)
+    their_ekf = theirs(work, **tuning)
     batches = [on_every_core(their_ekf, size) for size in sizes]
-    batch, best = duel("batch", ekf, batches, params, ys, budget=8)
-    gradients = jax.grad(ekf), [jax.grad(their_ekf)]
-    rows = {
-        "batch": batch,
-        "single": duel("one run", ekf, [their_ekf], params, one)[0],
-        # The peer adds 1e-9 to each innovation variance, which a gradient feels more.
-        "gradient": duel("gradient", *gradients, params, one, tolerance=1e-5)[0],
-    }
+    rows["batch"], best = duel("batch", ekf, batches, params, ys, budget=6)
+    block, gradients = sizes[best], [jax.grad(theirs(work, **t)) for t in _REVERSE]
+    # The peer adds 1e-9 to each innovation variance, which a gradient feels more.
+    rows["gradient"], best = duel("gradient", jax.grad(ekf), gradients, params, one, tolerance=1e-5)
     if not in_full:
         return rows
-    ukf, their_ukf = ours(work, jf.UKF(integrator=ONE_STEP)), theirs(work, "UKF")
-    rows["ukf"] = duel("UKF", ukf, [on_every_core(their_ukf, sizes[best])], params, ys)[0]
-    their_default = on_every_core(theirs(work, steps=None), sizes[best])
+    ukf, their_ukf = ours(work, jf.UKF(integrator=ONE_STEP)), theirs(work, "UKF", **tuning)
+    rows["ukf"] = duel("UKF", ukf, [on_every_core(their_ukf, block)], params, ys)[0]
+    their_default = on_every_core(theirs(work, steps=None), block)
     rows["defaults"] = duel("defaults", ours(work, jf.EKF()), [their_default], params, ys)[0]
-    for row, wrap in (("first call", lambda f: f), ("first gradient", jax.grad)):
-        rows[row] = race_first_calls([wrap(ekf), wrap(their_ekf)], params, one)
+    rows["first call"] = race_first_calls([ekf, their_ekf], params, one)
+    rows["first gradient"] = race_first_calls([jax.grad(ekf), gradients[best]], params, one)
     return rows
 
 
@@ -98,6 +100,7 @@ def time_against_error(work):
         "jaxfilter, error control": [point(r, ekf(rtol=r)) for r in (1e-4, 1e-6, 1e-8)],
         "jaxfilter, fixed steps": [point(count, ekf(substeps=count)) for count in (1, 2, 4)],
         "cd-dynamax, fixed steps": [
-            point(count, on_every_core(theirs(work, steps=count), 64)) for count in (1, 2, 4)
+            point(count, on_every_core(theirs(work, steps=count, **_FORWARD[1]), 64))
+            for count in (1, 2, 4)
         ],
     }

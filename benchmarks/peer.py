@@ -35,14 +35,15 @@ def peer_model(model):
     )
 
 
-def log_likelihood(model, ts, ys, *, method, steps, **tuning):
+def log_likelihood(model, ts, ys, *, method, steps, spare=1, adjoint=None):
     """The peer's log-likelihood of one run: Tsit5 `steps` an interval, or its defaults if None."""
     solve = {}
     if steps is not None:
         # A little over the exact size, so that rounding never costs the peer another step.
         size = (ts[1] - ts[0]) / steps * (1 + 1e-9)
         # Its default limit is 100,000 steps, and its gradient allocates checkpoints for them all.
-        solve = {"solver": diffrax.Tsit5(), "dt0": size, "max_steps": steps + 1} | tuning
+        solve = {"solver": diffrax.Tsit5(), "dt0": size, "max_steps": steps + spare}
+        solve |= {"adjoint": adjoint} if adjoint else {}
     if method == "EKF":
         settings = cd.EKFHyperParams(diffeqsolve_settings=solve)
     else:

@@ -265,6 +265,8 @@ def extra(name, *cells):
         extra("quality", 0.91, 0.92, 0.95, 0.97, 0.99),
         extra("Q_wall", 0, 192, 192, 0, 0),
         extra("T_wall_outer", 1, 2, 3, 4, 5),
+        extra("T.", 1, 2, 3, 4, 5),
+        extra("wall time", *"ABCDE"),
         extra("T1", 1, 2, 3, 4, 5),
         extra("residence time", 5, 4, 5, 6, 5),
         extra("elapsed time", 0, 1, 2, 3, 4),
@@ -276,6 +278,90 @@ def extra(name, *cells):
 )
 def test_columns_that_only_resemble_a_layout_change_nothing(read, content):
     assert_clean(read(content))
+
+
+def beside(name, *cells):
+    """The clean file with one more column, at the end."""
+    rows = zip(CLEAN.splitlines(), (name, *cells), strict=True)
+    return "".join(f"{row},{cell}\n" for row, cell in rows)
+
+
+DOUBTFUL = [
+    (extra("wall quality", 97, 95, 99, 98, 91), "good_quality"),
+    (extra("wall quality", 188, 190, 192, 195, 191), "good_quality"),
+    (extra("wall quality", *"ABACB"), "good_quality"),
+    (extra("wall quality", 0, 0, 0, 0, 0), "good_quality"),
+    (extra("wall status", "OK", "OK", "Shutdown", "OK", "OK"), "good_quality"),
+    (extra("Quality", "<5", "5-10", ">10", "<5", "<5"), "ignore_columns"),
+    (extra("Good", 1, 1, 0, 1, 1), "quality"),
+    (extra("heater quality", "Good", "Bad", "Good", "Good", "Good"), "blank_inputs"),
+    (extra("Amt ($)", 3, 0, 4, 0, 0), "ignore_columns"),
+    (extra("censored", 0, 0, 0, 0, 1), "ignore_columns"),
+    (extra("heater time", 0, 60, 120, 120, 120), "sensor_times"),
+    (extra("wall time", 3, 9, 4, 8, 5), "sensor_times"),
+    (extra("wall time", *map(stamp, TS)), "sensor_times"),
+    (extra("probe date", *["2023-05-01"] * 5), "sensor_times"),
+    (beside("wall time", 1, 9, 17, 30, 41), "sensor_times"),
+]
+
+
+@pytest.mark.parametrize(("content", "option"), DOUBTFUL, ids=range(len(DOUBTFUL)))
+def test_a_doubtful_column_leaves_a_wide_table_as_it_is(read, content, option):
+    with pytest.warns(FileWarning, match=f"{option} = "):
+        assert_clean(read(content))
+
+
+def test_a_full_time_column_serves_the_sensor_that_it_stands_before(read):
+    content = "Time,heater,probe,wall time,wall\n0,5,1,30,3\n60,5,2,90,4\n"
+    np.testing.assert_array_equal(read(content).experiments[0].ys[:, 1], [NAN, 3, NAN, 4])
+
+
+def test_clocks_that_part_late_in_a_file_are_kept_apart(read):
+    rows = "".join(f"{t},5,1,{t + (t > 1500)},2\n" for t in range(1600))
+    (experiment,) = read("Time,heater,probe,wall time,wall\n" + rows).experiments
+    assert np.flatnonzero(np.isnan(experiment.ys[:, 1])).tolist() == [1501]
+
+
+def test_a_constant_quality_is_judged_with_those_of_the_other_tags(read):
+    options = {"model": None, "observations": ["y"]}
+    head = "Tag,Time,Value,Quality\ny,0,7,0\ny,1,8,0\n"
+    with pytest.warns(FileWarning, match="no values in 'y'"):
+        read(head + "other,0,1,192\n", **options)
+    with pytest.raises(FileError, match="good_quality"):
+        read(head + "other,0,1,1\n", **options)
+    with pytest.warns(FileWarning, match="'0' throughout.*good_quality"):
+        read(head, **options)
+    assert read(head, good_quality=[0], **options).experiments[0].ys.tolist() == [[7], [8]]
+
+
+def test_an_early_input_moves_the_prior_and_says_so(read):
+    early = swap(LONG, "heater,0,", "heater,-900,")
+    with pytest.warns(FileWarning, match="'-900'.*prior sits there.*begin at 0.*start = "):
+        assert read(early).experiments[0].ts[0] == -900
+    assert read(early, start=0).experiments[0].ts.tolist() == TS
+    notes = " ".join(read(swap(LONG, "heater,0,", "heater,-9,")).notes)
+    assert "prior sits there" in notes and "1 row(s) hold only inputs" in notes
+
+
+def test_an_input_log_that_stops_early_warns(read):
+    with pytest.warns(FileWarning, match="row 5.*kept to the end"):
+        read("Time,heater\n0,5\n1,4\n2,5\n3,6\n", swap(CLEAN, "heater", "x"))
+
+
+def test_files_that_name_different_zones_or_units_warn(read):
+    log = swap(with_times(LOG, stamp), "Time", "Time (UTC)")
+    assays = with_times(ASSAYS, lambda t: stamp(t + 3600))
+    with pytest.warns(FileWarning) as caught:
+        read(log, assays, zone="Europe/Berlin")
+    assert "same zone" in str(caught[0].message)
+    assert_clean(read(log, assays, zone="Europe/Berlin", per_file={"a.csv": {"zone": "UTC"}}))
+    with pytest.warns(FileWarning, match="'wall' in 'C', 'F'"):
+        read(swap(CLEAN, "wall", "wall (C)"), "Time,wall (F)\n300,70\n")
+
+
+def test_a_day_of_elapsed_times_may_be_newest_first(read):
+    data = read("t,y\n24:00:00,3\n8:00:00,2\n0:00:00,1\n", model=None, observations=["y"])
+    assert data.experiments[0].ts.tolist() == [0, 28800, 86400]
 
 
 TWICE = LONG + "wall,240,99,Good\n"
@@ -331,7 +417,9 @@ SETTLED = {
 @pytest.mark.parametrize("name", SETTLED)
 def test_an_ambiguous_layout_names_the_option_that_settles_it(read, name):
     contents, cause, options = SETTLED[name]
-    with pytest.raises(FileError, match=f"{cause}.*{next(iter(options))} = ") as caught:
+    with pytest.raises(
+        (FileError, FileWarning), match=f"{cause}.*{next(iter(options))} = "
+    ) as caught:
         read(*contents)
     assert isinstance(pickle.loads(pickle.dumps(caught.value)).args[0], Message)
     assert_clean(read(*contents, **options))
@@ -346,8 +434,8 @@ def test_the_new_options_are_keys_of_a_model_file(read, tmp_path):
 
 def test_an_input_under_a_shared_name_is_chosen_by_the_user(read):
     content = swap(TWO_ROWS, "heater,probe,,wall\n,OP,SP,PV", "heater,,probe,wall\n,OP,PV,PV")
-    with pytest.raises(FileError, match='column = "heater OP" or "heater PV"'):
-        read(content)
+    with pytest.warns(FileWarning, match='column = "heater OP" or "heater PV"'):
+        assert_clean(read(content))
     assert_clean(read(content, inputs=["heater OP"]))
     set_point = read(TWO_ROWS, observations=["probe SP", "wall"]).experiments[0].ys[:, 0]
     assert set_point.tolist() == [25, 25, 20, 20, 20]
@@ -389,6 +477,9 @@ def test_what_cannot_be_read_names_the_cause(read, contents, options, message):
     [
         ([LONG + "wall,240,20.6,Good\n"], "row 13.*counts once"),
         ([swap(LONG, "Quality", "Quality,Site", "Good", "Good,A", "Bad", "Bad,B")], "one record"),
+        ([swap(LONG, "Quality", "Quality,Tank", "Good", "Good,1", "Bad", "Bad,2")], "one record"),
+        ([swap(LONG, "Quality", "Quality,Millitm", "Good", "Good,1", "Bad", "Bad,1")], "not added"),
+        ([swap(beside("", 1, 2, 3, 4, 5), "wall,\n", "wall,\ns,kW,C,C,F\n")], "first was read"),
         ([swap(CLEAN, "wall\n", "wall\n,OP,SP,PV\n")], "marked as a set point"),
         ([LONG + "Wall,300,1,Good\n"], "nearly like 'wall'"),
         ([swap(CLEAN, "21.0,\n", "21.0,Over Range\n")], "leave the range"),
@@ -421,8 +512,11 @@ def test_tags_are_not_pooled_silently(read):
 
 
 def test_files_whose_times_never_meet_warn(read):
-    with pytest.warns(FileWarning, match="begins 'wall' after"):
+    with pytest.warns(
+        FileWarning, match="begins 'wall' after|kept to the end|prior sits"
+    ) as caught:
         read(LOG, with_times(ASSAYS, lambda t: t + 3600))
+    assert "begins 'wall' after" in str(caught[0].message)
 
 
 def test_one_file_may_continue_another(read):

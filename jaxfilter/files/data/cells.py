@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.table import Cells, Mask, Number, Table, Values
+from jaxfilter.files.data.table import Cells, Mask, Name, Number, Table, Values
 from jaxfilter.files.data.words import (
     BELOW_OR_ABOVE,
     NO_CENSORING,
@@ -70,11 +70,11 @@ def is_blank(cells: Cells) -> Mask:
     )
 
 
-def decimal_mark(columns: Sequence[tuple[Table, str]], options: ReadOptions) -> str:
+def decimal_mark(columns: Sequence[tuple[Table, Name]], options: ReadOptions) -> str:
     """The columns' decimal mark: that of the first number that can be read in only one way."""
     if options.decimal:
         return options.decimal
-    doubts: dict[str, tuple[Table, str, int]] = {}
+    doubts: dict[str, tuple[Table, Name, int]] = {}
     for table, name in columns:
         cells = table.columns[name]
         if cells.dtype != object or not re.search("[.,．，]", "".join(cells)):
@@ -102,7 +102,7 @@ def decimal_mark(columns: Sequence[tuple[Table, str]], options: ReadOptions) -> 
     return "."
 
 
-def read_numbers(table: Table, name: str, mark: str, options: ReadOptions) -> Values:
+def read_numbers(table: Table, name: Name, mark: str, options: ReadOptions) -> Values:
     """A column as finite numbers, with NaN where a value is missing."""
     cells = table.columns[name]
     words = [word.strip() for word in options.missing if isinstance(word, str)]
@@ -142,7 +142,7 @@ def _read_plain(cells: Cells, mark: str, words: list[str]) -> Values | None:
     return values
 
 
-def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Values:
+def _read_each(table: Table, name: Name, mark: str, words: list[str]) -> Values:
     cells = table.columns[name]
     absent = _MISSING_FOLDED | {word.casefold() for word in words}
     values, odd = np.full(len(cells), np.nan), {}
@@ -166,7 +166,7 @@ def _read_each(table: Table, name: str, mark: str, words: list[str]) -> Values:
     return values
 
 
-def _meaning(table: Table, name: str, index: int, mark: str) -> str:
+def _meaning(table: Table, name: Name, index: int, mark: str) -> str:
     """For a word that stands for no value, the warning that it deserves, if any."""
     cell = table.columns[name][index].strip()
     if _SPREADSHEET_ERROR.fullmatch(cell):
@@ -181,7 +181,7 @@ def _meaning(table: Table, name: str, index: int, mark: str) -> str:
     raise _unreadable(table, name, index, mark)
 
 
-def _check_grouping(table: Table, name: str, mark: str, known: Mask) -> None:
+def _check_grouping(table: Table, name: Name, mark: str, known: Mask) -> None:
     """Among 20.5 and 21.5, "21,125" may be a slip. Only a "1,200.5" proves grouping."""
     cells, other, doubt = table.columns[name], _OTHER[mark], None
     for index in np.flatnonzero(known):
@@ -198,7 +198,7 @@ def _two_readings(cell: str) -> tuple[str, Message]:
     return f"could be {readings}.", remedy("To say which, set {}.", "decimal", '"."', '","')
 
 
-def _unreadable(table: Table, name: str, index: int, mark: str) -> FileError:
+def _unreadable(table: Table, name: Name, index: int, mark: str) -> FileError:
     if is_number(cell := table.columns[name][index]):
         advice = remedy("Correct it, or set {}.", "decimal", f'"{_OTHER[mark]}"')
         return table.error(name, index, f"does not use the table's decimal mark, '{mark}'.", advice)

@@ -8,14 +8,17 @@ from jaxfilter.files.model.contents import Input
 from jaxfilter.files.model.model_file import ModelFile, contents_of
 from jaxfilter.files.options import ReadOptions
 
+RENAME = 'column = "..." in its entry in the model file'
+
 
 class Wanted:
-    """The columns to look for. With no `time`, one with a name such as "time" is taken."""
+    """The columns to look for in one file. With no `time`, one called "time" or so is taken."""
 
     def __init__(
         self, channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions
     ) -> None:
-        self.channels, self.inputs, self.experiment = channels, inputs, options.experiment
+        self.channels, self.inputs, self.options = channels, inputs, options
+        self.experiment = options.experiment
         time = options.time_column or ()
         self.time = (time,) if isinstance(time, str) else tuple(time)
         self.values = list(

@@ -16,8 +16,8 @@ from jaxfilter.files.errors import FileError, show
 from jaxfilter.files.options import ReadOptions, remedy
 
 
-def experiment_of(label: str, record: Record, wanted: Wanted, options: ReadOptions) -> Experiment:
-    table = record.tracks[0].table
+def experiment_of(label: str, record: Record, wanted: Wanted) -> Experiment:
+    table, options = record.tracks[0].table, wanted.options
     origin = record.times[0] if record.kind == "date" else None
     column = table.headers[table.time_columns[0]]
     clock = Clock(column, record.kind, float(options.time_scale), origin, record.times)  # pyright: ignore[reportArgumentType]
@@ -29,6 +29,7 @@ def experiment_of(label: str, record: Record, wanted: Wanted, options: ReadOptio
     t0 = None if options.start is None else _option_time(table, clock, "start", options.start)
     window = _without_lead(record, wanted, window, 0 if t0 is None else np.searchsorted(ts, t0))
     _warn_of_repeats(record, ts, window)
+    _report_input_rows(record, wanted, ts, window)
 
     begin = window.start
     if t0 is not None:
@@ -64,12 +65,29 @@ def experiment_of(label: str, record: Record, wanted: Wanted, options: ReadOptio
 def _without_lead(record: Record, wanted: Wanted, window: slice, start: int | np.integer) -> slice:
     """Inputs on a clock of their own may begin early. Their rows before `start`, or before the
     last input has begun, are no samples."""
-    observed = [record.stated[name] for name in wanted.channels.values() if name in record.stated]
     inputs = [record.stated[i.column] for i in wanted.inputs.values() if i.column in record.stated]
-    if not observed or not (sampled := np.any(observed, axis=0)[window]).any():
+    if not (sampled := record.states_any(wanted.channels.values())[window]).any():
         return window
     begun = max([start, *(stated.argmax() for stated in inputs)])
     return slice(int(np.clip(begun, window.start, window.start + sampled.argmax())), window.stop)
+
+
+def _report_input_rows(record: Record, wanted: Wanted, ts: np.ndarray, window: slice) -> None:
+    """An input's own times become samples with no observations. The prior sits at the first."""
+    sampled = window.start + np.flatnonzero(record.states_any(wanted.channels.values())[window])
+    if not len(sampled) or not (count := len(ts[window]) - len(sampled)):
+        return
+    record.log.notes.append(f"{count:,} row(s) hold only inputs, and have no observations.")
+    lead = ts[sampled[0]] - ts[window.start]
+    if lead > 0 and wanted.options.start is None:
+        problem = (
+            "is an input's time, and the prior sits there, though the observations begin at "
+            f"{record.times[sampled[0]]}."
+        )
+        table, name, row = record.locate(window.start)
+        message = table.about(name, row, problem, remedy("To place it, set {}.", "start", "..."))
+        is_long = lead > np.diff(ts[sampled]).max(initial=0)
+        (record.log.warnings if is_long else record.log.notes).append(message)
 
 
 def _warn_of_repeats(record: Record, ts: np.ndarray, window: slice) -> None:

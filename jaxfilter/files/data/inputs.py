@@ -73,7 +73,10 @@ def _at_every_row(
         record.log.notes.append(
             f"Between its own times, {show(name)} follows its {entry.hold} hold."
         )
-    if entry.hold == "linear" and ts[own[-1]] < ts[needed][-1]:
+    # A list of changes may end at any time, but a log at a steady rate should not end early.
+    steps, rest = np.diff(ts[own]), ts[needed][-1] - ts[own[-1]]
+    has_stopped = len(steps) > 2 and steps.max() < min(2 * np.median(steps), rest / 2)
+    if has_stopped or (entry.hold == "linear" and rest > 0):
         record.warn(own[-1], entry.column, "is the input's last value, and is kept to the end.")
     return us
 

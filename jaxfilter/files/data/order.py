@@ -1,5 +1,6 @@
 """Putting a track in order of time: its direction, midnights, clock changes and repeated times."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,12 @@ from jaxfilter.files.options import remedy, setting
 from jaxfilter.spec.messages import Message
 
 _DAY = 86400
+_ZONE = re.compile(r"(?i:utc|gmt|local)([+-]\d+)?|\b[CEMPW](E?S|E|D)T\b")
 
 
 def in_order(tracks: list[Track], inputs: set[str]) -> list[Track]:
     """The tracks of one experiment, each oldest first. `inputs` are the columns of inputs."""
+    _doubt_zones(tracks)
     unwrapped = [_past_midnight(track) for track in tracks]
     if any(new is not old for new, old in zip(unwrapped, tracks, strict=True)):
         longest = max(unwrapped, key=lambda track: np.ptp(track.times))
@@ -27,6 +30,20 @@ def in_order(tracks: list[Track], inputs: set[str]) -> list[Track]:
 def sortable(times: pd.Index) -> np.ndarray:
     is_zoned = isinstance(times, pd.DatetimeIndex) and times.tz is not None
     return times.to_numpy(dtype="datetime64[us]" if is_zoned else None)
+
+
+def _doubt_zones(tracks: list[Track]) -> None:
+    """A zone in a column's name, as in "Time (UTC)", is not applied. It matters beside another."""
+    dated = [track for track in tracks if track.kind == "date"]
+    stated = [(m[0].upper() if (m := _ZONE.search(t.table.headers[t.time])) else "") for t in dated]
+    if len({*stated}) < 2 or len({track.options.zone for track in dated}) > 1:
+        return
+    for track, zone in zip(dated, stated, strict=True):
+        if zone and getattr(track.times, "tz", None) is None:
+            template = "If their zones differ, give each file its own, with {}."
+            advice = remedy(template, "per_file", '{ "FILE" = { zone = ... } }')
+            problem = "was taken to be in the same zone as the other time columns."
+            track.table.warn(track.time, 0, problem, advice)
 
 
 def _past_midnight(track: Track) -> Track:
@@ -43,6 +60,8 @@ def _past_midnight(track: Track) -> Track:
     # Elapsed times that restart for a second run also fall back, but not by about a whole day.
     longest = max(3600, 2 * forward[~wraps].max(initial=0))
     is_plain = wraps.any() and (forward >= 0).all() and (forward[wraps] <= longest).all()
+    if not is_plain and seconds.max() == _DAY:  # 24 hours have elapsed
+        return track
     row = int((np.abs(steps) > _DAY / 2).argmax()) + 1
     if not is_plain or track.table.has_unread_dates or track.options.sort:
         template = "Name both columns: {}. If a new run starts here, set {}."

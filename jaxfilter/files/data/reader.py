@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.columns import Wanted, input_columns, observed_columns
+from jaxfilter.files.data.columns import RENAME, Wanted, input_columns, observed_columns
 from jaxfilter.files.data.dataset import Dataset
 from jaxfilter.files.data.experiments import experiment_of
 from jaxfilter.files.data.formats.sources import is_standard_input, open_source
@@ -67,8 +67,8 @@ def read_data(
     log, tracks, names = Log(), [], _names(sources)
     for item, name in zip(sources, names, strict=True):
         own = _options_of(name, settings, len(sources))
-        tracks += _read(item, name, Wanted(channels, entries, own), own, len(sources) > 1, log)
-    _check_columns(tracks, wanted, settings, log)
+        tracks += _read(item, name, Wanted(channels, entries, own), len(sources) > 1, log)
+    _check_columns(tracks, wanted, log)
     for pattern in settings.per_file:
         if not any(_is_for(pattern, name) for name in names):
             log.notes.append(f"per_file has {show(pattern)}, but no such file was given.")
@@ -83,7 +83,7 @@ def read_data(
             raise FileError(
                 f"The experiment {show(label)} has no rows of the input {listing(lost)}."
             )
-        experiments.append(experiment_of(label, record, wanted, settings))
+        experiments.append(experiment_of(label, record, wanted))
     notes, doubts = tuple(dict.fromkeys(log.notes)), _few(log.warnings)
     for message in doubts:
         warnings.warn(message, FileWarning, stacklevel=2)
@@ -135,13 +135,11 @@ def _options_of(name: str, options: ReadOptions, count: int) -> ReadOptions:
     return options
 
 
-def _read(
-    source: Any, name: str, wanted: Wanted, options: ReadOptions, partial: bool, log: Log
-) -> list[Track]:
+def _read(source: Any, name: str, wanted: Wanted, partial: bool, log: Log) -> list[Track]:
     """The tracks of one source. With `partial`, it may lack columns that other sources have."""
-    sheets, tracks = open_source(source, name, wanted, options), []
-    for tables in tidy_tables(sheets, name, wanted, options, partial):
-        own, read = tables[0].log, read_tracks(tables, wanted, options)
+    sheets, tracks = open_source(source, name, wanted), []
+    for tables in tidy_tables(sheets, name, wanted, partial):
+        own, read = tables[0].log, read_tracks(tables, wanted)
         log.notes += [
             f"{name}: " + note if partial and name not in note else note for note in own.notes
         ]
@@ -154,10 +152,10 @@ def _read(
     return tracks
 
 
-def _check_columns(tracks: list[Track], wanted: Wanted, options: ReadOptions, log: Log) -> None:
+def _check_columns(tracks: list[Track], wanted: Wanted, log: Log) -> None:
     sources = " and ".join(dict.fromkeys(track.table.source for track in tracks))
     for option in ("sensor_times", "quality"):
-        for name in getattr(options, option):
+        for name in getattr(wanted.options, option):
             if name not in wanted.values and wanted.channels:
                 hint = suggest(name, wanted.values, "The model reads")
                 raise FileError(
@@ -169,7 +167,7 @@ def _check_columns(tracks: list[Track], wanted: Wanted, options: ReadOptions, lo
         if not holders and name in wanted.required:
             raise FileError(
                 f"None of {sources} has a column or tag {show(name)}. If one calls it something "
-                'else, set column = "..." in its entry in the model file.'
+                f"else, set {RENAME}."
             )
         if not holders:
             log.warnings.append(f"{sources}: no column {show(name)}; its default is used.")

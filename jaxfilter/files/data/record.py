@@ -1,5 +1,6 @@
 """The tracks of one experiment, merged onto one clock."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import combinations, pairwise
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.clock import whole_if_possible
+from jaxfilter.files.data.layouts.names import unit_of
 from jaxfilter.files.data.order import sortable
-from jaxfilter.files.data.table import Mask, Table, Values, Where
+from jaxfilter.files.data.table import Mask, Name, Table, Values, Where
 from jaxfilter.files.data.tracks import Track, scaled
 from jaxfilter.files.errors import FileError, listing, show
 from jaxfilter.files.options import ReadOptions, remedy
@@ -37,7 +39,12 @@ class Record:
             self._gather(name)
         self._doubt_origins()
 
-    def locate(self, where: Where, column: str | None = None) -> tuple[Table, str, Where]:
+    def states_any(self, columns: Iterable[str]) -> Mask:
+        """The rows that the tracks of any of these columns have."""
+        masks = [self.stated[name] for name in columns if name in self.stated]
+        return np.any([np.zeros(len(self.times), dtype=bool), *masks], axis=0)
+
+    def locate(self, where: Where, column: str | None = None) -> tuple[Table, Name, Where]:
         """A row, or a mask of rows, in the terms of the table that holds the first of them."""
         mask = where if isinstance(where, np.ndarray) else np.arange(len(self.times)) == where
         for track, rows in zip(self.tracks, self.rows, strict=True):
@@ -73,6 +80,10 @@ class Record:
             self.log.notes.append(
                 f"{sources} both have {show(name)}, and were joined as one record."
             )
+            units = {unit_of(track.table.headers[name]) for track in (one, other)} - {""}
+            if len(units) > 1:
+                problem = f"give {show(name)} in {listing(sorted(units))}, and it was not converted"
+                self.log.warnings.append(f"{sources} {problem}.")
         self.values[name] = np.fmax.reduce([values for *_, values in holders])
         self.stated[name] = np.zeros(len(self.times), dtype=bool)
         for _, rows, _ in holders:

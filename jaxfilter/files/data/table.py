@@ -14,6 +14,7 @@ from jaxfilter.spec.messages import Diagnosis, Message
 Cells = Shaped[np.ndarray, " rows"]  # str objects; or a frame's own numbers, dates or durations
 Mask = Bool[np.ndarray, " rows"]
 Values = Float[np.ndarray, " rows"]
+Name = str | int  # of a column: what the model calls it, or else its position
 Where = int | np.integer | np.ndarray  # the index of a row, or a mask of rows
 
 
@@ -34,16 +35,16 @@ class Table:
     """Columns by the name asked for, with what a message needs to point at a cell."""
 
     source: str
-    columns: dict[str, Cells]
+    columns: dict[Name, Cells]
     rows: Int[np.ndarray, " rows"]  # as a spreadsheet numbers them
     log: Log
-    headers: dict[str, str] = field(default_factory=dict)  # as the file spells them
-    time_columns: tuple[str, ...] = ()
+    headers: dict[Name, str] = field(default_factory=dict)  # as the file spells them
+    time_columns: tuple[int, ...] = ()
 
     # What the format knows.
     separator: str | None = None
     length_sign: Int[np.ndarray, " rows"] | None = None  # the sign of cells minus names
-    zones: dict[str, Any] = field(default_factory=dict)  # of date-times that are held in UTC
+    zones: dict[Name, Any] = field(default_factory=dict)  # of date-times that are held in UTC
     code_page_doubt: str = ""  # what to say if text that is not ASCII matters
 
     # What the layout knows.
@@ -55,15 +56,13 @@ class Table:
 
     def select(self, positions: Mapping[str, int], time: Sequence[int]) -> "Table":
         """From columns that are named by position, a table of the named ones and their time."""
-        # No wanted name can equal these, since a file with a zero byte is refused.
-        times = {f"\0{position}": position for position in time}
-        old = {name: str(position) for name, position in {**times, **positions}.items()}
+        old = {**{position: position for position in time}, **positions}
         return replace(
             self,
             columns={name: self.columns[key] for name, key in old.items()},
             headers={name: self.headers[key] for name, key in old.items()},
             zones={name: self.zones.get(key) for name, key in old.items()},
-            time_columns=tuple(times),
+            time_columns=tuple(time),
         )
 
     def at_rows(self, rows: np.ndarray) -> "Table":
@@ -75,7 +74,7 @@ class Table:
         length_sign = None if self.length_sign is None else self.length_sign[index]
         return replace(self, columns=columns, rows=self.rows[index], length_sign=length_sign)
 
-    def about(self, name: str, where: Where, problem: str, advice: str = "") -> str:
+    def about(self, name: Name, where: Where, problem: str, advice: str = "") -> str:
         """A message on one cell, or the first of a mask. `problem` follows the cell's value."""
         count = int(where.sum()) if isinstance(where, np.ndarray) else 1
         index = int(where.argmax()) if isinstance(where, np.ndarray) else int(where)
@@ -93,10 +92,10 @@ class Table:
         index = where.argmax() if isinstance(where, np.ndarray) else where
         return remedy(template, "skip_rows", f"[{self.rows[index]}]")
 
-    def error(self, name: str, where: Where, problem: str, advice: str = "") -> FileError:
+    def error(self, name: Name, where: Where, problem: str, advice: str = "") -> FileError:
         return FileError(self.about(name, where, problem, advice))
 
-    def warn(self, name: str, where: Where, problem: str, advice: str = "") -> None:
+    def warn(self, name: Name, where: Where, problem: str, advice: str = "") -> None:
         self.log.warnings.append(self.about(name, where, problem, advice))
 
 

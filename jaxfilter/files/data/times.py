@@ -60,7 +60,7 @@ def read_times(table: Table, mark: str, options: ReadOptions) -> tuple[pd.Index,
     return read_dates(table, texts, options), "date"
 
 
-def _refuse_blank(table: Table, name: str, blank: np.ndarray) -> None:
+def _refuse_blank(table: Table, name: int, blank: np.ndarray) -> None:
     if blank.any():
         problem = "leaves the row's values without a time."
         raise table.error(name, blank, problem, table.skipping(blank))
@@ -93,7 +93,7 @@ def _look_for_dates(table: Table, values: np.ndarray) -> None:
     """Notice numbers that encode dates, since their differences are not in the model's units."""
     name, low, high = table.time_columns[0], values.min(), values.max()
 
-    def question(what: str, answer: str) -> tuple[str, int, str, Message]:
+    def question(what: str, answer: str) -> tuple[int, int, str, Message]:
         template = 'If it is, set {}; if not, set it to "number".'
         return name, 0, f"looks like {what}.", remedy(template, "date_format", f'"{answer}"')
 

@@ -12,7 +12,7 @@ from jaxfilter.files import limits
 from jaxfilter.files.data.cells import decimal_mark, read_numbers
 from jaxfilter.files.data.clock import Kind, whole_if_possible
 from jaxfilter.files.data.columns import Wanted
-from jaxfilter.files.data.table import Table, Values
+from jaxfilter.files.data.table import Name, Table, Values
 from jaxfilter.files.data.times import holds_numbers, read_times
 from jaxfilter.files.data.words import look_like_codes
 from jaxfilter.files.errors import FileError, show
@@ -43,14 +43,15 @@ class Track:
         return replace(self, table=self.table.take(index), times=self.times[index], values=values)
 
     @property
-    def time(self) -> str:
+    def time(self) -> int:
         """The name of the time column in `table`."""
         return self.table.time_columns[0]
 
 
-def read_tracks(tables: list[Table], wanted: Wanted, options: ReadOptions) -> list[Track]:
+def read_tracks(tables: list[Table], wanted: Wanted) -> list[Track]:
     """The tables of one sheet, which share a decimal mark and an order of day and month."""
-    tables = _with_rows(tables)
+    tables, options = _with_rows(tables), wanted.options
+    numeric: list[tuple[Table, Name]]
     numeric = [(t, name) for t in tables for name in wanted.values if name in t.columns]
     numeric += [(t, t.time_columns[0]) for t in tables if holds_numbers(t, options)]
     mark = decimal_mark(numeric, options)

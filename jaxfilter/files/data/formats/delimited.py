@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from itertools import islice
@@ -14,10 +14,10 @@ import pandas as pd
 
 from jaxfilter.files import limits
 from jaxfilter.files.data.columns import Wanted
-from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet
+from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet, Uses
 from jaxfilter.files.data.table import Log, Table, row_list
 from jaxfilter.files.errors import FileError
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import setting
 from jaxfilter.files.text import decode, decode_code_page
 from jaxfilter.spec.messages import Message
 
@@ -28,15 +28,15 @@ _SPACED_COMMENT = re.compile(rb"\n *#+ [^\n]*")
 
 
 class Delimited(Sheet):
-    def __init__(self, raw: bytes, source: str, wanted: Wanted, options: ReadOptions) -> None:
+    def __init__(self, raw: bytes, source: str, wanted: Wanted) -> None:
         super().__init__(source)
-        if (text := decode(raw, source, options.encoding)) is None:
+        self.options = wanted.options
+        if (text := decode(raw, source, self.options.encoding)) is None:
             text, page = decode_code_page(raw, wanted.names)
             template = "The file is not UTF-8 and was read as {}; if that is wrong, set {}."
             self.log.notes.append(Message(template, page, setting("encoding", '"..."')))
             self.doubt = " " + self.log.notes[-1]
         self.content = text.encode(errors="replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        self.options = options
         if not self.content or self.content.isspace():
             raise FileError(f"{source}: the file is empty.")
 
@@ -70,16 +70,9 @@ class Delimited(Sheet):
             is_last = separator == " " or lines[row].lstrip().startswith("#")
             yield Candidate(self.source, row, partial(nearby, row, separator), separator, is_last)
 
-    def read(
-        self,
-        candidate: Candidate,
-        positions: Collection[int],
-        numbers: Collection[int],
-        times: Collection[int],
-    ) -> Table:
+    def read(self, candidate: Candidate, uses: Uses) -> Table:
         try:
-            # A first column of free text may itself start with "#".
-            table = _read_body(self.content, candidate, positions, 0 not in numbers, self.log)
+            table = _read_body(self.content, candidate, uses, self.log)
         except (csv.Error, pd.errors.ParserError) as error:
             raise FileError(f"{self.source}: cannot be read as a table ({error}).") from None
         return replace(table, code_page_doubt=self.doubt)
@@ -93,19 +86,15 @@ def _lines(content: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
 
 
-def _read_body(
-    content: bytes, candidate: Candidate, positions: Collection[int], labels_lead: bool, log: Log
-) -> Table:
-    source, top, names, separator = (
-        candidate.where,
-        candidate.row,
-        candidate.cells,
-        candidate.separator,
-    )
+def _read_body(content: bytes, candidate: Candidate, uses: Uses, log: Log) -> Table:
+    source, top = candidate.where, candidate.row
+    names, separator = candidate.cells, candidate.separator
     start = sum(map(len, islice(io.BytesIO(content), top)))
     if top > 1:
         log.notes.append(f"The column names are in row {top}; the rows above were not read.")
     body = b"\n" + content[start:]
+    # A first column of free text may itself start with "#".
+    labels_lead = uses.get(0, "text") == "text"
     body, comments = (_SPACED_COMMENT if labels_lead else _COMMENT).subn(b"\n", body)
     if comments:
         log.notes.append(f"Skipped {comments:,} comment row(s) below the column names.")
@@ -126,7 +115,7 @@ def _read_body(
     frame = pd.read_csv(
         io.BytesIO(separator.join(f'"{i}"' for i in range(width)).encode() + b"\n" + body),
         sep=separator,
-        usecols=sorted({*positions, *range(named, width)}),
+        usecols=sorted({*uses, *range(named, width)}),
         dtype=object,
         na_filter=False,
         skip_blank_lines=False,
@@ -135,7 +124,7 @@ def _read_body(
     )
     if len(frame) != len(rows):
         raise FileError(f"{source}: cannot tell where the rows end. Check the quotation marks.")
-    columns = {str(i): frame[str(i)].to_numpy() for i in positions}
+    columns = {i: frame[str(i)].to_numpy() for i in uses}
     spilled = np.zeros(len(rows), dtype=bool)
     for i in range(named, width):
         spilled |= frame[str(i)].str.strip().to_numpy() != ""
@@ -144,7 +133,7 @@ def _read_body(
     if named > last_name + 1 and (counts == named).sum() > len(counts) / 2:
         spilled |= counts > named
     # LabVIEW names a last column "Comment", and ends the rows before it.
-    last_needed = last_name - (names[last_name].strip() == "Comment" and last_name not in positions)
+    last_needed = last_name - (names[last_name].strip() == "Comment" and last_name not in uses)
     signs = np.where(spilled, 1, np.where(counts <= last_needed, -1, 0))
     return Table(source, columns, rows, log, separator=separator, length_sign=signs)
 

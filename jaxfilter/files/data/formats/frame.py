@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.formats.sheet import ROWS_BELOW, Candidate, Sheet
+from jaxfilter.files.data.formats.sheet import ROWS_BELOW, Candidate, Sheet, Uses
 from jaxfilter.files.data.table import Cells, Number, Table
 
 
@@ -37,26 +37,20 @@ class Frame(Sheet):
         for level in reversed(range(len(self.header))):
             yield Candidate(self.source, 0, lambda k, level=level: rows.get(level + k, []))
 
-    def read(
-        self,
-        candidate: Candidate,
-        positions: Collection[int],
-        numbers: Collection[int],
-        times: Collection[int],
-    ) -> Table:
+    def read(self, candidate: Candidate, uses: Uses) -> Table:
         columns, zones = {}, {}
-        for position in positions:
-            name, column = str(position), self.series[position]
+        for i, use in uses.items():
+            column = self.series[i]
             if isinstance(column.dtype, pd.PeriodDtype):
                 column = column.dt.to_timestamp()
-            if position in times and column.dtype.kind in "Mm":
+            if use == "time" and column.dtype.kind in "Mm":
                 if getattr(column.dtype, "tz", None) or getattr(column.dt, "tz", None):
-                    zones[name], column = column.dt.tz, column.dt.tz_convert(None)
-                columns[name] = column.to_numpy()
-            elif position in numbers and column.dtype.kind in "fiub":
-                columns[name] = column.to_numpy(dtype=float, na_value=np.nan)
+                    zones[i], column = column.dt.tz, column.dt.tz_convert(None)
+                columns[i] = column.to_numpy()
+            elif use != "text" and column.dtype.kind in "fiub":
+                columns[i] = column.to_numpy(dtype=float, na_value=np.nan)
             else:
-                columns[name] = _cells(column)
+                columns[i] = _cells(column)
         return Table(self.source, columns, np.arange(self.length) + 1, self.log, zones=zones)
 
 

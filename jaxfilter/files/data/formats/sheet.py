@@ -1,13 +1,16 @@
 """What every format offers to the stages that follow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from jaxfilter.files.data.table import Log, Table
 
 # How far above and below a row of names the reader looks for more of the header, and for data.
 ROWS_ABOVE, ROWS_BELOW = 3, 30
+# What each column is wanted as. Cells are text, but numbers and times may keep a type they have.
+Uses = Mapping[int, Literal["text", "number", "time"]]
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,5 @@ class Sheet(ABC):
         """The rows that may hold the names, the likeliest first."""
 
     @abstractmethod
-    def read(
-        self,
-        candidate: Candidate,
-        positions: Collection[int],
-        numbers: Collection[int],
-        times: Collection[int],
-    ) -> Table:
-        """The cells below `candidate`, with each column named by its position.
-
-        Cells are text, but the columns `numbers` and `times` may keep a type that they have.
-        """
+    def read(self, candidate: Candidate, uses: Uses) -> Table:
+        """The cells below `candidate`, with each column named by its position."""

@@ -20,7 +20,6 @@ from jaxfilter.files.data.formats.guards import Allowance, blaming
 from jaxfilter.files.data.formats.sheet import Sheet
 from jaxfilter.files.data.formats.workbook import open_workbook
 from jaxfilter.files.errors import FileError, show, suggest
-from jaxfilter.files.options import ReadOptions
 from jaxfilter.files.text import read_bytes, read_standard_input
 
 _COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
@@ -39,18 +38,18 @@ def is_standard_input(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and os.fspath(source) == "-"
 
 
-def open_source(source: Any, name: str, wanted: Wanted, options: ReadOptions) -> list[Sheet]:
+def open_source(source: Any, name: str, wanted: Wanted) -> list[Sheet]:
     """The sheets of a path, a frame or standard input, which messages call `name`."""
     if isinstance(source, pd.DataFrame):
         return [Frame(source, name, *wanted.time[: len(wanted.time) == 1])]
     limit = limits.DATA_FILE_BYTES
     raw = read_standard_input(limit) if is_standard_input(source) else read_bytes(source, limit)
-    return _Opener(wanted, options).sheets(raw, name, options.member, 0)
+    return _Opener(wanted).sheets(raw, name, wanted.options.member, 0)
 
 
 class _Opener:
-    def __init__(self, wanted: Wanted, options: ReadOptions) -> None:
-        self.wanted, self.options, self.allowance = wanted, options, Allowance()
+    def __init__(self, wanted: Wanted) -> None:
+        self.wanted, self.allowance = wanted, Allowance()
 
     def sheets(self, raw: bytes, source: str, member: str | None, depth: int) -> list[Sheet]:
         if depth > limits.PACKING:
@@ -64,7 +63,7 @@ class _Opener:
             return self._archive(raw, source, member, depth)
         if raw.startswith(b"PAR1\x15"):
             frame = read_parquet(raw, source, self.allowance)
-            return list(open_source(frame, source, self.wanted, self.options))
+            return open_source(frame, source, self.wanted)
         if raw.startswith(b"MATLAB") and raw[126:128] in (b"IM", b"MI") and b"\0" in raw[124:126]:
             sheets: list[Sheet] = []
             for name, frame in read_matlab(raw, source, member, self.allowance).items():
@@ -75,7 +74,7 @@ class _Opener:
         if what or raw[257:263] in (b"ustar\0", b"ustar "):
             what = what or "a tar archive"
             raise FileError(f"{source}: this is {what}. Save the table as CSV, TSV or xlsx.")
-        return [Delimited(raw, source, self.wanted, self.options)]
+        return [Delimited(raw, source, self.wanted)]
 
     def _archive(self, raw: bytes, source: str, member: str | None, depth: int) -> list[Sheet]:
         with blaming(source, "xlsx workbook or zip archive"):
@@ -84,7 +83,7 @@ class _Opener:
         names = [entry.filename for entry in entries]
         if "[Content_Types].xml" in names or any(n.startswith("xl/worksheets/") for n in names):
             self.allowance.spend(source, sum(entry.file_size for entry in entries))
-            return open_workbook(raw, source, self.options)
+            return open_workbook(raw, source, self.wanted.options)
         if "mimetype" in names and "content.xml" in names:
             raise FileError(f"{source}: this is an OpenDocument file. Save it as CSV or xlsx.")
         sheets = []

@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from openpyxl.utils import column_index_from_string
 from jaxfilter.files import limits
 from jaxfilter.files.data.formats.frame import as_text
 from jaxfilter.files.data.formats.guards import blaming
-from jaxfilter.files.data.formats.sheet import ROWS_BELOW, Candidate, Sheet
+from jaxfilter.files.data.formats.sheet import ROWS_BELOW, Candidate, Sheet, Uses
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, show, suggest
 from jaxfilter.files.options import ReadOptions
@@ -56,19 +56,13 @@ class _Worksheet(Sheet):
         for row in range(self.header_row or 1, min(last, len(rows)) + 1):
             yield Candidate(self.source, row, lambda k, row=row: rows.get(row + k, []))
 
-    def read(
-        self,
-        candidate: Candidate,
-        positions: Collection[int],
-        numbers: Collection[int],
-        times: Collection[int],
-    ) -> Table:
+    def read(self, candidate: Candidate, uses: Uses) -> Table:
         frame = self._whole.iloc[candidate.row :]
         if self.only_gaps:  # pandas does not say which error a cell holds
             frame = frame.where(frame.notna(), "#N/A")
         if len(self.book.sheet_names) > 1 or candidate.row > 1:
             self.log.notes.append(f"Read the sheet {show(self.name)} from row {candidate.row}.")
-        columns = {str(i): as_text(frame.iloc[:, i]) for i in positions}
+        columns = {i: as_text(frame.iloc[:, i]) for i in uses}
         return Table(self.source, columns, np.arange(len(frame)) + candidate.row + 1, self.log)
 
     @cached_property

@@ -4,13 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from itertools import takewhile
+from itertools import product, takewhile
+from typing import Any
 
 from jaxfilter.files.data.cells import is_number
+from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet
-from jaxfilter.files.data.layouts.names import TIME_NAMES, bare, key, match, unit_of
+from jaxfilter.files.data.layouts.names import SECONDS, TIME_NAMES, bare, key, match, unit_of
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
+
+Time = tuple[int, ...]  # the position of a time column, or those of a date and a time of day
 
 _DATE_OR_CLOCK = re.compile(r"\s*(\d+:\d\d|\d+[-./ ]\w+[-./ ]\d\d|\w{3,9} \d\d?,? \d{4})")
 _VALUE_ENDING = re.compile(r"(?i)(?<=\w)[\s._:/-]+(value ?y?|val)$")
@@ -19,7 +23,9 @@ _VALUE_ENDING = re.compile(r"(?i)(?<=\w)[\s._:/-]+(value ?y?|val)$")
 class ColumnsNotFound(FileError):
     """A sheet lacks the columns. `nearness` ranks the misses of several sheets."""
 
-    nearness = 0
+    def __init__(self, message: str, nearness: int = 0) -> None:
+        super().__init__(message)
+        self.nearness = nearness
 
 
 def looks_like_time(cell: str) -> bool:
@@ -31,7 +37,7 @@ def is_words(cells: Iterable[str]) -> bool:
 
 
 class Header:
-    """What each column is called.
+    """What each column of a sheet is called, if `candidate` is the row of names.
 
     Attributes:
         names: The candidate's cells. A name that spans several columns stands in each.
@@ -40,7 +46,8 @@ class Header:
         ignored: The columns that the user asked not to see.
     """
 
-    def __init__(self, candidate: Candidate, ignored: Sequence[str]) -> None:
+    def __init__(self, sheet: Sheet, candidate: Candidate, wanted: Wanted) -> None:
+        self.sheet, self.wanted, self.options = sheet, wanted, wanted.options
         self.candidate, self.place = candidate, candidate.place
         self.names = [cell.strip() for cell in candidate.cells]
         width = len(self.names)
@@ -55,7 +62,7 @@ class Header:
         self._span(_by_column(below, width))
         self.details = _by_column([*below, *map(_filled_rightwards, above)], width)
         self.ignored: set[int] = set()
-        self.ignored = {i for positions in self.find(ignored).values() for i in positions}
+        self.ignored = set().union(*self.find(self.options.ignore_columns).values())
 
     def _span(self, below: list[list[str]]) -> None:
         """A merged cell is exported as a name and then blanks, each with a word below it."""
@@ -127,18 +134,17 @@ class Header:
         self, position: int, words: Collection[str], claimed: Collection[int]
     ) -> dict[int, str]:
         """The columns named for the one at `position` and one of `words`, as "wall time" is."""
-        name, companions = bare(self.names[position]), {}
+        name = bare(self.names[position])
         owners = {key(name), key(self.labels[position]), key(_VALUE_ENDING.sub("", name))}
         if self.names.count(self.names[position]) > 1:
             owners |= {key(detail) for detail in self.details[position]}
-        for owner in sorted(owners - {""}):
-            for word in words:
-                for i in self._spellings.get(owner + word, []) + self._spellings.get(
-                    word + owner, []
-                ):
-                    if i != position and i not in claimed and i not in self.ignored:
-                        companions[i] = word
-        return companions
+        return {
+            i: word
+            for owner, word in product(sorted(owners - {""}), words)
+            for spelling in (owner + word, word + owner)
+            for i in self._spellings.get(spelling, ())
+            if i != position and i not in claimed and i not in self.ignored
+        }
 
     @cached_property
     def _spellings(self) -> dict[str, list[int]]:
@@ -150,13 +156,20 @@ class Header:
                 positions.setdefault(key(name) + key(detail), []).append(i)
         return positions
 
-    def read(
-        self, sheet: Sheet, texts: Iterable[int], numbers: Collection[int], times: Collection[int]
-    ) -> Table:
+    def seconds_in_unit(self, time: Time) -> float | None:
+        """The unit of a time column, where its name or a row of units gives one."""
+        label = self.labels[time[0]]
+        words = [unit_of(label), *(word.strip("()[]") for word in self.details[time[0]])]
+        words += re.split(r"[\s_/]+", label)[1:][-1:]
+        return next((SECONDS[word.lower()] for word in words if word.lower() in SECONDS), None)
+
+    def read(self, values: Iterable[int], times: Iterable[Time], texts: Iterable[int]) -> Table:
         """The cells of these columns, each named by its position."""
-        numbers = {*numbers, *times}
-        body = sheet.read(self.candidate, sorted({*texts, *numbers}), numbers, times)
-        body.headers.update({name: self.labels[int(name)] or "time" for name in body.columns})
+        uses: dict[int, Any] = dict.fromkeys(texts, "text") | dict.fromkeys(values, "number")
+        for first, *rest in times:
+            uses |= {first: "number", rest[0]: "text"} if rest else {first: "time"}
+        body = self.sheet.read(self.candidate, uses)
+        body.headers.update({i: self.labels[i] or "time" for i in uses})
         return body
 
 

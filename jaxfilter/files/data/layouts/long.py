@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.cells import is_blank
-from jaxfilter.files.data.columns import Wanted
-from jaxfilter.files.data.formats.sheet import Sheet
-from jaxfilter.files.data.layouts import clocks
-from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, is_words
+from jaxfilter.files.data.columns import RENAME
+from jaxfilter.files.data.layouts.clocks import main_times, mentioning_time, shared_times
+from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, Time, is_words
 from jaxfilter.files.data.layouts.names import key, match
-from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, Link, by_content, screened
+from jaxfilter.files.data.layouts.quality import (
+    QUALITY_WORDS,
+    Link,
+    by_content,
+    screened,
+    stated_links,
+)
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
-from jaxfilter.files.data.layouts.unsupported import DOSING, Unsupported
+from jaxfilter.files.data.layouts.unsupported import DOSING, check_marks, marking_columns
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
 from jaxfilter.files.options import ReadOptions, remedy, setting
@@ -30,7 +35,6 @@ VALUE_NAMES = (
     *"value val values reading result iptrendvalue varvalue numericvalue pv dv wert".split(),
     *_TYPED_VALUES,
 )
-_RUN = re.compile(r"(batch|lot|run|experiment|subject|reactor|line|device|replicate)(id|no)?|id")
 _REMARK = re.compile(r"comment|remark|note|annotat|substitut|analyst|operator|user|value")
 
 
@@ -41,57 +45,53 @@ def may_be_long(cells: list[str], options: ReadOptions) -> bool:
     return sum(map(bool, cells)) >= 3 and any(key(c) in known for c in cells) and is_words(cells)
 
 
-def long_tables(
-    sheet: Sheet, header: Header, wanted: Wanted, options: ReadOptions, partial: bool
-) -> list[Table] | None:
+def long_tables(header: Header, partial: bool) -> list[Table] | None:
     """A table for each wanted tag, or None if the sheet proves not to be a long table."""
-    labels = header.find([wanted.experiment] if wanted.experiment else [])
+    labels = header.find([header.wanted.experiment] if header.wanted.experiment else [])
     labels = {name: header.position(name, "experiment") for name in labels}
-    tag, positions = _tag_column(sheet, header, wanted, options, {*labels.values()})
-    if tag is None:
+    if not (tagged := _tag_column(header, {*labels.values()}, partial)):
         return None
-    absent = [name for name in wanted.required if name not in (*positions, *labels)]
-    if not positions or (absent and not partial):
-        raise _tags_not_found(sheet, header, tag, absent or wanted.values, positions)
-    claimed = {tag, *labels.values()}
-    values = _value_columns(header, options, claimed)
-    time = _time(header, wanted, claimed := claimed | {*values})
+    tag, spellings = tagged
+    values = _value_columns(header, claimed := {tag, *labels.values()})
+    time = _time(header, claimed := claimed | {*values})
     claimed |= {*time}
 
     qualities = {i: key(header.labels[i]) for i in header.called(QUALITY_WORDS, claimed)}
     qualities = qualities or dict.fromkeys(by_content(header, claimed), "quality")
-    links = {name: _links(header, name, qualities, options) for name in positions}
+    shared = [Link(i, word, is_certain=True) for i, word in qualities.items()]
+    links = {name: stated_links(header, name) or shared for name in spellings}
     units = header.called(("unit", "units", "uom", "engunits"), claimed)
-    unsupported = Unsupported(header, values[:1], claimed)
-    texts = [*claimed, *units, *unsupported.positions]
-    texts += [link.position for own in links.values() for link in own]
+    marking = marking_columns(header, values[:1], claimed)
+    texts = [*claimed, *units, *marking, *(link.position for own in links.values() for link in own)]
     # Any further column may tell runs apart. With none, the order of the rows means nothing.
     others = [i for i in header.free(texts) if header.labels[i]]
     run_labels = [i for i in others if _may_label_runs(header, i)]
-    body = header.read(
-        sheet, [*texts, *run_labels], [*values, time[0]], time if len(time) == 1 else ()
-    )
-    body = _one_value_column(without_skipped(body, claimed, options), values)
-    rows = data_rows(body.select({"tag": tag, "value": values[0]}, time))
-    body = body.at_rows(rows.rows)
-    cells = _stripped(body.columns[str(tag)])
-    if (untagged := (cells == "") & ~is_blank(body.columns[str(values[0])])).any():
+    body = without_skipped(header.read(values, [time], texts + run_labels), claimed, header.options)
+    body = _one_value_column(body, values)
+    body = body.at_rows(data_rows(body.select({"tag": tag, "value": values[0]}, time)).rows)
+    cells = _stripped(body.columns[tag])
+    if (untagged := (cells == "") & ~is_blank(body.columns[values[0]])).any():
         problem = "leaves the row's value without a tag. Fill the tag down to every row."
-        raise body.error(str(tag), untagged, problem)
-    unsupported.refuse(body)
-    _note_layout(body, header, tag, time, values, cells, positions)
+        raise body.error(tag, untagged, problem)
+    check_marks(header, body, marking, values[:1])
+    body.log.notes.append(
+        f"Read a long table, with tags in {header.listed([tag])}, times in {header.listed(time)} "
+        f"and values in {header.listed(values)}."
+    )
+    _note_tags(body, tag, cells, spellings)
+    for i in header.called(("millitm", "ms", "msec", "milliseconds"), claimed):
+        body.log.warnings.append(f"{body.source}: {header.listed([i])} was not added to the times.")
 
-    ours = body.take(np.flatnonzero(pd.Series(cells).isin([*positions.values()])))
-    unit, has_dates = clocks.seconds_in_unit(header, time), bool(header.called(("date",), claimed))
+    unit, has_dates = header.seconds_in_unit(time), bool(header.called(("date",), claimed))
     body = replace(body, time_unit=unit, has_unread_dates=has_dates)
     body, tables = replace(body, is_long=True, is_unordered=not others), []
-    for name, spelling in positions.items():
+    for name, spelling in spellings.items():
         part = body.take(np.flatnonzero(cells == spelling))
         _refuse_mixed_units(part, units, values[0], spelling)
         _doubt_runs(part, run_labels, spelling)
         table = part.select({name: values[0], **labels}, time)
         table.headers[name] = spelling
-        tables.append(screened(table, ours, links, options))
+        tables.append(screened(table, body, links, header))
     return tables
 
 
@@ -100,43 +100,47 @@ def _stripped(cells: np.ndarray) -> np.ndarray:
     return np.array([cell.strip() for cell in distinct], dtype=object)[codes]
 
 
-def _tags(sheet: Sheet, header: Header, columns: list[int]) -> dict[int, list[str]]:
-    body = header.read(sheet, columns, (), ())
-    return {i: [*filter(None, pd.unique(_stripped(body.columns[str(i)])))] for i in columns}
-
-
 def _tag_column(
-    sheet: Sheet, header: Header, wanted: Wanted, options: ReadOptions, claimed: set[int]
-) -> tuple[int | None, dict[str, str]]:
+    header: Header, labels: set[int], partial: bool
+) -> tuple[int, dict[str, str]] | None:
     """The column in which the wanted names occur, and how it spells each."""
-    named = header.called(TAG_NAMES, claimed)
+    wanted, options, source = header.wanted, header.options, header.sheet.source
+    named = header.called(TAG_NAMES, labels)
     if options.tag_column and header.find([options.tag_column]):
         columns = named = [header.position(options.tag_column, "tag_column")]
     else:
-        texts = [i for i in header.free(claimed) if is_words(header.examples[i] or "0")]
+        texts = [i for i in header.free(labels) if is_words(header.examples[i] or "0")]
         columns = list(dict.fromkeys([*named, *texts]))
-    tags = _tags(sheet, header, columns) if columns else {}
+    cells = header.read((), (), columns).columns if columns else {}
+    tags = {i: [*filter(None, pd.unique(_stripped(cells[i])))] for i in columns}
     matches = {i: _match_tags(tags[i], wanted.values) for i in columns}
     most = max(map(len, matches.values()), default=0)
-    if not most:
-        has_values = options.value_column or header.called(VALUE_NAMES)
-        return named[0] if named and has_values else None, {}
+    if not most and not (named and (options.value_column or header.called(VALUE_NAMES))):
+        return None
     best = [i for i in columns if len(matches[i]) == most]
-    best = [i for i in best if i in named] or best
-    if len(best) > 1:
+    tag, *others = [i for i in best if i in named] or best
+    if others and most:
         cause = f"{header.place}: the columns {header.listed(best)} could each hold the tags."
-        raise FileError(Diagnosis(cause, remedy("Set {}.", "tag_column", header.listed(best[:1]))))
+        raise FileError(Diagnosis(cause, remedy("Set {}.", "tag_column", header.listed([tag]))))
     spellings: dict[str, str] = {}
-    for name, indices in matches[best[0]].items():
-        choices = [tags[best[0]][k] for k in indices]
+    for name, indices in matches[tag].items():
+        choices = [tags[tag][k] for k in indices]
         if len(choices) > 1 or choices[0] in spellings.values():
-            raise FileError(
-                f"{sheet.source}: it is not clear that {show(name)} is the tag "
-                f'{" or ".join(map(show, choices[:4]))}. To choose, set column = "..." in its '
-                "entry in the model file."
-            )
+            problem = f"{show(name)} is the tag {' or '.join(map(show, choices[:4]))}"
+            raise FileError(f"{source}: it is not clear that {problem}. To choose, set {RENAME}.")
         spellings[name] = choices[0]
-    return best[0], spellings
+    present = [*spellings, wanted.experiment] if labels else spellings
+    absent = [name for name in wanted.required if name not in present]
+    if not most or (absent and not partial):
+        absent = absent or wanted.values
+        hint = suggest(absent[0], [other for other in tags[tag] if other not in spellings.values()])
+        raise ColumnsNotFound(
+            f"{source}: no tag or column {listing(absent)}. The column {header.listed([tag])} has "
+            f"{listing(tags[tag], 30) or 'no tags'}.{hint} If the file calls it something else, "
+            f"set {RENAME}.",
+            nearness=most,
+        )
+    return tag, spellings
 
 
 def _match_tags(tags: list[str], names: list[str]) -> dict[str, list[int]]:
@@ -147,23 +151,9 @@ def _match_tags(tags: list[str], names: list[str]) -> dict[str, list[int]]:
     return matched | match(ends, rest, set().union(*matched.values()))
 
 
-def _tags_not_found(
-    sheet: Sheet, header: Header, tag: int, absent: list[str], present: dict[str, str]
-) -> ColumnsNotFound:
-    tags = _tags(sheet, header, [tag])[tag]
-    hint = suggest(absent[0], [tag for tag in tags if tag not in present.values()])
-    error = ColumnsNotFound(
-        f"{sheet.source}: no tag or column {listing(absent)}. The column {header.listed([tag])} "
-        f"has {listing(tags, 30) or 'no tags'}.{hint} If the file calls it something else, set "
-        'column = "..." in its entry in the model file.'
-    )
-    error.nearness = len(present)
-    return error
-
-
-def _value_columns(header: Header, options: ReadOptions, claimed: set[int]) -> list[int]:
-    if options.value_column:
-        return [header.position(options.value_column, "value_column")]
+def _value_columns(header: Header, claimed: set[int]) -> list[int]:
+    if header.options.value_column:
+        return [header.position(header.options.value_column, "value_column")]
     values = header.called(("value",), claimed) or header.called(VALUE_NAMES, claimed)
     if len(values) == 1 or (values and values == header.called(_TYPED_VALUES, claimed)):
         return values
@@ -173,7 +163,7 @@ def _value_columns(header: Header, options: ReadOptions, claimed: set[int]) -> l
 
 
 def _one_value_column(body: Table, values: list[int]) -> Table:
-    first, *others = map(str, values)
+    first, *others = values
     for other in others:
         cells, more = body.columns[first], body.columns[other]
         if (both := ~is_blank(cells) & ~is_blank(more) & (cells != more)).any():
@@ -187,50 +177,38 @@ def _one_value_column(body: Table, values: list[int]) -> Table:
     return body
 
 
-def _time(header: Header, wanted: Wanted, claimed: set[int]) -> clocks.Time:
-    named = list(header.find(wanted.time, claimed).values())
-    if len(named) < len(wanted.time) or not named:
-        named = []
-        others = [i for i in clocks.possible_times(header, claimed) if header.labels[i]]
-        others += header.called(("ts",), claimed)
-        if len(others) == 1 and not clocks.shared_times(header, claimed):
-            return (others[0],)
-    times = clocks.main_times(header, named, claimed)
+def _time(header: Header, claimed: set[int]) -> Time:
+    named = list(header.find(header.wanted.time, claimed).values())
+    named = named if len(named) == len(header.wanted.time) else []
+    others = mentioning_time(header, claimed)
+    if len(others) == 1 and not named and not shared_times(header, claimed):
+        return (others[0],)
+    times = main_times(header, named, claimed)
     if len(times) > 1 and not (named and len(named[0]) == 1):
         cause = f"{header.place}: which of {header.listed(time[0] for time in times)} is the time?"
         raise FileError(Diagnosis(cause, remedy("Set {}.", "time_column", '"..."')))
     return times[0]
 
 
-def _links(
-    header: Header, name: str, qualities: dict[int, str], options: ReadOptions
-) -> list[Link]:
-    if name in options.quality:
-        position = header.position(options.quality[name], "quality")
-        qualities = {position: key(header.labels[position])}
-    return [Link(position, word, True, True) for position, word in qualities.items()]
-
-
 def _refuse_mixed_units(part: Table, units: list[int], value: int, tag: str) -> None:
-    for column in map(str, units):
+    for column in units:
         cells = _stripped(part.columns[column])
-        stated = ~is_blank(cells) & ~is_blank(part.columns[str(value)])
+        stated = ~is_blank(cells) & ~is_blank(part.columns[value])
         if stated.any() and (other := stated & (cells != (usual := cells[stated][0]))).any():
-            ignore = setting("ignore_columns", f"[{show(part.headers[column])}]")
-            advice = Message("Convert the values; if the units are the same, set {}.", ignore)
+            advice = "Convert the values. " + _split_or_ignore(part, column)
             problem = f"is another unit than {show(usual)}, in which {show(tag)} begins."
             raise part.error(column, other, problem, advice)
 
 
 def _may_label_runs(header: Header, position: int) -> bool:
-    name = key(header.labels[position])
-    is_text = is_words(header.examples[position]) and not _REMARK.search(name)
-    return is_text or bool(_RUN.fullmatch(name))
+    examples = header.examples[position]
+    is_label = is_words(examples) or all(map(str.isdecimal, examples))
+    return is_label and not _REMARK.search(key(header.labels[position]))
 
 
 def _doubt_runs(part: Table, run_labels: list[int], tag: str) -> None:
     """One tag may have been recorded on several reactors, or in several batches."""
-    for column in map(str, run_labels):
+    for column in run_labels:
         cells = _stripped(part.columns[column])
         distinct, label = pd.unique(cells[~is_blank(cells)]), show(part.headers[column])
         if 1 < len(distinct) < len(cells):
@@ -238,36 +216,27 @@ def _doubt_runs(part: Table, run_labels: list[int], tag: str) -> None:
                 f"{part.source}: the rows of {show(tag)} were read as one record, though the "
                 f"column {label} has {listing(distinct, 4)}."
             )
-            template = "If it tells experiments apart, set {}; if not, set {}."
-            choices = setting("experiment", label), setting("ignore_columns", f"[{label}]")
-            part.log.warnings.append(Diagnosis(cause, Message(template, *choices)))
+            part.log.warnings.append(Diagnosis(cause, _split_or_ignore(part, column)))
 
 
-def _note_layout(
-    body: Table,
-    header: Header,
-    tag: int,
-    time: clocks.Time,
-    values: list[int],
-    cells: np.ndarray,
-    spellings: dict[str, str],
-) -> None:
+def _split_or_ignore(part: Table, column: int) -> Message:
+    label = show(part.headers[column])
+    template = "If the column tells experiments apart, set {}; if it does not matter, set {}."
+    return Message(template, setting("experiment", label), setting("ignore_columns", f"[{label}]"))
+
+
+def _note_tags(body: Table, tag: int, cells: np.ndarray, spellings: dict[str, str]) -> None:
     notes = body.log.notes
-    notes.append(
-        f"Read a long table, with tags in {header.listed([tag])}, times in {header.listed(time)} "
-        f"and values in {header.listed(values)}."
-    )
     notes += [
         f"Read the tag {show(s)} as {show(name)}." for name, s in spellings.items() if s != name
     ]
     unused = [cell for cell in pd.unique(cells) if cell and cell not in spellings.values()]
     for cell in unused:
         if key(cell) in DOSING:
-            problem = "marks a dosing record, and dosing records are not supported."
-            raise body.error(str(tag), cells == cell, problem)
+            body.warn(tag, cells == cell, "may mark dosing records, which are not supported.")
         for name in spellings.values():
             if key(cell) == key(name):
                 problem = f"is spelt nearly like {show(name)}, but counts as another tag."
-                body.warn(str(tag), cells == cell, problem)
+                body.warn(tag, cells == cell, problem)
     if unused:
         notes.append(f"Left out the tags {listing(unused)}, which the model does not use.")

@@ -5,12 +5,24 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
 TIME_NAMES = ("time", "t", "timestamp", "datetime", "date", "year", "day")
+SECONDS = {
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
 _UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])\s*$")
 
 
 def key(name: str) -> str:
     """A name without its unit, letter case and punctuation, to look up among known words."""
-    return re.sub(r"[./:|\\]+", "", _loose(bare(name)))
+    return re.sub(r"[./:|\\]+", "", loose(bare(name)))
+
+
+def stem(name: str) -> str:
+    """The `key` without the number that tells a column from its twins, as in "Time.1"."""
+    return key(name).rstrip("0123456789")
 
 
 def bare(name: str) -> str:
@@ -33,8 +45,8 @@ def match(
     steps: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
         (str.strip, str.strip),
         (bare, str.strip),
-        (_loose, _loose),
-        (lambda cell: _loose(bare(cell)), _loose),
+        (loose, loose),
+        (lambda cell: loose(bare(cell)), loose),
     ]
     matched: dict[str, list[int]] = {}
     names, taken = list(names), set(claimed)
@@ -48,5 +60,5 @@ def match(
     return matched
 
 
-def _loose(name: str) -> str:
+def loose(name: str) -> str:
     return re.sub(r"[\s_#'\u200b\ufeff-]+", "", unicodedata.normalize("NFKC", name)).casefold()

@@ -1,19 +1,24 @@
-"""Quality columns, which say whether the value in the same row may be used."""
+"""Quality columns, which say whether the value in the same row may be used.
+
+A wide table can hold a column that only sounds like a quality. So a doubt there leaves the values
+as they are, with a warning, while in a long table it is an error.
+"""
 
 import re
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.cells import REJECTED, is_blank, to_number
 from jaxfilter.files.data.layouts.header import Header
-from jaxfilter.files.data.layouts.names import key, unit_of
-from jaxfilter.files.data.table import Mask, Table, row_list
+from jaxfilter.files.data.layouts.names import key, stem
+from jaxfilter.files.data.table import Cells, Mask, Table, row_list
 from jaxfilter.files.data.words import BELOW_OR_ABOVE, NO_CENSORING, is_censored, is_status
 from jaxfilter.files.errors import listing, show
-from jaxfilter.files.options import ReadOptions, setting
+from jaxfilter.files.options import remedy, setting
 from jaxfilter.spec.messages import Message
 
 _CLEAR = "quality qual opcquality qualitycode qualitydetail dataquality dataintegrity".split()
@@ -24,69 +29,33 @@ QUALITY_WORDS = (*_CLEAR, *_TRUE_IS_GOOD, *_TRUE_IS_BAD, *_VAGUE)
 
 _GOOD = re.compile(r"good.*|ok|okay|valid|pass(ed)?|normal|gut|=")
 _BAD = re.compile(r"(uncertain|questionable|suspect|doubtful|reject|nok|not ?(ok|good)|poor).*")
+_TRUTH = {"true": True, "yes": True, "false": False, "no": False}
+_SWITCHES = ("on", "off", "open", "closed", "auto", "manual", "running", "stopped", "idle")
+_STOPPAGES = (
+    "shutdown",
+    "offline",
+    "fault",
+)  # of a historian, or of a plant that is still measured
 # In OPC DA, and so in Wonderware and Ignition, the top two bits of the low byte mean good.
-_OPC_GOOD = range(192, 220)
+_OPC_GOOD, _OPC_NOT_GOOD = range(192, 220), range(96)
 _OPC_UA_UNCERTAIN = 2**30
 
 
-@dataclass(frozen=True)
-class Link:
-    """A quality column, and how sure it is that it judges a given column of values.
-
-    Attributes:
-        position: Where the quality column is.
-        word: What its name calls it, such as "quality" or "status".
-        is_own: It is named for the values, or is the only one that it could belong to.
-        is_certain: It is a quality, so codes that are not understood are an error.
-    """
+class Link(NamedTuple):
+    """A quality column, and how sure it is that it judges a given column of values."""
 
     position: int
-    word: str
-    is_own: bool
-    is_certain: bool
+    word: str  # what its name calls it, such as "quality" or "status"
+    is_own: bool = True  # it is named for the values, or could belong to no others
+    is_certain: bool = False  # the user has named it, or the table is long
 
 
-def quality_links(
-    header: Header,
-    name: str,
-    value: int,
-    times: Collection[int],
-    claimed: Collection[int],
-    options: ReadOptions,
-) -> list[Link]:
-    """The quality columns that may judge the column `value` of a wide table."""
-    if name in options.quality:
-        position = header.position(options.quality[name], "quality")
-        return [Link(position, key(header.names[position]), True, True)]
-    if named := header.companions(value, (*QUALITY_WORDS, "q"), claimed):
-        # Q_wall is a flow of heat, and wall_Q may be.
-        named = {i: w for i, w in named.items() if w != "q" or key(header.labels[i]).endswith("q")}
-        return [Link(i, word, True, word in _CLEAR) for i, word in named.items()]
-    if named := [i for i in by_content(header, claimed) if _bears_name(header, i, value)]:
-        return [Link(i, "status", True, False) for i in named]
-    given = {
-        header.position(c, "quality") for c in options.quality.values() if header.find([str(c)])
-    }
-    # "Quality (wall)" belongs to the column that it names.
-    names = {*map(key, header.names)} - {""}
-    given |= {
-        i
-        for i, name in enumerate(header.names)
-        if key(unit_of(name)) in names and len(unit_of(name)) > 3
-    }
-    unowned = [i for i in header.free({*claimed, *given}) if _stem(header, i) in QUALITY_WORDS]
-    others = [i for i in header.free({*unowned, *times}) if header.labels[i]]
-    if len({_stem(header, i) for i in unowned}) < len(unowned) and unowned[0] > min(
-        others, default=0
-    ):
-        # The same name recurs, so each judges the column that it follows.
-        end = min((i for i in others if i > value), default=len(header.names))
-        own = [i for i in unowned if value < i < end]
-        return [Link(i, _stem(header, i), True, _stem(header, i) in _CLEAR) for i in own]
-    links = [Link(i, _stem(header, i), others == [value], False) for i in unowned]
-    if value + 1 in by_content(header, {*claimed, *given, *unowned}):
-        links.append(Link(value + 1, "status", False, False))
-    return links
+def stated_links(header: Header, name: str) -> list[Link]:
+    """The quality column that the options give to `name`, if any."""
+    if name not in header.options.quality:
+        return []
+    position = header.position(header.options.quality[name], "quality")
+    return [Link(position, key(header.labels[position]), is_certain=True)]
 
 
 def by_content(header: Header, claimed: Collection[int]) -> list[int]:
@@ -94,145 +63,181 @@ def by_content(header: Header, claimed: Collection[int]) -> list[int]:
     return [i for i in header.free(claimed) if {"good", "bad"} & {*map(key, header.examples[i])}]
 
 
-def _bears_name(header: Header, position: int, value: int) -> bool:
-    words = re.split(r"[\W_]+", header.labels[position])
-    return len(words) > 1 and key(header.names[value]) in map(
-        key, map("".join, (words[:-1], words[1:]))
-    )
+def wide_links(header: Header, values: dict[str, int], times: set[int]) -> dict[str, list[Link]]:
+    """The quality columns that may judge each column of a wide table."""
+    claimed = {*times, *values.values()}
+    telling = by_content(header, claimed)
+
+    def named_for(value: int) -> list[Link]:
+        named = header.companions(value, (*QUALITY_WORDS, "q"), claimed)
+        # Q_wall is a flow of heat, and wall_Q may be.
+        own = [Link(i, w) for i, w in named.items() if w != "q" or stem(header.labels[i])[-1] == w]
+        name = key(header.names[value])
+        return own or [Link(i, "status") for i in telling if name in _owners(header.labels[i])]
+
+    links = {name: stated_links(header, name) or named_for(i) for name, i in values.items()}
+    claimed |= {link.position for own in links.values() for link in own}
+    words = {i: stem(header.names[i] or header.labels[i]) for i in header.free(claimed)}
+    words = {i: word for i, word in words.items() if word in QUALITY_WORDS}
+    others = [i for i in header.free({*words, *times}) if header.labels[i]]
+    # Where one name recurs, each judges the column that it follows.
+    recurs = len({*words.values()}) < len(words) and min(words) > min(others, default=0)
+    for name, value in values.items():
+        if links[name]:
+            continue
+        if recurs:
+            end = min((i for i in others if i > value), default=len(header.names))
+            links[name] = [Link(i, word) for i, word in words.items() if value < i < end]
+        else:
+            links[name] = [Link(i, word, others == [value]) for i, word in words.items()]
+            if value + 1 in {*telling} - {*claimed, *words}:
+                links[name].append(Link(value + 1, "status", is_own=False))
+    return links
 
 
-def screened(
-    table: Table, body: Table, links: dict[str, list[Link]], options: ReadOptions
-) -> Table:
+def _owners(label: str) -> list[str]:
+    """The label without its last word, and without its first."""
+    words = re.split(r"[\W_]+", label)
+    return [key("".join(words[:-1])), key("".join(words[1:]))]
+
+
+def screened(table: Table, body: Table, links: dict[str, list[Link]], header: Header) -> Table:
     """`table` without the values that their quality columns, which `body` holds, reject."""
-    every = {link for own in links.values() for link in own}
-    codes = {link: _codes(body.columns[str(link.position)]) for link in every}
+    # One file keeps to one scheme of numbers, which the qualities of one sensor may not reveal.
+    schemes: dict[str, set[str]] = {}
+    for link in {link for own in links.values() for link in own}:
+        schemes.setdefault(link.word, set()).update(_codes(body.columns[link.position]))
     body, columns = body.at_rows(table.rows), dict(table.columns)
-    for name in (name for name in links if name in table.columns):
-        # One file keeps to one scheme of numbers, which a single column may not reveal.
-        verdicts = {
-            link: _verdicts(
-                set().union(*(codes[k] for k in every if k.word == link.word)), link, options
-            )
-            for link in links[name]
-        }
-        understood = [link for link, known in verdicts.items() if codes[link] <= known.keys()]
-        bad = np.zeros(len(table.rows), dtype=bool)
-        for link in links[name]:
-            _refuse_censored(body, link)
+    for name in (name for name in links if name in columns):
+        judges = [_Judge(body, link, schemes[link.word], header) for link in links[name]]
         # Some historians give one quality in several forms, of which one is enough.
-        for link in [link for link in understood if verdicts[link]] or links[name]:
-            bad |= _rejected(body, table.headers[name], link, verdicts[link], options)
-        if (bad := bad & ~is_blank(columns[name])).any():
-            columns[name] = np.where(
-                bad, REJECTED if columns[name].dtype == object else np.nan, columns[name]
-            )
+        for judge in [j for j in judges if j.verdicts and not j.unknown] or judges:
+            bad = judge.rejected(name, table.headers[name]) & ~is_blank(columns[name])
+            if bad.any():
+                blank = REJECTED if columns[name].dtype == object else np.nan
+                columns[name] = np.where(bad, blank, columns[name])
     return replace(table, columns=columns)
 
 
-def _stem(header: Header, i: int) -> str:
-    return key(header.names[i] or header.labels[i]).rstrip("0123456789")
+class _Judge:
+    """What the codes of one quality column mean. `scheme` has those of all the columns like it."""
+
+    def __init__(self, body: Table, link: Link, scheme: set[str], header: Header) -> None:
+        self.body, self.link, self.scheme, self.wanted = body, link, scheme, header.wanted
+        self.cells, self.label = body.columns[link.position], show(body.headers[link.position])
+        self.codes = _codes(self.cells)
+        self.is_vague = not link.is_certain and link.word in (*_VAGUE, "q")
+        self.is_vague &= not any(key(code).startswith(("good", "bad")) for code in scheme)
+        self.verdicts = self._verdicts()
+        self.unknown = sorted(self.codes - self.verdicts.keys())
+        # "<5" may be a grade of the product, but a bare "<" or "BLQ" qualifies the value.
+        marks = [c for c in self.codes if link.is_certain or not re.search(r"\d", c)]
+        if link.is_own and (marks := [*filter(is_censored, marks)]):
+            raise body.error(link.position, self._where(marks), BELOW_OR_ABOVE, NO_CENSORING)
+
+    def _verdicts(self) -> dict[str, bool]:
+        """Whether each code means good. Those whose meaning is not sure are left out."""
+        word, words = self.link.word, {code: code.strip().casefold() for code in self.codes}
+        if (stated := self.wanted.options.good_quality) is not None:
+            good = {str(code).strip().casefold() for code in stated}
+            good |= {*map(_number, good)} - {None}
+            verdicts = {code: text in good or _number(code) in good for code, text in words.items()}
+            if not self.is_vague or word != "status" or any(verdicts.values()):
+                return verdicts
+        seen = {number for number in map(_number, self.scheme) if number is not None}
+        is_whole = all(number.is_integer() for number in seen)
+        is_opc_ua = is_whole and any(abs(number) >= _OPC_UA_UNCERTAIN for number in seen)
+        is_opc = is_whole and (192 in seen or word == "opcquality")
+        if not self.link.is_certain:  # a measurement may also pass through 192
+            is_opc &= seen <= {*_OPC_GOOD, *_OPC_NOT_GOOD}
+        verdicts = {}
+        for code, text in words.items():
+            number, truth = _number(code), _TRUTH.get(text)
+            if word in (*_TRUE_IS_GOOD, *_TRUE_IS_BAD) and seen <= {0, 1} and number is not None:
+                truth = bool(number)
+            if truth is not None and word not in (*_VAGUE, "q"):
+                verdicts[code] = truth != (word in _TRUE_IS_BAD)
+            elif number is not None and is_opc_ua:
+                verdicts[code] = 0 <= number < _OPC_UA_UNCERTAIN
+            elif number is not None and is_opc:
+                verdicts[code] = number in _OPC_GOOD
+            elif _GOOD.fullmatch(text):
+                verdicts[code] = True
+            elif self.is_vague and text in _STOPPAGES:
+                continue
+            elif _BAD.fullmatch(text) or is_status(text):
+                verdicts[code] = False
+        return verdicts
+
+    def rejected(self, name: str, spelling: str) -> Mask:
+        """The rows to leave out of the column `name`. Whatever is in doubt is reported."""
+        body, link, nothing = self.body, self.link, np.zeros(len(self.cells), dtype=bool)
+        bad = self._where([code for code, is_good in self.verdicts.items() if not is_good])
+        if self.unknown:
+            self._report_unknown()
+        if not bad.any() or (self.unknown and self.is_vague):
+            return nothing
+        is_input = name not in self.wanted.channels.values()
+        if not link.is_own:
+            problem = "marks a row as bad, but it is not clear for which columns. It was not used."
+            choice = setting("quality", f"{{ {show(name)} = {self.label} }}")
+            body.warn(link.position, bad, problem, self._or_ignore("Name them in {}", choice))
+            return nothing
+        if is_input and not link.is_certain and self.wanted.options.blank_inputs is None:
+            problem = f"marks the input {show(spelling)} as bad, but its value was used."
+            choice = setting("blank_inputs", '"hold"', "0")
+            body.warn(link.position, bad, problem, self._or_ignore("To replace it, set {}", choice))
+            return nothing
+        body.log.notes.append(
+            f"Left out {show(spelling)} in {row_list(body.rows[bad])}, where {self.label} is "
+            f"{listing(pd.unique(self.cells[bad]), 4)}."
+        )
+        return bad
+
+    def _report_unknown(self) -> None:
+        link, where = self.link, self._where(self.unknown)
+        is_measured = any(re.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*", c.strip()) for c in self.unknown)
+        is_state = all(key(code) in _SWITCHES for code in self.unknown) or not link.is_own
+        is_state = link.word == "q" or (link.word == "status" and is_state)
+        if not self.verdicts and (is_measured or (self.is_vague and is_state)):
+            return
+        advice = self._or_ignore(
+            "List those that mean good in {}", setting("good_quality", "[...]")
+        )
+        if len(self.scheme) == 1 and where.all():
+            # 0 is bad in OPC DA, and good in OPC UA and Wonderware. As a status it means no fault.
+            problem = (
+                f"{self.label} is {show(self.unknown[0])} throughout, which was taken as good."
+            )
+            if link.word in _VAGUE and (_number(self.unknown[0]) == 0 or not link.is_own):
+                self.body.log.notes.append(problem)
+            else:
+                advice = remedy(
+                    "To confirm it, set {}.", "good_quality", f"[{show(self.unknown[0])}]"
+                )
+                doubt = f"{self.body.source}: {problem} In some historians it means bad. "
+                self.body.log.warnings.append(doubt + advice)
+            return
+        problem = (
+            f"is a quality whose meaning is not known. There are {listing(sorted(self.scheme))}."
+        )
+        if link.is_certain:
+            raise self.body.error(link.position, where, problem, advice)
+        self.body.warn(link.position, where, f"{problem} The values were used.", advice)
+
+    def _where(self, codes: list[str]) -> Mask:
+        return pd.Series(self.cells, dtype=object).isin(codes).to_numpy()
+
+    def _or_ignore(self, template: str, choice: Message) -> Message:
+        ignore = setting("ignore_columns", f"[{self.label}]")
+        return Message(template + "; if it is no quality, set {}.", choice, ignore)
 
 
-def _codes(cells: np.ndarray) -> set[str]:
+def _codes(cells: Cells) -> set[str]:
     distinct = pd.unique(cells)
     return set(distinct[~is_blank(distinct)])
-
-
-def _verdicts(codes: Iterable[str], link: Link, options: ReadOptions) -> dict[str, bool]:
-    """Whether each code means good. Those whose meaning is not sure are left out."""
-    numbers = {code: _number(code) for code in codes}
-    if options.good_quality is not None:
-        good = {str(code).strip().casefold() for code in options.good_quality}
-        good |= {_number(code) for code in good} - {None}
-        verdicts = {
-            code: code.strip().casefold() in good or n in good for code, n in numbers.items()
-        }
-        if link.is_certain or link.word != "status" or any(verdicts.values()):
-            return verdicts
-    seen = {number for number in numbers.values() if number is not None}
-    is_whole = all(number.is_integer() for number in seen)
-    is_opc = is_whole and (192 in seen or link.word == "opcquality")
-    if not link.is_certain:  # a flow or a count may also pass through 192
-        is_opc &= all(n in _OPC_GOOD or (0 <= n < 96 and n % 4 == 0) for n in seen)
-    is_opc_ua = is_whole and any(abs(number) >= _OPC_UA_UNCERTAIN for number in seen)
-    verdicts = {}
-    for code, number in numbers.items():
-        word = code.strip().casefold()
-        truth = {"true": True, "yes": True, "false": False, "no": False}.get(word)
-        if link.word in (*_TRUE_IS_GOOD, *_TRUE_IS_BAD) and seen <= {0, 1} and number is not None:
-            truth = bool(number)
-        if truth is not None and link.word not in _VAGUE and link.word != "q":
-            verdicts[code] = truth != (link.word in _TRUE_IS_BAD)
-        elif number is not None and (is_opc or is_opc_ua):
-            verdicts[code] = 0 <= number < _OPC_UA_UNCERTAIN if is_opc_ua else number in _OPC_GOOD
-        elif _GOOD.fullmatch(word) or _BAD.fullmatch(word) or is_status(word):
-            verdicts[code] = bool(_GOOD.fullmatch(word))
-    return verdicts
 
 
 def _number(code: str) -> float | None:
     is_hexadecimal = re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}", code.strip())
     return float(int(code, 16)) if is_hexadecimal else to_number(code, ".")
-
-
-def _refuse_censored(body: Table, link: Link) -> None:
-    cells = body.columns[str(link.position)]
-    if marks := [code for code in _codes(cells) if is_censored(code)]:
-        raise body.error(str(link.position), np.isin(cells, marks), BELOW_OR_ABOVE, NO_CENSORING)
-
-
-def _rejected(
-    body: Table, values: str, link: Link, verdicts: dict[str, bool], options: ReadOptions
-) -> Mask:
-    column = str(link.position)
-    cells, label = pd.Series(body.columns[column], dtype=object), show(body.headers[column])
-    codes = _codes(body.columns[column])
-    bad = cells.isin([code for code, is_good in verdicts.items() if not is_good]).to_numpy()
-    unknown, nothing = sorted(codes - verdicts.keys()), np.zeros(len(cells), dtype=bool)
-    ignore = setting("ignore_columns", f"[{label}]")
-    if unknown:
-        is_measured = any(
-            re.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*", code.strip()) for code in unknown
-        )
-        is_state = (
-            link.word in ("status", "q") and not link.is_certain and not codes & verdicts.keys()
-        )
-        if is_measured or (is_state and (link.word == "q" or _is_state(unknown, link))):
-            return nothing
-        if cells.nunique() == 1:
-            body.log.notes.append(
-                f"{label} is {show(unknown[0])} throughout, which was taken as good."
-            )
-            return nothing
-        problem = (
-            f"is a quality whose meaning is not known. The column has {listing(sorted(codes))}."
-        )
-        template = "List those that mean good in {}; if it is no quality, set {}."
-        advice = Message(template, setting("good_quality", "[...]"), ignore)
-        where = cells.isin(unknown).to_numpy()
-        if link.is_certain or (link.is_own and bad.any()):
-            raise body.error(column, where, problem, advice)
-        body.warn(column, where, f"{problem} It was not used.", advice)
-        return nothing
-    if not bad.any():
-        return nothing
-    if not link.is_own:
-        problem = "marks a row as bad, but it is not clear for which columns."
-        template = "Name them in {}; if it is no quality, set {}."
-        advice = Message(template, setting("quality", f"{{ {show(values)} = {label} }}"), ignore)
-        if link.word not in _VAGUE and not options.quality:
-            raise body.error(column, bad, problem, advice)
-        body.warn(column, bad, f"{problem} It was not used.", advice)
-        return nothing
-    body.log.notes.append(
-        f"Left out {show(values)} in {row_list(body.rows[bad])}, where {label} is "
-        f"{listing(pd.unique(body.columns[column][bad]), 4)}."
-    )
-    return bad
-
-
-def _is_state(codes: list[str], link: Link) -> bool:
-    """Whether a column called "status" tells the state of the plant, such as on or off."""
-    switches = ("on", "off", "open", "closed", "auto", "manual", "running", "stopped", "idle")
-    return not link.is_own or all(code.strip().casefold() in switches for code in codes)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxfilter.files.data.cells import is_blank, is_number
-from jaxfilter.files.data.table import Mask, Table, row_list
+from jaxfilter.files.data.table import Mask, Name, Table, row_list
 from jaxfilter.files.data.words import is_censored
 from jaxfilter.files.errors import FileError
 from jaxfilter.files.options import ReadOptions
@@ -19,7 +19,7 @@ def without_skipped(body: Table, positions: Iterable[int], options: ReadOptions)
     """Apply `skip_rows`. It counts from the end among the rows that fill one of `positions`."""
     if not options.skip_rows:
         return body
-    filled = body.rows[_filled(body, [str(position) for position in positions])]
+    filled = body.rows[_filled(body, positions)]
     last = body.rows[-1] if len(body.rows) else 0
     for row in options.skip_rows:
         if row > last or -row > len(filled):
@@ -40,7 +40,7 @@ def data_rows(table: Table) -> Table:
     return table
 
 
-def _filled(table: Table, names: Iterable[str]) -> Mask:
+def _filled(table: Table, names: Iterable[Name]) -> Mask:
     empty = np.arange(len(table.rows))
     for name in names:
         empty = empty[is_blank(table.columns[name][empty])]

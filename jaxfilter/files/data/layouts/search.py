@@ -4,21 +4,21 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxfilter.files import limits
-from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.columns import RENAME, Wanted
 from jaxfilter.files.data.formats.sheet import Sheet
-from jaxfilter.files.data.layouts import clocks
+from jaxfilter.files.data.layouts.clocks import mentioning_time, shared_times
 from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, is_words
 from jaxfilter.files.data.layouts.long import long_tables, may_be_long
 from jaxfilter.files.data.layouts.names import TIME_NAMES, match
 from jaxfilter.files.data.layouts.wide import wide_tables
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
-from jaxfilter.files.options import ReadOptions, remedy, setting
+from jaxfilter.files.options import remedy, setting
 from jaxfilter.spec.messages import Diagnosis, Message
 
 
 def tidy_tables(
-    sheets: list[Sheet], source: str, wanted: Wanted, options: ReadOptions, partial: bool
+    sheets: list[Sheet], source: str, wanted: Wanted, partial: bool
 ) -> list[list[Table]]:
     """The tables of each sheet that is used. With `partial`, other files hold further columns.
 
@@ -30,11 +30,15 @@ def tidy_tables(
         for sheet in sheets:
             try:
                 is_partial = not is_strict and (partial or len(sheets) > 1)
-                used[sheet] = _tables(sheet, wanted, options, is_partial, wide_only=is_strict)
+                used[sheet] = _tables(sheet, wanted, is_partial, wide_only=is_strict)
             except ColumnsNotFound as miss:
                 misses.append(miss)
         if used:
             break
+    for sheet, tables in used.items():
+        if wanted.experiment and wanted.experiment not in tables[0].columns:
+            problem = f"no column {show(wanted.experiment)}, which says what experiment a row is of"
+            raise FileError(f"{sheet.source}: {problem}. Every file needs it.")
     held = {
         sheet: [name for name in wanted.values if any(name in table.columns for table in tables)]
         for sheet, tables in used.items()
@@ -65,31 +69,27 @@ class _Fit(NamedTuple):
     has_own_time: bool
 
 
-def _tables(
-    sheet: Sheet, wanted: Wanted, options: ReadOptions, partial: bool, wide_only: bool
-) -> list[Table]:
-    wide, fit, long = _headers(sheet, wanted, options, partial)
+def _tables(sheet: Sheet, wanted: Wanted, partial: bool, wide_only: bool) -> list[Table]:
+    wide, fit, long = _headers(sheet, wanted, partial)
     is_wide = fit.is_usable and wide.find(wanted.values)
     if long and wanted.values and not is_wide and not wide_only:
         if wanted.time and not partial and not long.find(wanted.time):
-            raise _not_found(sheet, long, wanted, [*wanted.time])
+            raise _not_found(long, [*wanted.time])
         try:
-            if tables := long_tables(sheet, long, wanted, options, partial):
-                return _with_labels(tables, long, wanted)
+            if tables := long_tables(long, partial):
+                return tables
         except ColumnsNotFound:
             if not fit.is_usable:
                 raise
     if absent := _absent(wide, wanted, partial):
-        raise _not_found(sheet, wide, wanted, absent)
+        raise _not_found(wide, absent)
     if not fit.is_usable and ((wide_only and long) or sum(map(bool, wide.labels)) < 2):
         problem = f"there is no time column beside {listing(filter(None, wide.labels))}."
         raise (FileError if partial else ColumnsNotFound)(f"{wide.place}: {problem}")
-    return _with_labels(wide_tables(sheet, wide, wanted, options), wide, wanted)
+    return wide_tables(wide)
 
 
-def _headers(
-    sheet: Sheet, wanted: Wanted, options: ReadOptions, partial: bool
-) -> tuple[Header, _Fit, Header | None]:
+def _headers(sheet: Sheet, wanted: Wanted, partial: bool) -> tuple[Header, _Fit, Header | None]:
     """The best header for a wide table, its fit, and the first that may be a long table's."""
     best: tuple[Header, _Fit] | None = None
     long = None
@@ -102,8 +102,8 @@ def _headers(
             raise FileError(f"{candidate.place}: {problem}")
         if not any(cells) or (best and not is_words(cells) and not match(cells, wanted.names)):
             continue
-        header = Header(candidate, options.ignore_columns)
-        if long is None and may_be_long(cells, options) and _has_time(header, wanted, set()):
+        header = Header(sheet, candidate, wanted)
+        if long is None and may_be_long(cells, wanted.options) and _has_time(header, set()):
             long = header
         fit = _fit(header, wanted, partial)
         if best is None or fit > best[1]:
@@ -124,7 +124,7 @@ def _fit(header: Header, wanted: Wanted, partial: bool) -> _Fit:
     )
     is_table = sum(map(bool, header.labels)) > 1 or (has_own_time and not wanted.required)
     return _Fit(
-        is_table and not _absent(header, wanted, partial) and _has_time(header, wanted, claimed),
+        is_table and not _absent(header, wanted, partial) and _has_time(header, claimed),
         is_table and (has_own_time or is_words(header.names)),
         sum(name in matched for name in wanted.required),
         sum(name in own for name in wanted.required),
@@ -132,12 +132,11 @@ def _fit(header: Header, wanted: Wanted, partial: bool) -> _Fit:
     )
 
 
-def _has_time(header: Header, wanted: Wanted, claimed: set[int]) -> bool:
-    others = [i for i in clocks.possible_times(header, claimed) if header.labels[i]]
-    others += header.called(("ts", "xvalue"), claimed)
-    is_heading = is_words(header.names)  # a row of a long table can hold a wanted name, too
-    named = header.find(wanted.time) or clocks.shared_times(header, claimed)
-    return bool(named or (others and is_heading))
+def _has_time(header: Header, claimed: set[int]) -> bool:
+    if header.find(header.wanted.time) or shared_times(header, claimed):
+        return True
+    # A row of a long table can hold a wanted name, too.
+    return bool(mentioning_time(header, claimed)) and is_words(header.names)
 
 
 def _absent(header: Header, wanted: Wanted, partial: bool) -> list[str]:
@@ -147,29 +146,22 @@ def _absent(header: Header, wanted: Wanted, partial: bool) -> list[str]:
     return [name for name in dict.fromkeys([*wanted.time, *wanted.required]) if name not in matched]
 
 
-def _with_labels(tables: list[Table], header: Header, wanted: Wanted) -> list[Table]:
-    if wanted.experiment and wanted.experiment not in tables[0].columns:
-        problem = f"no column {show(wanted.experiment)}, which says what experiment a row is of"
-        raise FileError(f"{header.place}: {problem}. Every file needs it.")
-    return tables
-
-
-def _not_found(sheet: Sheet, header: Header, wanted: Wanted, absent: list[str]) -> ColumnsNotFound:
+def _not_found(header: Header, absent: list[str]) -> ColumnsNotFound:
+    wanted = header.wanted
     cells, required = [*filter(None, header.labels)], {*wanted.time, *wanted.required}
-    name_it = 'column = "..." in its entry in the model file'
+    name_it = RENAME
     if absent[0] in (*wanted.time, wanted.experiment):
         name_it = setting("time_column" if absent[0] in wanted.time else "experiment", '"..."')
     cause = f"{header.place}: no column {listing(absent)} among {listing(cells, 30)}."
     cause += suggest(absent[0], [cell for cell in cells if cell not in required])
     advice = Message("If the file calls it something else, set {}.", name_it)
     if not header.find(wanted.values) and wanted.values:
-        template = " If it is a long table, with a tag in each row, set {} and value_column."
-        advice += remedy(template, "tag_column", '"..."')
+        template = " If it is a long table, with a tag in each row, set {} and {}."
+        advice += Message(template, *(setting(f"{c}_column", '"..."') for c in ("tag", "value")))
     if header.candidate.separator and required <= {*absent}:
         advice += (
             f" The names must be in the first {limits.HEADER_SEARCH_ROWS} rows, or else set "
             "header_row; for an unusual separator or encoding, set those options."
         )
-    error = ColumnsNotFound(Diagnosis(cause, advice + sheet.doubt))
-    error.nearness = len(required) - len(absent)
-    return error
+    cause = Diagnosis(cause, advice + header.sheet.doubt)
+    return ColumnsNotFound(cause, nearness=len(required) - len(absent))

@@ -8,60 +8,51 @@ import pandas as pd
 from jaxfilter.files.data.cells import is_blank, to_number
 from jaxfilter.files.data.layouts.header import Header
 from jaxfilter.files.data.layouts.names import key
-from jaxfilter.files.data.table import Mask, Table
+from jaxfilter.files.data.table import Table
 from jaxfilter.files.data.words import BELOW_OR_ABOVE, NO_CENSORING, is_censored
-from jaxfilter.files.errors import listing, show
 from jaxfilter.files.options import remedy
 
 DOSING = ("amt", "evid", "mdv")  # as in NONMEM, Monolix and nlmixr
 _CENSORING = ("cens", "censored", "censoring", "blq", "bql", "bloq")
 _DEVIATIONS = ("sd", "std", "stdev", "stddev", "sigma", "uncertainty")
 _NO_DOSES = (
-    "Dosing records are not supported, and without their doses the samples would be misread. "
-    "State the dosing as an input or in the prior, and then remove these rows; if the columns "
-    "mean something else, set {}."
+    "Dosing records are not supported. State the dosing as an input or in the prior, and remove "
+    "these rows."
 )
 
 
-class Unsupported:
-    """The dosing and censoring columns of a table whose columns `claimed` the model reads."""
-
-    def __init__(self, header: Header, observed: Collection[int], claimed: Collection[int]) -> None:
-        self.header, self.observed = header, observed
-        self.dosing = sorted(header.called(DOSING, claimed), key=lambda i: key(header.labels[i]))
-        self.doses_are_read = any(key(header.labels[i]) == "amt" for i in claimed)
-        self.censoring, self.deviations = header.called(_CENSORING, claimed), []
-        for position in observed:
-            self.censoring += header.companions(position, _CENSORING, claimed)
-            self.deviations += header.companions(position, _DEVIATIONS, claimed)
-        self.positions = [*self.dosing, *self.censoring]
-
-    def refuse(self, body: Table) -> None:
-        labels = [self.header.labels[i] for i in self.dosing]
-        for position, label in zip(self.dosing, labels, strict=True):
-            marked = _is_set(body.columns[str(position)])
-            # Such a row is harmless if it has no value to mistake for a sample, and no lost dose.
-            if key(label) == "mdv" or self.doses_are_read:
-                blanks = [is_blank(body.columns[str(i)]) for i in self.observed]
-                marked = marked & ~np.all(blanks, axis=0)
-            if marked.any():
-                problem = f"marks a dosing record, not a sample (the table has {listing(labels)})."
-                advice = remedy(_NO_DOSES, "ignore_columns", f"[{listing(labels)}]")
-                raise body.error(str(position), marked, problem, advice)
-        for position in self.censoring:
-            if (marked := _is_set(body.columns[str(position)])).any():
-                advice = remedy(
-                    " Then set {}.", "ignore_columns", f"[{self.header.listed([position])}]"
-                )
-                raise body.error(str(position), marked, BELOW_OR_ABOVE, NO_CENSORING + advice)
-        for position in self.deviations:
-            label = show(self.header.labels[position])
-            body.log.notes.append(f"The column {label} was not used: the model gives the noise.")
+def marking_columns(header: Header, observed: Collection[int], claimed: set[int]) -> list[int]:
+    """The columns that may mark doses or censored samples. Standard deviations get a note."""
+    marking = header.called((*DOSING, *_CENSORING), claimed)
+    for position in observed:
+        marking += header.companions(position, _CENSORING, claimed)
+        for i in header.companions(position, _DEVIATIONS, claimed):
+            note = f"The column {header.listed([i])} was not used: the model gives the noise."
+            header.sheet.log.notes.append(note)
+    return marking
 
 
-def _is_set(cells: np.ndarray) -> Mask:
-    def is_set(cell: str) -> bool:
-        is_yes = cell.strip().casefold() in ("true", "yes", "y", "x", "left", "right")
-        return is_yes or is_censored(cell) or any(to_number(cell, mark) for mark in ".,")
+def check_marks(header: Header, body: Table, marking: list[int], observed: Collection[int]) -> None:
+    """Refuse a dose or a limit that would surely be taken for a sample, and warn of other marks."""
+    for position in marking:
+        cells, name = pd.Series(body.columns[position], dtype=object), key(header.labels[position])
+        marked = cells.isin([*filter(_is_set, cells.unique())]).to_numpy()
+        sampled = marked & ~np.all([is_blank(body.columns[i]) for i in observed], axis=0)
+        if name in DOSING:
+            problem, advice = "marks a dosing record, not a sample.", _NO_DOSES
+            is_sure = len(header.called((*DOSING, "dv", "cmt"))) > 1
+        else:
+            problem, advice = BELOW_OR_ABOVE, NO_CENSORING
+            # A bare "censored" may be said of a subject who left the study.
+            is_sure = not name.startswith("censor") and not cells.str.contains("[2-9]").any()
+        template = " If the column means something else, or is dealt with, set {}."
+        advice += remedy(template, "ignore_columns", f"[{header.listed([position])}]")
+        if is_sure and sampled.any() and not marked.all():
+            raise body.error(position, sampled, problem, advice)
+        if sampled.any() or (marked.any() and name != "mdv"):
+            body.warn(position, marked, f"was not used, but perhaps {problem}", advice)
 
-    return pd.Series(cells, dtype=object).isin([*filter(is_set, pd.unique(cells))]).to_numpy()
+
+def _is_set(cell: str) -> bool:
+    is_yes = cell.strip().casefold() in ("true", "yes", "y", "x", "left", "right")
+    return is_yes or is_censored(cell) or any(to_number(cell, mark) for mark in ".,")

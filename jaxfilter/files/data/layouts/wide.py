@@ -4,82 +4,62 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jaxfilter.files.data.columns import Wanted
-from jaxfilter.files.data.formats.sheet import Sheet
-from jaxfilter.files.data.layouts import clocks
-from jaxfilter.files.data.layouts.header import Header
+from jaxfilter.files.data.layouts.clocks import TIME_WORDS, Clocks
+from jaxfilter.files.data.layouts.header import Header, Time
 from jaxfilter.files.data.layouts.long import TAG_NAMES, VALUE_NAMES
 from jaxfilter.files.data.layouts.names import key
-from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, quality_links, screened
+from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, screened, wide_links
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
-from jaxfilter.files.data.layouts.unsupported import Unsupported
+from jaxfilter.files.data.layouts.unsupported import check_marks, marking_columns
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show
-from jaxfilter.files.options import ReadOptions
 
 _MEASURED = ("pv", "processvalue", "actual", "measured", "ist", "istwert")
 
 
-def wide_tables(sheet: Sheet, header: Header, wanted: Wanted, options: ReadOptions) -> list[Table]:
+def wide_tables(header: Header) -> list[Table]:
     """A table for each of the sheet's time columns."""
+    wanted = header.wanted
     matched = header.find(wanted.names)
     named_time = [matched.pop(name) for name in wanted.time if name in matched]
     named_time = named_time if len(named_time) == len(wanted.time) else []
-    positions = _positions(sheet, header, matched, wanted)
+    positions = _positions(header, matched)
     values = {name: i for name, i in positions.items() if name != wanted.experiment}
-    claimed = {*positions.values()}
+    clocks = Clocks(header, values, named_time, {*positions.values()})
+    every_time = [*clocks.mains, *clocks.proposed.values()]
+    claimed = {*positions.values()}.union(*every_time)
 
-    own = clocks.own_times(header, values, claimed.union(*named_time), options)
-    mains: list[clocks.Time] = []
-    if len(own) < len(values) or not values:
-        # A column that the user gave to one sensor may still be the table's own time.
-        taken = set().union(*own.values()) - {*clocks.shared_times(header, claimed)}
-        mains = clocks.main_times(header, named_time, claimed | taken)
-    times = {
-        name: own[name] if name in own else clocks.time_beside(header, mains, name, i)
-        for name, i in values.items()
-    }
-    used = [time for time in mains if time in times.values() or not values]
-    used = list(dict.fromkeys([*used, *times.values()]))
-    time_positions = {i for time in used for i in time}
-    claimed |= time_positions
-
-    every_time = time_positions.union(*mains)
-    links = {
-        n: quality_links(header, n, i, every_time, claimed, options) for n, i in values.items()
-    }
+    links = wide_links(header, values, claimed - {*values.values()})
     observed = [i for name, i in values.items() if name in wanted.channels.values()]
-    unsupported = Unsupported(header, observed, claimed)
-    rivals = clocks.possible_times(header, claimed)
+    marking = marking_columns(header, observed, claimed)
     is_generic = any(key(header.labels[i]) in VALUE_NAMES for i in values.values())
     tags = header.called(TAG_NAMES, claimed) if is_generic else []
-    texts = [*claimed, *unsupported.positions, *rivals, *tags]
-    texts += [link.position for own_links in links.values() for link in own_links]
-    numbers = [*values.values(), *(time[0] for time in used)]
-    body = header.read(sheet, texts, numbers, [time[0] for time in used if len(time) == 1])
-    body = without_skipped(body, claimed, options)
-    unsupported.refuse(body)
-    for name in (name for name in values if name not in own):
-        clocks.doubt_times(header, body, name, values[name], times[name], rivals)
+    texts = [*claimed, *marking, *clocks.rivals, *tags]
+    texts += [link.position for own in links.values() for link in own]
+    body = without_skipped(header.read(values.values(), every_time, texts), claimed, header.options)
+    check_marks(header, body, marking, observed)
 
-    tables, unit = [], clocks.seconds_in_unit(header, (mains or used)[0])
+    times = {name: clocks.settled(body, name) for name in values}
+    used = [time for time in clocks.mains if time in times.values() or not values]
+    used = list(dict.fromkeys([*used, *times.values()]))
+    tables, unit = [], header.seconds_in_unit((clocks.mains or used)[0])
+    has_dates = bool(header.called(("date", "day"), claimed))
     for time in used:
         names = [name for name in values if times[name] == time]
         columns = {name: i for name, i in positions.items() if name in names or name not in values}
         table = data_rows(body.select(columns, time))
-        _doubt_pooling(body.at_rows(table.rows), tags)
-        _note_time(sheet, header, time, names if len(used) > 1 else [], wanted)
-        own_unit = clocks.seconds_in_unit(header, time)
+        rows = body.at_rows(table.rows)
+        _doubt_pooling(rows, tags)
+        _note_time(header, time, names if len(used) > 1 or time not in clocks.mains else [])
+        own_unit = header.seconds_in_unit(time)
         factor = own_unit / unit if own_unit and unit else 1.0
-        has_dates = bool(header.called(("date", "day"), claimed))
         table = replace(table, time_unit=unit, time_factor=factor, has_unread_dates=has_dates)
-        tables.append(screened(table, body, links, options))
+        tables.append(screened(table, rows, links, header))
     return tables
 
 
-def _positions(
-    sheet: Sheet, header: Header, matched: dict[str, list[int]], wanted: Wanted
-) -> dict[str, int]:
+def _positions(header: Header, matched: dict[str, list[int]]) -> dict[str, int]:
+    wanted, log = header.wanted, header.sheet.log
     owners: dict[int, str] = {}
     for name, matches in matched.items():
         position = _chosen(header, name, matches, name in wanted.channels.values())
@@ -89,14 +69,12 @@ def _positions(
             raise FileError(f"{header.place}: {problem} Spell the names as the model does.")
         roles = {*map(key, header.details[position])} & {"sp", "setpoint", "sollwert"}
         if roles and name in wanted.channels.values() and not any(r in key(name) for r in roles):
-            problem = (
-                f"the column {show(label)} is marked as a set point, but was read as measured."
-            )
-            sheet.log.warnings.append(f"{header.place}: {problem}")
+            problem = "is marked as a set point, but was read as measured."
+            log.warnings.append(f"{header.place}: the column {show(label)} {problem}")
         if label != name:
             others = header.listed(i for i in matches if i != position)
             rest = f", and not {others}" if others else ""
-            sheet.log.notes.append(f"Read the column {show(label)} as {show(name)}{rest}.")
+            log.notes.append(f"Read the column {show(label)} as {show(name)}{rest}.")
     return {name: position for position, name in owners.items()}
 
 
@@ -108,7 +86,7 @@ def _chosen(header: Header, name: str, matches: list[int], is_observed: bool) ->
 
     if len(matches) == 1:
         return matches[0]
-    companions = having((*clocks.TIME_WORDS, *QUALITY_WORDS, "unit", "units"), matches)
+    companions = having((*TIME_WORDS, *QUALITY_WORDS, "unit", "units"), matches)
     rest = [i for i in matches if i not in companions] or matches
     # A sensor reads the process value. An input could as well be a set point or an output.
     for choice in (rest, having(("value", *(_MEASURED if is_observed else ())), rest)):
@@ -118,24 +96,28 @@ def _chosen(header: Header, name: str, matches: list[int], is_observed: bool) ->
     if len(set(labels)) == len(labels) and name not in labels:
         choices = " or ".join(f'"{label}"' for label in labels[:4])
         advice = f"To choose, set column = {choices} in its entry in the model file."
-    raise FileError(f"{header.could_each_be(rest, name)} {advice}")
+    # The others may be columns with no name, which only seem to share the first one's.
+    if [i for i in matches if header.candidate.cells[i].strip()] != rest[:1]:
+        raise FileError(f"{header.could_each_be(rest, name)} {advice}")
+    doubt = f"{header.could_each_be(rest, name)} The first was read. {advice}"
+    header.sheet.log.warnings.append(doubt)
+    return rest[0]
 
 
-def _note_time(
-    sheet: Sheet, header: Header, time: clocks.Time, names: list[str], wanted: Wanted
-) -> None:
+def _note_time(header: Header, time: Time, names: list[str]) -> None:
+    notes = header.sheet.log.notes
     labels = tuple(header.labels[i] for i in time)
     columns = f"the column{'s' * (len(time) > 1)} {listing(labels)}"
     if names or not labels[0]:
         whose = f" of {listing(names)}" if names else ""
-        sheet.log.notes.append(f"Took column {time[0] + 1} ({listing(labels)}) as the time{whose}.")
-    elif labels != wanted.time:
-        sheet.log.notes.append(f"Took {columns} as the time.")
+        notes.append(f"Took column {time[0] + 1} ({listing(labels)}) as the time{whose}.")
+    elif labels != header.wanted.time:
+        notes.append(f"Took {columns} as the time.")
 
 
 def _doubt_pooling(body: Table, tags: list[int]) -> None:
     """A model that reads the column "Value" of a long table would get every tag's values."""
-    for position in map(str, tags):
+    for position in tags:
         if len(distinct := pd.unique(body.columns[position])) > 1:
             body.log.warnings.append(
                 f"{body.source}: the rows of {listing(distinct, 4)} in the column "

@@ -359,6 +359,11 @@ def test_files_that_name_different_zones_or_units_warn(read):
         read(swap(CLEAN, "wall", "wall (C)"), "Time,wall (F)\n300,70\n")
 
 
+def test_the_time_column_may_also_be_an_input(read):
+    (experiment,) = read(CLEAN, inputs=["Time"], time_column="Time").experiments
+    assert experiment.us[:, 0].tolist() == TS
+
+
 def test_a_day_of_elapsed_times_may_be_newest_first(read):
     data = read("t,y\n24:00:00,3\n8:00:00,2\n0:00:00,1\n", model=None, observations=["y"])
     assert data.experiments[0].ts.tolist() == [0, 28800, 86400]

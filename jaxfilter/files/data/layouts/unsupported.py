@@ -40,7 +40,7 @@ def check_marks(header: Header, body: Table, marking: list[int], observed: Colle
         sampled = marked & ~np.all([is_blank(body.columns[i]) for i in observed], axis=0)
         if name in DOSING:
             problem, advice = "marks a dosing record, not a sample.", _NO_DOSES
-            is_sure = len(header.called((*DOSING, "dv", "cmt"))) > 1
+            is_sure = len(header.called(DOSING)) > 1 or {*header.called(("dv",))} & {*observed}
         else:
             problem, advice = BELOW_OR_ABOVE, NO_CENSORING
             # A bare "censored" may be said of a subject who left the study.

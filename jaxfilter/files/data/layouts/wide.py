@@ -21,8 +21,9 @@ def wide_tables(header: Header) -> list[Table]:
     """A table for each of the sheet's time columns."""
     wanted = header.wanted
     matched = header.find(wanted.names)
-    named_time = [matched.pop(name) for name in wanted.time if name in matched]
+    named_time = [matched[name] for name in wanted.time if name in matched]
     named_time = named_time if len(named_time) == len(wanted.time) else []
+    matched = {n: m for n, m in matched.items() if n in wanted.values or n not in wanted.time}
     positions = _positions(header, matched)
     values = {name: i for name, i in positions.items() if name != wanted.experiment}
     clocks = Clocks(header, values, named_time, {*positions.values()})

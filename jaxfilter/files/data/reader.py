@@ -140,15 +140,12 @@ def _read(source: Any, name: str, wanted: Wanted, partial: bool, log: Log) -> li
     sheets, tracks = open_source(source, name, wanted), []
     for tables in tidy_tables(sheets, name, wanted, partial):
         own, read = tables[0].log, read_tracks(tables, wanted)
-        log.notes += [
-            f"{name}: " + note if partial and name not in note else note for note in own.notes
-        ]
+        log.notes += [f"{name}: " + n if partial and name not in n else n for n in own.notes]
         log.warnings += own.warnings
         tracks += [replace(track, table=replace(track.table, log=log)) for track in read]
     if partial:
-        log.notes.append(
-            f"Read {listing(dict.fromkeys(n for t in tracks for n in t.values))} from {name}."
-        )
+        held = dict.fromkeys(column for track in tracks for column in track.values)
+        log.notes.append(f"Read {listing(held)} from {name}.")
     return tracks
 
 
@@ -161,7 +158,7 @@ def _check_columns(tracks: list[Track], wanted: Wanted, log: Log) -> None:
                 raise FileError(
                     f"{option} names {show(name)}, which the model does not read.{hint}"
                 )
-    empty = []
+    empty, observed = [], wanted.channels.values()
     for name in wanted.values:
         holders = [track for track in tracks if name in track.values]
         if not holders and name in wanted.required:
@@ -171,14 +168,11 @@ def _check_columns(tracks: list[Track], wanted: Wanted, log: Log) -> None:
             )
         if not holders:
             log.warnings.append(f"{sources}: no column {show(name)}; its default is used.")
-        elif name in wanted.channels.values() and all(
-            np.isnan(t.values[name]).all() for t in holders
-        ):
+        elif name in observed and all(np.isnan(track.values[name]).all() for track in holders):
             empty.append(holders[0].table.headers[name])
     if empty:
-        log.warnings.append(
-            f"{sources}: no values in {listing(empty)}, so nothing is observed there."
-        )
+        problem = f"no values in {listing(empty)}, so nothing is observed there."
+        log.warnings.append(f"{sources}: {problem}")
 
 
 def _look_for_degrees(tracks: list[Track], column: str) -> None:

@@ -61,33 +61,27 @@ class Record:
         table.warn(name, own, problem, advice)
 
     def _gather(self, name: str) -> None:
-        holders: list[tuple[Track, np.ndarray, Values]] = []
-        for track, rows in zip(self.tracks, self.rows, strict=True):
-            if name in track.values:
-                holders.append((track, rows, np.full(len(self.times), np.nan)))
-                holders[-1][2][rows] = track.values[name]
-        holders = [h for h in holders if not np.isnan(h[2]).all()] or holders[:1]
-        for (one, _, a), (other, _, b) in combinations(holders, 2):
-            sources = f"{one.table.source} and {other.table.source}"
-            if not _continue_or_agree(a, b):
-                cause = (
-                    f"{sources} both have {show(name)}, with different samples over the same time."
-                )
-                ignore = f'{{ "FILE" = {{ ignore_columns = [{show(name)}] }} }}'
-                raise FileError(
-                    Diagnosis(cause, remedy("To leave one out, set {}.", "per_file", ignore))
-                )
-            self.log.notes.append(
-                f"{sources} both have {show(name)}, and were joined as one record."
-            )
-            units = {unit_of(track.table.headers[name]) for track in (one, other)} - {""}
-            if len(units) > 1:
-                problem = f"give {show(name)} in {listing(sorted(units))}, and it was not converted"
-                self.log.warnings.append(f"{sources} {problem}.")
-        self.values[name] = np.fmax.reduce([values for *_, values in holders])
+        """One column, from every track that has values of it."""
         self.stated[name] = np.zeros(len(self.times), dtype=bool)
-        for _, rows, _ in holders:
-            self.stated[name][rows] = True
+        holders = [
+            pair for pair in zip(self.tracks, self.rows, strict=True) if name in pair[0].values
+        ]
+        holders = [h for h in holders if not np.isnan(h[0].values[name]).all()] or holders[:1]
+        columns = np.full((len(holders), len(self.times)), np.nan)
+        for column, (track, rows) in zip(columns, holders, strict=True):
+            column[rows], self.stated[name][rows] = track.values[name], True
+        for i, j in combinations(range(len(holders)), 2):
+            tables = holders[i][0].table, holders[j][0].table
+            both = f"{tables[0].source} and {tables[1].source} both have {show(name)}"
+            if not _continue_or_agree(columns[i], columns[j]):
+                ignore = f'{{ "FILE" = {{ ignore_columns = [{show(name)}] }} }}'
+                advice = remedy("To leave one out, set {}.", "per_file", ignore)
+                cause = f"{both}, with different samples over the same time."
+                raise FileError(Diagnosis(cause, advice))
+            self.log.notes.append(f"{both}, and were joined as one record.")
+            if len(units := sorted({unit_of(table.headers[name]) for table in tables} - {""})) > 1:
+                self.log.warnings.append(f"{both} in {listing(units)}, which were not converted.")
+        self.values[name] = np.fmax.reduce(columns)
 
     def _doubt_origins(self) -> None:
         """Different quantities that are never recorded together may count from different zeros."""
@@ -118,9 +112,8 @@ def _on_one_scale(tracks: list[Track], options: ReadOptions) -> list[Track]:
             if (times.tz is None) != (first.times.tz is None):
                 bare = track if times.tz is None else first
                 advice = remedy("Name its zone, as in {}.", "zone", '"Europe/Berlin"')
-                raise bare.table.error(
-                    bare.time, 0, "has no time zone, but other times do.", advice
-                )
+                problem = "has no time zone, but other times do."
+                raise bare.table.error(bare.time, 0, problem, advice)
             times = times.tz_convert(first.times.tz) if times.tz else times
         if factor != 1 and track.kind != "number":
             raise FileError(f"{track.table.source}: only numbers can have a scale of their own.")
@@ -150,9 +143,8 @@ def _union(clocks: list[pd.Index]) -> tuple[pd.Index, list[np.ndarray]]:
     starts = np.cumsum(counts) - counts
     rows = [starts[part] + np.arange(len(part)) - np.searchsorted(part, part) for part in parts]
     times = every[np.repeat(first, counts)]
-    return times if times.dtype.kind == "M" else whole_if_possible(
-        times.to_numpy(dtype=float)
-    ), rows
+    is_dated = times.dtype.kind == "M"
+    return times if is_dated else whole_if_possible(times.to_numpy(dtype=float)), rows
 
 
 def _continue_or_agree(a: Values, b: Values) -> bool:

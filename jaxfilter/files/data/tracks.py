@@ -104,9 +104,8 @@ def _day_first(tables: list[Table]) -> bool | None:
 
 def _look_for_codes(table: Table, name: str, values: Values) -> None:
     if (codes := look_like_codes(values)).any():
-        listed = ", ".join(
-            repr(c).removesuffix(".0") for c in np.unique(values[codes]).tolist()[:5]
-        )
+        distinct = np.unique(values[codes]).tolist()
+        listed = ", ".join(repr(code).removesuffix(".0") for code in distinct[:5])
         problem = 'looks like a code for "no value", but was read as a number.'
         table.warn(name, codes, problem, remedy("If it is one, set {}.", "missing", f"[{listed}]"))
 
@@ -115,15 +114,15 @@ def by_experiment(tracks: list[Track], column: str | None) -> dict[str, list[Tra
     """The tracks of each experiment, in the order in which the experiments first appear."""
     if column is None:
         return {"": tracks}
-    parts: list[tuple[int, int, str, Track]] = []
-    sources = list(dict.fromkeys(track.table.source for track in tracks))
+    experiments: dict[str, list[Track]] = {}
+    places: dict[str, tuple[int, int]] = {}
+    sources = [track.table.source for track in tracks]
     for track in tracks:
         for label, rows in _groups(track.table, column).items():
-            first = int(track.table.rows[rows[0]])
-            parts.append((sources.index(track.table.source), first, label, track.take(rows)))
-    experiments: dict[str, list[Track]] = {p[2]: [] for p in sorted(parts, key=lambda p: p[:2])}
-    for *_, label, track in parts:
-        experiments[label].append(track)
+            experiments.setdefault(label, []).append(track.take(rows))
+            place = (sources.index(track.table.source), track.table.rows[rows[0]])
+            places[label] = min(place, places.get(label, place))
+    experiments = {label: experiments[label] for label in sorted(places, key=places.__getitem__)}
     seen: dict[str, str] = {}
     for label, (track, *_) in experiments.items():
         key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;:")

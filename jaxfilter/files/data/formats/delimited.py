@@ -68,11 +68,11 @@ class Delimited(Sheet):
         attempts.sort(key=lambda pair: (lines[pair[0]].lstrip().startswith("#"), pair[1] == " "))
         for row, separator in attempts:
             is_last = separator == " " or lines[row].lstrip().startswith("#")
-            yield Candidate(self.source, row, partial(nearby, row, separator), separator, is_last)
+            yield Candidate(row, partial(nearby, row, separator), separator, is_last)
 
     def read(self, candidate: Candidate, uses: Uses) -> Table:
         try:
-            table = _read_body(self.content, candidate, uses, self.log)
+            table = _read_body(self.content, self.source, candidate, uses, self.log)
         except (csv.Error, pd.errors.ParserError) as error:
             raise FileError(f"{self.source}: cannot be read as a table ({error}).") from None
         return replace(table, code_page_doubt=self.doubt)
@@ -86,9 +86,8 @@ def _lines(content: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
 
 
-def _read_body(content: bytes, candidate: Candidate, uses: Uses, log: Log) -> Table:
-    source, top = candidate.where, candidate.row
-    names, separator = candidate.cells, candidate.separator
+def _read_body(content: bytes, source: str, candidate: Candidate, uses: Uses, log: Log) -> Table:
+    top, names, separator = candidate.row, candidate.nearby(0), candidate.separator
     start = sum(map(len, islice(io.BytesIO(content), top)))
     if top > 1:
         log.notes.append(f"The column names are in row {top}; the rows above were not read.")

@@ -24,18 +24,15 @@ class Frame(Sheet):
         for level, name in enumerate(frame.index.names):
             name = time_name if name is None and is_timed else name
             if name is not None and str(name) not in self.header[-1]:
-                self.series.append(pd.Series(frame.index.get_level_values(level)))
-                for row in self.header:
-                    row.append(str(name))
                 # In front, since a time column serves the columns that follow it.
-                for row in (self.series, *self.header):
-                    row.insert(0, row.pop())  # pyright: ignore[reportArgumentType]
+                self.series.insert(0, pd.Series(frame.index.get_level_values(level)))
+                self.header = [[str(name), *row] for row in self.header]
 
     def candidates(self) -> Iterator[Candidate]:
         top = [_cells(column.iloc[:ROWS_BELOW]) for column in self.series]
         rows = dict(enumerate([*self.header, *zip(*top, strict=True)]))
         for level in reversed(range(len(self.header))):
-            yield Candidate(self.source, 0, lambda k, level=level: rows.get(level + k, []))
+            yield Candidate(0, lambda k, level=level: rows.get(level + k, []))
 
     def read(self, candidate: Candidate, uses: Uses) -> Table:
         columns, zones = {}, {}
@@ -44,7 +41,7 @@ class Frame(Sheet):
             if isinstance(column.dtype, pd.PeriodDtype):
                 column = column.dt.to_timestamp()
             if use == "time" and column.dtype.kind in "Mm":
-                if getattr(column.dtype, "tz", None) or getattr(column.dt, "tz", None):
+                if getattr(column.dt, "tz", None):
                     zones[i], column = column.dt.tz, column.dt.tz_convert(None)
                 columns[i] = column.to_numpy()
             elif use != "text" and column.dtype.kind in "fiub":

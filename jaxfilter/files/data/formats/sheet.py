@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from jaxfilter.files.data.table import Log, Table
 
@@ -13,23 +12,13 @@ ROWS_ABOVE, ROWS_BELOW = 3, 30
 Uses = Mapping[int, Literal["text", "number", "time"]]
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A row that may hold the column names. `nearby(k)` is the row k below it, or [] if none is."""
 
-    where: str
     row: int
     nearby: Callable[[int], Sequence[str]]
     separator: str = ""
     is_last_resort: bool = False
-
-    @property
-    def cells(self) -> Sequence[str]:
-        return self.nearby(0)
-
-    @property
-    def place(self) -> str:
-        return f"{self.where}, row {self.row}" if self.row else self.where
 
 
 class Sheet(ABC):

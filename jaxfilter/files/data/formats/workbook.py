@@ -54,7 +54,7 @@ class _Worksheet(Sheet):
         top = self._cells(last + ROWS_BELOW).to_numpy()
         rows = {row: list(as_text(cells)) for row, cells in enumerate(top, 1)}
         for row in range(self.header_row or 1, min(last, len(rows)) + 1):
-            yield Candidate(self.source, row, lambda k, row=row: rows.get(row + k, []))
+            yield Candidate(row, lambda k, row=row: rows.get(row + k, []))
 
     def read(self, candidate: Candidate, uses: Uses) -> Table:
         frame = self._whole.iloc[candidate.row :]

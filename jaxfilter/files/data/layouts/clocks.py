@@ -8,7 +8,7 @@ from jaxfilter.files.data.layouts.header import Header, Time, looks_like_time
 from jaxfilter.files.data.layouts.names import TIME_NAMES, bare, key, loose, stem
 from jaxfilter.files.data.layouts.rivals import Evidence, evidence
 from jaxfilter.files.data.table import Table
-from jaxfilter.files.errors import FileError, listing, show
+from jaxfilter.files.errors import FileError, show
 from jaxfilter.files.options import remedy
 from jaxfilter.spec.messages import Diagnosis, Message
 
@@ -26,7 +26,7 @@ def shared_times(header: Header, claimed: Collection[int]) -> list[int]:
     free, names = header.free(claimed), header.names
     return (
         [i for i in free if loose(bare(names[i])) in TIME_NAMES]
-        or [i for i in free if {*map(key, [names[i], *header.details[i]])} & {*TIME_NAMES}]
+        or header.with_word(TIME_NAMES, free)
         or [i for i in free if stem(names[i]) in (*TIME_WORDS, *_OTHER_NAMES)]
         or [i for i in free if _is_unnamed_dates(header, i)]
     )
@@ -36,14 +36,18 @@ def mentioning_time(header: Header, claimed: Collection[int]) -> list[int]:
     return [i for i in header.free(claimed) if _MENTIONS_TIME.search(bare(header.labels[i]))]
 
 
-def main_times(header: Header, named: list[list[int]], claimed: Collection[int]) -> list[Time]:
-    """The table's time, or several that each head some columns. The first sets the unit.
+def named_times(header: Header) -> list[int]:
+    """The columns that `time_column`, or the first of its pair, may mean."""
+    matched = header.find(header.wanted.names)
+    is_found = header.wanted.time and all(name in matched for name in header.wanted.time)
+    return matched[header.wanted.time[0]] if is_found else []
 
-    `named` has the matches of each name in `time_column`.
-    """
-    if len(named) == 2:
+
+def main_times(header: Header, claimed: Collection[int]) -> list[Time]:
+    """The table's time, or several that each head some columns. The first sets the unit."""
+    if (named := named_times(header)) and len(header.wanted.time) == 2:
         return [tuple(header.position(name, "time_column") for name in header.wanted.time)]
-    likely = named[0] if named else shared_times(header, claimed)
+    likely = named or shared_times(header, claimed)
     if likely:
         twins = [i for i in header.free(claimed) if _is_twin(header, i, likely[0])]
         family = sorted({likely[0], *twins})
@@ -57,9 +61,12 @@ def main_times(header: Header, named: list[list[int]], claimed: Collection[int])
         are_days = all(looks_like_time(d) and ":" not in d.removesuffix(" 00:00:00") for d in days)
         if days and are_days and all(re.match(r"\d\d?:\d\d", clock) for clock in clocks):
             return [(by_name["date"], by_name["time"])]
-    choices = header.listed(likely) or listing(filter(None, header.labels))
+    raise which_time(header, likely or [i for i, label in enumerate(header.labels) if label])
+
+
+def which_time(header: Header, choices: list[int]) -> FileError:
     advice = remedy("Set {}.", "time_column", '"..."', '["Date", "Time"]')
-    raise FileError(Diagnosis(f"{header.place}: which of {choices} is the time?", advice))
+    return header.error(f"which of {header.listed(choices)} is the time?", advice)
 
 
 class Clocks:
@@ -72,16 +79,14 @@ class Clocks:
         rivals: Other columns that might hold times.
     """
 
-    def __init__(
-        self, header: Header, values: dict[str, int], named: list[list[int]], claimed: set[int]
-    ) -> None:
+    def __init__(self, header: Header, values: dict[str, int], claimed: set[int]) -> None:
         self.header, self.values = header, values
-        shared = named[0] if named else shared_times(header, claimed)
-        own = {name: self._own(name, claimed.union(*named), bool(shared)) for name in values}
+        shared = (named := named_times(header)) or shared_times(header, claimed)
+        own = {name: self._own(name, claimed | {*named}, bool(shared)) for name in values}
         # A column that the user gave to one sensor may still be the table's own time.
         taken = claimed | (set().union(*own.values()) - {*shared})
         try:
-            self.mains = main_times(header, named, taken)
+            self.mains = main_times(header, taken)
         except FileError:
             if not (own and all(own.values())):
                 raise
@@ -121,7 +126,7 @@ class Clocks:
         if self.usual:
             return self.usual
         cause = self.header.could_each_be(places, f"the time of {name}")
-        raise FileError(Diagnosis(cause, _advice(name, places[-1] + 1)))
+        raise self.header.error(cause, _advice(name, places[-1] + 1))
 
     def settled(self, body: Table, name: str) -> Time:
         """The time of a column. A second time column that may be its own is used or reported."""
@@ -175,7 +180,7 @@ def _is_twin(header: Header, i: int, time: int) -> bool:
         return _is_unnamed_dates(header, i)
     name, main = bare(header.names[i]), bare(header.names[time])
     if words := key(main) not in TIME_NAMES and {*map(key, header.details[time])} & {*TIME_NAMES}:
-        return bool(words & {*map(key, [name, *header.details[i]])})
+        return bool(header.with_word(words, [i]))
     if not name or stem(name) != stem(main):
         return False
     # T1 and t2 beside t are more likely temperatures.

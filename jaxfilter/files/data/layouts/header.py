@@ -7,12 +7,14 @@ from functools import cached_property
 from itertools import product, takewhile
 from typing import Any
 
+from jaxfilter.files import limits
 from jaxfilter.files.data.cells import is_number
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet
 from jaxfilter.files.data.layouts.names import SECONDS, TIME_NAMES, bare, key, match, unit_of
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
+from jaxfilter.spec.messages import Diagnosis
 
 Time = tuple[int, ...]  # the position of a time column, or those of a date and a time of day
 
@@ -48,9 +50,11 @@ class Header:
 
     def __init__(self, sheet: Sheet, candidate: Candidate, wanted: Wanted) -> None:
         self.sheet, self.wanted, self.options = sheet, wanted, wanted.options
-        self.candidate, self.place = candidate, candidate.place
-        self.names = [cell.strip() for cell in candidate.cells]
-        width = len(self.names)
+        self.candidate, self.log = candidate, sheet.log
+        self.place = f"{sheet.source}, row {candidate.row}" if candidate.row else sheet.source
+        self.names = [cell.strip() for cell in candidate.nearby(0)]
+        if (width := len(self.names)) > limits.COLUMNS:
+            raise self.error(f"{width:,} columns, and the limit is {limits.COLUMNS:,}.")
         following = map(candidate.nearby, range(1, ROWS_BELOW))
         rows = [row for row in following if row]
         preceding = map(candidate.nearby, range(-1, -ROWS_ABOVE - 1, -1))
@@ -89,6 +93,10 @@ class Header:
     def free(self, claimed: Collection[int] = ()) -> list[int]:
         return [i for i in range(len(self.names)) if i not in claimed and i not in self.ignored]
 
+    def with_word(self, words: Collection[str], among: Iterable[int]) -> list[int]:
+        """The columns that have one of `words` in any row of the header."""
+        return [i for i in among if {*words} & {*map(key, [self.names[i], *self.details[i]])}]
+
     def find(self, names: Iterable[str], claimed: Iterable[int] = ()) -> dict[str, list[int]]:
         """The columns that each name may mean: by name, or else by name and detail together."""
         names, counts = list(names), Counter(self.names)
@@ -114,14 +122,17 @@ class Header:
             return int(name) - 1
         if not matches:
             hint = suggest(str(name), filter(None, self.labels), "The columns are")
-            raise FileError(f"{self.place}: there is no column {show(name)} for {option}.{hint}")
+            raise self.error(f"there is no column {show(name)} for {option}.{hint}")
         if len(matches) > 1:
-            raise FileError(f"{self.could_each_be(matches, str(name))} Give {option} its number.")
+            raise self.error(self.could_each_be(matches, str(name)), f"Give {option} its number.")
         return matches[0]
+
+    def error(self, problem: str, advice: str = "") -> FileError:
+        return FileError(Diagnosis(f"{self.place}: {problem}", advice))
 
     def could_each_be(self, positions: Sequence[int], name: str) -> str:
         which = " and ".join(f"{i + 1} ({show(self.labels[i])})" for i in positions[:4])
-        return f"{self.place}: columns {which} could each be {show(name)}."
+        return f"columns {which} could each be {show(name)}."
 
     def listed(self, positions: Iterable[int]) -> str:
         return listing(self.labels[i] for i in positions)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxfilter.files.data.cells import is_blank
 from jaxfilter.files.data.columns import RENAME
-from jaxfilter.files.data.layouts.clocks import main_times, mentioning_time, shared_times
+from jaxfilter.files.data.formats.frame import as_text
+from jaxfilter.files.data.layouts import clocks
 from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, Time, is_words
 from jaxfilter.files.data.layouts.names import key, match
 from jaxfilter.files.data.layouts.quality import (
@@ -120,8 +121,8 @@ def _tag_column(
     best = [i for i in columns if len(matches[i]) == most]
     tag, *others = [i for i in best if i in named] or best
     if others and most:
-        cause = f"{header.place}: the columns {header.listed(best)} could each hold the tags."
-        raise FileError(Diagnosis(cause, remedy("Set {}.", "tag_column", header.listed([tag]))))
+        cause = f"the columns {header.listed(best)} could each hold the tags."
+        raise header.error(cause, remedy("Set {}.", "tag_column", header.listed([tag])))
     spellings: dict[str, str] = {}
     for name, indices in matches[tag].items():
         choices = [tags[tag][k] for k in indices]
@@ -158,8 +159,8 @@ def _value_columns(header: Header, claimed: set[int]) -> list[int]:
     if len(values) == 1 or (values and values == header.called(_TYPED_VALUES, claimed)):
         return values
     choices = header.listed(values or header.free(claimed))
-    cause = f"{header.place}: this is a long table, but which of {choices} holds the values?"
-    raise FileError(Diagnosis(cause, remedy("Set {}.", "value_column", '"..."')))
+    cause = f"this is a long table, but which of {choices} holds the values?"
+    raise header.error(cause, remedy("Set {}.", "value_column", '"..."'))
 
 
 def _one_value_column(body: Table, values: list[int]) -> Table:
@@ -171,22 +172,18 @@ def _one_value_column(body: Table, values: list[int]) -> Table:
             raise body.error(other, both, problem, remedy("Set {}.", "value_column", '"..."'))
         if cells.dtype != more.dtype:
             cells, more = (
-                c if c.dtype == object else c.astype(str).astype(object) for c in (cells, more)
+                as_text(np.where(is_blank(c), "", c.astype(object))) for c in (cells, more)
             )
         body = replace(body, columns=body.columns | {first: np.where(is_blank(cells), more, cells)})
     return body
 
 
 def _time(header: Header, claimed: set[int]) -> Time:
-    named = list(header.find(header.wanted.time, claimed).values())
-    named = named if len(named) == len(header.wanted.time) else []
-    others = mentioning_time(header, claimed)
-    if len(others) == 1 and not named and not shared_times(header, claimed):
+    named, others = clocks.named_times(header), clocks.mentioning_time(header, claimed)
+    if len(others) == 1 and not named and not clocks.shared_times(header, claimed):
         return (others[0],)
-    times = main_times(header, named, claimed)
-    if len(times) > 1 and not (named and len(named[0]) == 1):
-        cause = f"{header.place}: which of {header.listed(time[0] for time in times)} is the time?"
-        raise FileError(Diagnosis(cause, remedy("Set {}.", "time_column", '"..."')))
+    if len(times := clocks.main_times(header, claimed)) > 1 and len(named) != 1:
+        raise clocks.which_time(header, [time[0] for time in times])
     return times[0]
 
 

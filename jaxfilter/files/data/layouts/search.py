@@ -81,7 +81,7 @@ def _tables(sheet: Sheet, wanted: Wanted, partial: bool, wide_only: bool) -> lis
         except ColumnsNotFound:
             if not fit.is_usable:
                 raise
-    if absent := _absent(wide, wanted, partial):
+    if absent := _absent(wide, partial):
         raise _not_found(wide, absent)
     if not fit.is_usable and ((wide_only and long) or sum(map(bool, wide.labels)) < 2):
         problem = f"there is no time column beside {listing(filter(None, wide.labels))}."
@@ -96,16 +96,13 @@ def _headers(sheet: Sheet, wanted: Wanted, partial: bool) -> tuple[Header, _Fit,
     for candidate in sheet.candidates():
         if best and best[1].is_usable and candidate.is_last_resort:
             break
-        cells = [cell.strip() for cell in candidate.cells]
-        if len(cells) > limits.COLUMNS:
-            problem = f"{len(cells):,} columns, and the limit is {limits.COLUMNS:,}."
-            raise FileError(f"{candidate.place}: {problem}")
+        cells = [cell.strip() for cell in candidate.nearby(0)]
         if not any(cells) or (best and not is_words(cells) and not match(cells, wanted.names)):
             continue
         header = Header(sheet, candidate, wanted)
         if long is None and may_be_long(cells, wanted.options) and _has_time(header, set()):
             long = header
-        fit = _fit(header, wanted, partial)
+        fit = _fit(header, partial)
         if best is None or fit > best[1]:
             best = header, fit
         if fit.is_usable and fit.has_own_time and fit.own_names == len(wanted.required):
@@ -116,15 +113,14 @@ def _headers(sheet: Sheet, wanted: Wanted, partial: bool) -> tuple[Header, _Fit,
     return *best, long
 
 
-def _fit(header: Header, wanted: Wanted, partial: bool) -> _Fit:
+def _fit(header: Header, partial: bool) -> _Fit:
+    wanted = header.wanted
     matched, own = header.find(wanted.names), match(header.names, wanted.names)
     claimed = set().union(*(matched.get(name, ()) for name in wanted.values))
-    has_own_time = any(name in own for name in wanted.time) or bool(
-        header.called(TIME_NAMES, claimed)
-    )
+    has_own_time = bool(own.keys() & {*wanted.time} or header.called(TIME_NAMES, claimed))
     is_table = sum(map(bool, header.labels)) > 1 or (has_own_time and not wanted.required)
     return _Fit(
-        is_table and not _absent(header, wanted, partial) and _has_time(header, claimed),
+        is_table and not _absent(header, partial) and _has_time(header, claimed),
         is_table and (has_own_time or is_words(header.names)),
         sum(name in matched for name in wanted.required),
         sum(name in own for name in wanted.required),
@@ -139,8 +135,8 @@ def _has_time(header: Header, claimed: set[int]) -> bool:
     return bool(mentioning_time(header, claimed)) and is_words(header.names)
 
 
-def _absent(header: Header, wanted: Wanted, partial: bool) -> list[str]:
-    matched = header.find(wanted.names)
+def _absent(header: Header, partial: bool) -> list[str]:
+    wanted, matched = header.wanted, header.find(header.wanted.names)
     if partial:
         return [] if any(name in matched for name in wanted.values) else wanted.values
     return [name for name in dict.fromkeys([*wanted.time, *wanted.required]) if name not in matched]

@@ -28,7 +28,7 @@ def marking_columns(header: Header, observed: Collection[int], claimed: set[int]
         marking += header.companions(position, _CENSORING, claimed)
         for i in header.companions(position, _DEVIATIONS, claimed):
             note = f"The column {header.listed([i])} was not used: the model gives the noise."
-            header.sheet.log.notes.append(note)
+            header.log.notes.append(note)
     return marking
 
 

@@ -12,7 +12,7 @@ from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, screened, wide_l
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
 from jaxfilter.files.data.layouts.unsupported import check_marks, marking_columns
 from jaxfilter.files.data.table import Table
-from jaxfilter.files.errors import FileError, listing, show
+from jaxfilter.files.errors import listing, show
 
 _MEASURED = ("pv", "processvalue", "actual", "measured", "ist", "istwert")
 
@@ -20,13 +20,9 @@ _MEASURED = ("pv", "processvalue", "actual", "measured", "ist", "istwert")
 def wide_tables(header: Header) -> list[Table]:
     """A table for each of the sheet's time columns."""
     wanted = header.wanted
-    matched = header.find(wanted.names)
-    named_time = [matched[name] for name in wanted.time if name in matched]
-    named_time = named_time if len(named_time) == len(wanted.time) else []
-    matched = {n: m for n, m in matched.items() if n in wanted.values or n not in wanted.time}
-    positions = _positions(header, matched)
+    positions = _positions(header)
     values = {name: i for name, i in positions.items() if name != wanted.experiment}
-    clocks = Clocks(header, values, named_time, {*positions.values()})
+    clocks = Clocks(header, values, {*positions.values()})
     every_time = [*clocks.mains, *clocks.proposed.values()]
     claimed = {*positions.values()}.union(*every_time)
 
@@ -59,15 +55,17 @@ def wide_tables(header: Header) -> list[Table]:
     return tables
 
 
-def _positions(header: Header, matched: dict[str, list[int]]) -> dict[str, int]:
-    wanted, log = header.wanted, header.sheet.log
+def _positions(header: Header) -> dict[str, int]:
+    wanted, log = header.wanted, header.log
     owners: dict[int, str] = {}
-    for name, matches in matched.items():
+    for name, matches in header.find(wanted.names).items():
+        if name in wanted.time and name not in wanted.values:
+            continue
         position = _chosen(header, name, matches, name in wanted.channels.values())
         label = header.labels[position]
         if (owner := owners.setdefault(position, name)) != name:
             problem = f"the column {show(label)} could be {show(owner)} or {show(name)}."
-            raise FileError(f"{header.place}: {problem} Spell the names as the model does.")
+            raise header.error(problem, "Spell the names as the model does.")
         roles = {*map(key, header.details[position])} & {"sp", "setpoint", "sollwert"}
         if roles and name in wanted.channels.values() and not any(r in key(name) for r in roles):
             problem = "is marked as a set point, but was read as measured."
@@ -81,32 +79,28 @@ def _positions(header: Header, matched: dict[str, list[int]]) -> dict[str, int]:
 
 def _chosen(header: Header, name: str, matches: list[int], is_observed: bool) -> int:
     """Of the columns under one name, that which holds its values."""
-
-    def having(words: tuple[str, ...], among: list[int]) -> list[int]:
-        return [i for i in among if {*words} & {*map(key, [header.names[i], *header.details[i]])}]
-
     if len(matches) == 1:
         return matches[0]
-    companions = having((*TIME_WORDS, *QUALITY_WORDS, "unit", "units"), matches)
+    companions = header.with_word((*TIME_WORDS, *QUALITY_WORDS, "unit", "units"), matches)
     rest = [i for i in matches if i not in companions] or matches
     # A sensor reads the process value. An input could as well be a set point or an output.
-    for choice in (rest, having(("value", *(_MEASURED if is_observed else ())), rest)):
+    for choice in (rest, header.with_word(("value", *(_MEASURED if is_observed else ())), rest)):
         if len(choice) == 1:
             return choice[0]
     labels, advice = [header.labels[i] for i in rest], "Rename one."
     if len(set(labels)) == len(labels) and name not in labels:
         choices = " or ".join(f'"{label}"' for label in labels[:4])
         advice = f"To choose, set column = {choices} in its entry in the model file."
+    problem = header.could_each_be(rest, name)
     # The others may be columns with no name, which only seem to share the first one's.
-    if [i for i in matches if header.candidate.cells[i].strip()] != rest[:1]:
-        raise FileError(f"{header.could_each_be(rest, name)} {advice}")
-    doubt = f"{header.could_each_be(rest, name)} The first was read. {advice}"
-    header.sheet.log.warnings.append(doubt)
+    if [i for i in matches if header.candidate.nearby(0)[i].strip()] != rest[:1]:
+        raise header.error(problem, advice)
+    header.log.warnings.append(f"{header.place}: {problem} The first was read. {advice}")
     return rest[0]
 
 
 def _note_time(header: Header, time: Time, names: list[str]) -> None:
-    notes = header.sheet.log.notes
+    notes = header.log.notes
     labels = tuple(header.labels[i] for i in time)
     columns = f"the column{'s' * (len(time) > 1)} {listing(labels)}"
     if names or not labels[0]:

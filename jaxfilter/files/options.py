@@ -170,9 +170,8 @@ def setting(option: str, *values: str) -> Message:
     table, key = FILE_KEYS[option]
     text = "as an argument" if key == option else f"the argument {option}"
     template = "{} = {} (under [{}] in the model file, or {})"
-    return Message(
-        template, key, " or ".join(values), table, Option("read_data", option, text=text)
-    )
+    flag = Option("read_data", option, text=text)
+    return Message(template, key, " or ".join(values), table, flag)
 
 
 def remedy(template: str, option: str, *values: str) -> Message:

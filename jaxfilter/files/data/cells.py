@@ -63,11 +63,8 @@ def is_number(cell: Any) -> bool:
 def is_blank(cells: Cells) -> Mask:
     if cells.dtype != object:
         return pd.isna(cells)
-    return np.fromiter(
-        (len(cell) < 5 and cell.casefold() in _MISSING_FOLDED for cell in map(str.strip, cells)),
-        dtype=bool,
-        count=len(cells),
-    )
+    blank = (len(cell) < 5 and cell.casefold() in _MISSING_FOLDED for cell in map(str.strip, cells))
+    return np.fromiter(blank, dtype=bool, count=len(cells))
 
 
 def decimal_mark(columns: Sequence[tuple[Table, Name]], options: ReadOptions) -> str:
@@ -206,7 +203,6 @@ def _unreadable(table: Table, name: Name, index: int, mark: str) -> FileError:
         problem = "is not a number, as the other times are."
         return table.error(name, index, problem, table.skipping(index))
     template = 'If it means "no value", set {}; to leave the row out, set {}.'
-    advice = Message(
-        template, setting("missing", f"[{cell.strip()[:60]!r}]"), table.skipping(index, "{}")
-    )
+    missing = setting("missing", f"[{cell.strip()[:60]!r}]")
+    advice = Message(template, missing, table.skipping(index, "{}"))
     return table.error(name, index, "is not a number.", advice)

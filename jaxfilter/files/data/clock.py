@@ -25,9 +25,7 @@ def duration_seconds(text: str) -> float | None:
         text = f"{int(half[1]) % 12 + 12 * (half[3] in 'Pp')}{half[2]}"
     if not (match := _DURATION.fullmatch(text.strip())):
         return None
-    days, hours, minutes, seconds = (
-        float((g or "0").replace(",", ".")) for g in match.groups()[1:]
-    )
+    days, hours, minutes, seconds = (float(g.replace(",", ".")) for g in match.groups("0")[1:])
     return (-1 if match[1] else 1) * (((days * 24 + hours) * 60 + minutes) * 60 + seconds)
 
 

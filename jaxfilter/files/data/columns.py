@@ -21,15 +21,11 @@ class Wanted:
         self.experiment = options.experiment
         time = options.time_column or ()
         self.time = (time,) if isinstance(time, str) else tuple(time)
-        self.values = list(
-            dict.fromkeys([*channels.values(), *(i.column for i in inputs.values())])
-        )
+        observed = list(channels.values())
+        self.values = list(dict.fromkeys(observed + [entry.column for entry in inputs.values()]))
         if self.experiment in (*self.time, *self.values):
             raise FileError(f"The experiment column {show(self.experiment)} has another use too.")
-        self.required = [
-            *channels.values(),
-            *(i.column for i in inputs.values() if i.default is None),
-        ]
+        self.required = observed + [i.column for i in inputs.values() if i.default is None]
         self.required += [self.experiment] if self.experiment else []
         self.names = list(dict.fromkeys([*self.time, *self.required, *self.values]))
 

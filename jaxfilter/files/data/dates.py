@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,9 @@ def read_dates(table: Table, cells: list[str], options: ReadOptions) -> pd.Datet
         wrong = np.asarray(stamps.isna())
         option = setting("date_format", '"%d/%m/%Y %H:%M"')
         problem = f"does not fit date_format = {pattern!r}." if pattern else "is not a time."
-        advice = "Describe the dates with, say, {}; to leave the row out, set {}."
-        raise table.error(
-            name, wrong, problem, Message(advice, option, table.skipping(wrong, "{}"))
-        )
+        template = "Describe the dates with, say, {}; to leave the row out, set {}."
+        advice = Message(template, option, table.skipping(wrong, "{}"))
+        raise table.error(name, wrong, problem, advice)
     return stamps + pd.to_timedelta(day_ends.astype(int), unit="D") if day_ends.any() else stamps
 
 
@@ -59,9 +59,7 @@ def _from_iso(table: Table, texts: list[str]) -> pd.DatetimeIndex:
     # pandas is many times slower with offsets in the text, so they are taken off and applied here.
     offsets = [(match[1] if (match := _OFFSET.search(text)) else "") for text in texts]
     codes, distinct = pd.factorize(np.array(offsets, dtype=object))
-    local = [
-        text.removesuffix(offset).rstrip() for text, offset in zip(texts, offsets, strict=True)
-    ]
+    local = [text.removesuffix(end).rstrip() for text, end in zip(texts, offsets, strict=True)]
     try:
         stamps = pd.to_datetime(local, format="ISO8601", errors="coerce")
         zones = [datetime.fromisoformat(f"2000-01-01T00:00{offset}") for offset in distinct]
@@ -106,10 +104,8 @@ def _read_days(table: Table, days: list[str], codes: np.ndarray, options: ReadOp
     spaced = pd.Series([re.sub(r"[\s.,/-]+", " ", day).strip() for day in days], dtype=object)
 
     def attempt(*patterns: str) -> pd.Series:
-        dates = pd.to_datetime(spaced, format=patterns[0], errors="coerce")
-        for pattern in patterns[1:]:
-            dates = dates.fillna(pd.to_datetime(spaced, format=pattern, errors="coerce"))
-        return dates
+        readings = (pd.to_datetime(spaced, format=pattern, errors="coerce") for pattern in patterns)
+        return reduce(pd.Series.fillna, readings)
 
     def row_of(mask: Any) -> int:
         return int(np.asarray(mask)[codes].argmax())

@@ -21,12 +21,10 @@ def experiment_of(label: str, record: Record, wanted: Wanted) -> Experiment:
     origin = record.times[0] if record.kind == "date" else None
     column = table.headers[table.time_columns[0]]
     clock = Clock(column, record.kind, float(options.time_scale), origin, record.times)  # pyright: ignore[reportArgumentType]
-    window = _window(table, clock, options)
-    if record.kind == "date" and options.start is not None and not _is_offset(options.start):
-        _option_time(table, clock, "start", options.start)  # names the option if it is no date
-        clock = replace(clock, origin=instant(options.start, getattr(record.times, "tz", None)))
+    window, t0 = _window(table, clock, options), _option_time(table, clock, options, "start")
+    if clock.origin is not None and t0 is not None and not _is_offset(options.start):
+        clock, t0 = replace(clock, origin=instant(options.start, clock.origin.tz)), 0.0
     ts = clock.to_model(clock.times)
-    t0 = None if options.start is None else _option_time(table, clock, "start", options.start)
     window = _without_lead(record, wanted, window, 0 if t0 is None else np.searchsorted(ts, t0))
     _warn_of_repeats(record, ts, window)
     _report_input_rows(record, wanted, ts, window)
@@ -102,24 +100,23 @@ def _is_offset(moment: object) -> bool:
     return is_number(moment) if isinstance(moment, str) else isinstance(moment, numbers.Real)
 
 
-def _option_time(table: Table, clock: Clock, option: str, moment: object) -> float:
-    """The model time of `start`, `first` or `last`."""
+def _option_time(table: Table, clock: Clock, options: ReadOptions, option: str) -> float | None:
+    """The model time of `start`, `first` or `last`, if it is given."""
+    moment = getattr(options, option)
     try:
-        return float(clock.to_model(moment)[0])
+        return None if moment is None else float(clock.to_model(moment)[0])
     except FileError as error:
         raise FileError(f"{table.source}: {option} = {show(str(moment))}: {error}") from None
 
 
 def _window(table: Table, clock: Clock, options: ReadOptions) -> slice:
     ts = clock.to_model(clock.times)
-    inside = np.ones(len(ts), dtype=bool)
-    if options.first is not None:
-        inside &= ts >= _option_time(table, clock, "first", options.first)
-    if options.last is not None:
-        inside &= ts <= _option_time(table, clock, "last", options.last)
-    if not inside.any():
+    first, last = (_option_time(table, clock, options, option) for option in ("first", "last"))
+    begin = 0 if first is None else int(np.searchsorted(ts, first))
+    end = len(ts) if last is None else int(np.searchsorted(ts, last, side="right"))
+    if begin >= end:
         span = f"the times run from {clock.times[0]} to {clock.times[-1]}"
         raise FileError(f"{table.source}: `first` and `last` leave no rows; {span}.")
-    if not inside.all():
-        table.log.notes.append(f"Left out {(~inside).sum():,} row(s) outside `first` and `last`.")
-    return slice(int(inside.argmax()), int(inside.argmax() + inside.sum()))
+    if outside := len(ts) - (end - begin):
+        table.log.notes.append(f"Left out {outside:,} row(s) outside `first` and `last`.")
+    return slice(begin, end)

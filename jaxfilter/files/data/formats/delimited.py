@@ -44,9 +44,8 @@ class Delimited(Sheet):
         first = self.options.header_row or 1
         rows = range(first, first + (1 if self.options.header_row else limits.HEADER_SEARCH_ROWS))
         start = max(first - ROWS_ABOVE, 1)
-        lines = dict(
-            enumerate(islice(_lines(self.content), start - 1, rows[-1] + ROWS_BELOW), start)
-        )
+        near = islice(_lines(self.content), start - 1, rows[-1] + ROWS_BELOW)
+        lines = dict(enumerate(near, start))
 
         @cache
         def cells(row: int, separator: str) -> list[str]:
@@ -144,8 +143,7 @@ def _count_cells(body: bytes, separator: str, source: str, top: int, log: Log) -
         return np.fromiter((line.count(mark) + 1 for line in io.BytesIO(body)), dtype=np.int64)
     # An extra empty line is a row of its own, unless a quotation mark is still open.
     reader = _records(_lines(body.removesuffix(b"\n") + b"\n\n"), separator)
-    counts: list[int] = []
-    suspects, line = [], 0
+    counts, suspects, line = [], [], 0
     try:
         for record in reader:
             counts.append(len(record))

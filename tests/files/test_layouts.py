@@ -316,6 +316,16 @@ def test_a_full_time_column_serves_the_sensor_that_it_stands_before(read):
     np.testing.assert_array_equal(read(content).experiments[0].ys[:, 1], [NAN, 3, NAN, 4])
 
 
+def test_a_sensors_own_times_may_have_any_type_or_format(read):
+    frame = pd.read_csv(EXPORTS / "own_time_columns.csv")
+    for name in ("Time", "wall time"):
+        frame[name] = pd.to_timedelta(frame[name], unit="s")
+    assert_clean(read_data(frame, TANK))
+    for name in ("Time", "wall time"):
+        frame[name] = (pd.Timestamp("2024-01-31") + frame[name]).dt.strftime("%Y%m%dT%H%M")
+    assert_clean(read(frame.to_csv(index=False), date_format="%Y%m%dT%H%M"))
+
+
 def test_clocks_that_part_late_in_a_file_are_kept_apart(read):
     rows = "".join(f"{t},5,1,{t + (t > 1500)},2\n" for t in range(1600))
     (experiment,) = read("Time,heater,probe,wall time,wall\n" + rows).experiments
@@ -612,7 +622,11 @@ def test_layouts_in_frames():
     assert str(data.clock.times[0]) == "1970-01-01 09:00:00+09:00"
 
 
-@pytest.mark.parametrize("sheets", [[LOG, ASSAYS], [LONG], [TWO_ROWS], [LONG, CLEAN]], ids=range(4))
+@pytest.mark.parametrize(
+    "sheets",
+    [[LOG, ASSAYS], [LONG], [TWO_ROWS], [LONG, CLEAN], [swap(CLEAN, "wall", "wall value"), CLEAN]],
+    ids=range(5),
+)
 def test_layouts_in_workbooks(tmp_path, sheets):
     book = openpyxl.Workbook()
     for content in sheets:

@@ -120,7 +120,7 @@ def by_experiment(tracks: list[Track], column: str | None) -> dict[str, list[Tra
     for track in tracks:
         for label, rows in _groups(track.table, column).items():
             experiments.setdefault(label, []).append(track.take(rows))
-            place = (sources.index(track.table.source), track.table.rows[rows[0]])
+            place = (sources.index(track.table.source), int(track.table.rows[rows[0]]))
             places[label] = min(place, places.get(label, place))
     experiments = {label: experiments[label] for label in sorted(places, key=places.__getitem__)}
     seen: dict[str, str] = {}

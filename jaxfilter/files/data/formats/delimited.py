@@ -15,7 +15,7 @@ import pandas as pd
 from jaxfilter.files import limits
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.formats.sheet import ROWS_ABOVE, ROWS_BELOW, Candidate, Sheet, Uses
-from jaxfilter.files.data.table import Log, Table, row_list
+from jaxfilter.files.data.table import Cells, Log, Name, Table, row_list
 from jaxfilter.files.errors import FileError
 from jaxfilter.files.options import setting
 from jaxfilter.files.text import decode, decode_code_page
@@ -122,7 +122,7 @@ def _read_body(content: bytes, source: str, candidate: Candidate, uses: Uses, lo
     )
     if len(frame) != len(rows):
         raise FileError(f"{source}: cannot tell where the rows end. Check the quotation marks.")
-    columns = {i: frame[str(i)].to_numpy() for i in uses}
+    columns: dict[Name, Cells] = {i: frame[str(i)].to_numpy() for i in uses}
     spilled = np.zeros(len(rows), dtype=bool)
     for i in range(named, width):
         spilled |= frame[str(i)].str.strip().to_numpy() != ""

@@ -14,7 +14,7 @@ from jaxfilter.files import limits
 from jaxfilter.files.data.formats.frame import as_text
 from jaxfilter.files.data.formats.guards import blaming
 from jaxfilter.files.data.formats.sheet import ROWS_BELOW, Candidate, Sheet, Uses
-from jaxfilter.files.data.table import Table
+from jaxfilter.files.data.table import Cells, Name, Table
 from jaxfilter.files.errors import FileError, show, suggest
 from jaxfilter.files.options import ReadOptions
 
@@ -62,7 +62,7 @@ class _Worksheet(Sheet):
             frame = frame.where(frame.notna(), "#N/A")
         if len(self.book.sheet_names) > 1 or candidate.row > 1:
             self.log.notes.append(f"Read the sheet {show(self.name)} from row {candidate.row}.")
-        columns = {i: as_text(frame.iloc[:, i]) for i in uses}
+        columns: dict[Name, Cells] = {i: as_text(frame.iloc[:, i]) for i in uses}
         return Table(self.source, columns, np.arange(len(frame)) + candidate.row + 1, self.log)
 
     @cached_property

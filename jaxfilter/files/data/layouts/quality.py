@@ -201,26 +201,20 @@ class _Judge:
         is_state = link.word == "q" or (link.word == "status" and is_state)
         if not self.verdicts and (is_measured or (self.is_vague and is_state)):
             return
-        advice = self._or_ignore(
-            "List those that mean good in {}", setting("good_quality", "[...]")
-        )
         if len(self.scheme) == 1 and where.all():
             # 0 is bad in OPC DA, and good in OPC UA and Wonderware. As a status it means no fault.
-            problem = (
-                f"{self.label} is {show(self.unknown[0])} throughout, which was taken as good."
-            )
-            if link.word in _VAGUE and (_number(self.unknown[0]) == 0 or not link.is_own):
+            (code,) = self.unknown
+            problem = f"{self.label} is {show(code)} throughout, which was taken as good."
+            if link.word in _VAGUE and (_number(code) == 0 or not link.is_own):
                 self.body.log.notes.append(problem)
             else:
-                advice = remedy(
-                    "To confirm it, set {}.", "good_quality", f"[{show(self.unknown[0])}]"
-                )
-                doubt = f"{self.body.source}: {problem} In some historians it means bad. "
+                doubt = f"{self.body.source}: {problem} In some historians it may mean bad. "
+                advice = remedy("To confirm it, set {}.", "good_quality", f"[{show(code)}]")
                 self.body.log.warnings.append(doubt + advice)
             return
-        problem = (
-            f"is a quality whose meaning is not known. There are {listing(sorted(self.scheme))}."
-        )
+        codes, choice = listing(sorted(self.scheme)), setting("good_quality", "[...]")
+        problem = f"is a quality whose meaning is not known. There are {codes}."
+        advice = self._or_ignore("List those that mean good in {}", choice)
         if link.is_certain:
             raise self.body.error(link.position, where, problem, advice)
         self.body.warn(link.position, where, f"{problem} The values were used.", advice)

@@ -7,11 +7,11 @@ from enum import Enum, auto
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.cells import is_blank, is_number
+from jaxfilter.files.data.cells import is_number
 from jaxfilter.files.data.clock import Kind
-from jaxfilter.files.data.layouts.header import Header, Time, is_words
+from jaxfilter.files.data.layouts.header import Header, Time
 from jaxfilter.files.data.layouts.names import SECONDS
-from jaxfilter.files.data.table import Log, Table, Values
+from jaxfilter.files.data.table import Cells, Log, Mask, Table, Values
 from jaxfilter.files.data.times import read_times
 from jaxfilter.files.errors import FileError
 
@@ -30,16 +30,13 @@ class Evidence(Enum):
 
 def evidence(header: Header, body: Table, value: int, rival: Time, usual: Time) -> Evidence:
     """How far `rival`, and not the table's time `usual`, seems to serve the column `value`."""
-    cells, usual_cells, values = (body.columns[i] for i in (rival[0], usual[0], value))
-    filled = ~is_blank(cells)
-    # Rows of units hold words in every column, and are no part of the comparison.
-    top = next((k for k in np.flatnonzero(filled)[:20] if not is_words([str(cells[k])])), None)
-    if top is None or is_blank(values).all():
+    filled, timed = (_have_digits(body.columns[time[0]]) for time in (rival, usual))
+    values, rows = body.columns[value], np.flatnonzero(filled)
+    if not len(rows) or not any(map(is_number, values)):
         return Evidence.NONE
-    rows = top + np.flatnonzero(filled[top:])
     if any(map(is_number, values[~filled])):
         return Evidence.AGAINST
-    if any(map(is_number, values[is_blank(usual_cells)])):
+    if any(map(is_number, values[~timed])):
         return Evidence.SURE
     (own, kind), (other, other_kind) = (_parsed(header, body, rows, t) for t in (rival, usual))
     if kind and kind == other_kind:
@@ -52,17 +49,20 @@ def evidence(header: Header, body: Table, value: int, rival: Time, usual: Time) 
     steps = steps[np.abs(steps) < 43200] if kind == "duration" else steps
     if not kind or max((steps > 0).sum(), (steps < 0).sum()) < 0.9 * len(steps):
         return Evidence.AGAINST
-    is_shorter = not is_words(map(str, usual_cells[~filled]))
-    if (
-        is_shorter
-        and len(rows) > 1
-        and is_words(map(str, usual_cells[: rows[-1]][~filled[: rows[-1]]]))
-    ):
+    gaps = np.flatnonzero(timed & ~filled)
+    if len(gaps) and len(rows) > 1 and gaps[0] > rows[-1]:
         return Evidence.SURE
     units = {header.seconds_in_unit(time) for time in (rival, usual)} - {None}
     if kind != other_kind or (len(rows) > 1 and len(units) < 2 and _are_apart(own, other)):
         return Evidence.AGAINST
-    return Evidence.LIKELY if is_shorter or kind == "date" else Evidence.POSSIBLE
+    return Evidence.LIKELY if len(gaps) or kind == "date" else Evidence.POSSIBLE
+
+
+def _have_digits(cells: Cells) -> Mask:
+    """Blank cells, rows of units and footers have none."""
+    if cells.dtype != object:
+        return ~pd.isna(cells)
+    return pd.Series(cells, dtype=object).str.contains(r"\d").to_numpy(dtype=bool)
 
 
 def _are_apart(a: Values, b: Values) -> bool:
@@ -78,6 +78,6 @@ def _parsed(
         with suppress(FileError):
             times, kind = read_times(table, mark, header.options.updated(day_first=day_first))
             if isinstance(times, pd.DatetimeIndex):
-                times = (times - pd.Timestamp(0, tz=times.tz)).total_seconds()
+                return times.to_numpy(dtype="datetime64[us]").astype(float), kind
             return times.to_numpy(dtype=float), kind
     return np.zeros(0), None

@@ -83,6 +83,8 @@ def _tables(sheet: Sheet, wanted: Wanted, partial: bool, wide_only: bool) -> lis
                 raise
     if absent := _absent(wide, partial):
         raise _not_found(wide, absent)
+    if wide_only and fit.own_names < fit.names:  # another sheet may have them in one row
+        raise ColumnsNotFound(f"{wide.place}: the names are not all in this row.")
     if not fit.is_usable and ((wide_only and long) or sum(map(bool, wide.labels)) < 2):
         problem = f"there is no time column beside {listing(filter(None, wide.labels))}."
         raise (FileError if partial else ColumnsNotFound)(f"{wide.place}: {problem}")

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -18,12 +19,13 @@ from jaxfilter.identification.judging.residuals import (
 )
 from jaxfilter.identification.judging.verdict import best_of, gross_misfit, judge
 from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.parameters.layout import flatten
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
-from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table, warning_lines
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.presentation import FORMAT, Printable, number, plain, table, warning_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -204,7 +206,8 @@ class Fit(Printable):
             "unidentified": [dataclasses.asdict(group) for group in self.unidentified],
             "filter": type(self.filter).__name__,
         }
-        return plain({"format": FORMAT} | {name: getattr(self, name) for name in names} | derived)
+        own = {name: getattr(self, name) for name in names}
+        return plain({"format": FORMAT} | own | derived, _flat_if_module)
 
 
 class Fits(Printable, Sequence[Fit]):
@@ -252,3 +255,9 @@ class Fits(Printable, Sequence[Fit]):
             scatter = [number(value, 3) for value in (values.std(ddof=1), claimed)]
             rows.append([label, number(np.median(values), 5), *scatter])
         return f"{head}\n\n{table(rows)}"
+
+
+def _flat_if_module(part: Any) -> Any:
+    """A parameter of a class that JSON lacks, such as a network, becomes its numbers in order."""
+    is_plain = isinstance(part, dict | list | tuple | None) or jax.tree_util.all_leaves([part])
+    return part if is_plain else flatten(part)

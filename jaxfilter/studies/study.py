@@ -1,14 +1,14 @@
 """What `monte_carlo` returns."""
 
 import dataclasses
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfilter.spec.checks import index_of, unknown_name
+from jaxfilter.spec.presentation import FORMAT, plain
 from jaxfilter.studies import exports, table
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound
 from jaxfilter.studies.performance import Difference, Performance
@@ -16,8 +16,6 @@ from jaxfilter.studies.performance import Difference, Performance
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_FORMAT = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -116,30 +114,21 @@ class Study(Mapping[str, Performance]):
             over_time: Whether to include the times and all series over them.
         """
 
-        def plain(value: Any) -> Any:
-            if dataclasses.is_dataclass(value):
-                value = vars(value)
-            if isinstance(value, dict):
-                kept = (name for name in value if over_time or "over_time" not in name)
-                return {name: plain(value[name]) for name in kept}
-            if isinstance(value, np.ndarray | tuple | list):
-                items = value.tolist() if isinstance(value, np.ndarray) else value
-                return list(map(plain, items))
-            return None if isinstance(value, float) and not math.isfinite(value) else value
+        def chosen(owner: Any, names: Collection[str]) -> dict[str, Any]:
+            series = [name for name in names if name == "ts" or "over_time" in name]
+            return {name: getattr(owner, name) for name in names if over_time or name not in series}
 
-        names = ("runs", "level", "state_names", "simulation_failures", "run_times")
-        names += ("compile_times", "ts") if over_time else ("compile_times",)
-        bound = self.bound and {
-            name: getattr(self.bound, name)
-            for name in ("rmse", "rmse_by_state", "rmse_over_time", "rmse_over_time_by_state")
-        }
-        return {
-            "format": _FORMAT,
-            **{name: plain(getattr(self, name)) for name in names},
-            "filters": {name: plain(result) for name, result in self.items()},
+        def fields(part: Any) -> Any:
+            return chosen(part, vars(part)) if dataclasses.is_dataclass(part) else part
+
+        own = "runs level state_names simulation_failures run_times compile_times ts".split()
+        of_bound = "rmse rmse_by_state rmse_over_time rmse_over_time_by_state".split()
+        parts = {
+            "filters": self._filters,
             "differences": [
-                plain({"filter": name, "minus": other} | self.difference(name, other)._asdict())
+                {"filter": name, "minus": other} | self.difference(name, other)._asdict()
                 for other, name in self._differences
             ],
-            "bound": plain(bound),
+            "bound": self.bound and chosen(self.bound, of_bound),
         }
+        return plain({"format": FORMAT} | chosen(self, own) | parts, fields)

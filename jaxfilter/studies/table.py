@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxfilter.spec.failures import listed
+from jaxfilter.spec.presentation import table
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound
 from jaxfilter.studies.performance import Consistency, Difference, Performance
 
@@ -32,7 +33,7 @@ def accuracy(filters: Filters, gaps: Mapping[str, Difference], bound: CramerRaoB
         rows.append([name, with_error(result.rmse, result.rmse_se), gap, *counts, *seconds])
     if bound is not None:
         rows.append([BOUND, f"{bound.rmse:.4g}", *[""] * 5])
-    return _aligned([row[:2] + row[3:] for row in rows] if len(filters) == 1 else rows)
+    return table([row[:2] + row[3:] for row in rows] if len(filters) == 1 else rows)
 
 
 def consistency(filters: Filters, probability: float) -> str:
@@ -41,7 +42,7 @@ def consistency(filters: Filters, probability: float) -> str:
     for name, result in filters.items():
         coverage = with_error(100 * result.coverage, 100 * result.coverage_se)
         rows.append([name, *_with_band(result.nees), *_with_band(result.nis), coverage])
-    return _aligned(rows)
+    return table(rows)
 
 
 def _with_band(part: Consistency) -> list[str]:
@@ -63,7 +64,7 @@ def by_state(filters: Filters, names: Sequence[str], bound: CramerRaoBound | Non
     def block(heading: str, columns: Sequence[tuple[str, np.ndarray]], form: str) -> list[str]:
         rows = [[heading, *(name for name, _ in columns)]]
         rows += [[s, *(_number(v[i], form) for _, v in columns)] for i, s in enumerate(shown)]
-        return _aligned(rows).split("\n")
+        return table(rows).split("\n")
 
     left, right = block("RMSE", [*rmse.items(), *extra], "#.4g"), block("bias", bias, "+.1e")
     if len(left[0]) + len(right[0]) + 6 <= _WIDTH:
@@ -116,11 +117,3 @@ def with_error(value: float, error: float, sign: str = "") -> str:
         digits = math.floor(math.log10(max(abs(value), error))) - last
         return f"{value:{sign}.{min(digits, 4)}e} ± {error:.1e}"
     return f"{value:{sign}.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-        for name, *cells in rows
-    )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxfilter.identification.judging.uncertainty import Uncertainty
-from jaxfilter.identification.tables import number, table
+from jaxfilter.spec.presentation import number, table
 
 _MOST_ROWS = 24
 _STRONG_CORRELATION = 0.95

@@ -16,7 +16,7 @@ from jaxfilter.identification.search.batch import Batch, Point, Search, evaluate
 from jaxfilter.identification.search.curvature import hessian, precision
 from jaxfilter.identification.search.descent import lbfgs
 from jaxfilter.identification.search.optimum import PLATEAU_DISTANCES, Optimum
-from jaxfilter.identification.tables import Printable, number, table
+from jaxfilter.spec.presentation import Printable, number, table
 from jaxfilter.spec.progress import Progress
 
 if TYPE_CHECKING:

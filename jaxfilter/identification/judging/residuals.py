@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from scipy.special import chdtr, chdtrc
 
 from jaxfilter.identification.judging.combinations import listed
-from jaxfilter.identification.tables import FORMAT, Printable, number, plain, table, warning_lines
 from jaxfilter.inference.estimate import Estimate
+from jaxfilter.spec.presentation import FORMAT, Printable, number, plain, table, warning_lines
 
 PerChannel = Float[np.ndarray, " m"]
 

@@ -21,13 +21,13 @@ from jaxfilter.identification.parameters.coordinates import Matrix
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.planning.sensitivity import Predictor, sampled_information
 from jaxfilter.identification.search.curvature import Curvature
-from jaxfilter.identification.tables import Printable, warning_lines
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec.checks import check_covariance, float_dtype
 from jaxfilter.spec.failures import FilterError
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.messages import Diagnosis, Instant, Message
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.presentation import Printable, warning_lines
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.status import Status
 from jaxfilter.studies import simulate

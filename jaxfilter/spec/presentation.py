@@ -1,15 +1,10 @@
-"""Results as plain text and as plain data."""
+"""Results as plain text and as plain data. It needs no JAX."""
 
+import datetime
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
-
-import equinox as eqx
-import jax
-import numpy as np
-
-from jaxfilter.identification.parameters.layout import flatten
 
 # The version of every `to_dict`. Within it keys may be added, but none removed or changed.
 FORMAT = 1
@@ -40,19 +35,22 @@ def warning_lines(warnings: Iterable[Any]) -> list[str]:
 
 
 def number(value: float, digits: int = 6) -> str:
-    return "-" if np.isnan(value) else f"{value:.{digits}g}"
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def plain(value: Any) -> Any:
-    """Dictionaries, lists, strings and finite numbers, as JSON has them. The rest is None."""
-    if not (isinstance(value, Mapping | list | tuple | None) or jax.tree_util.all_leaves([value])):
-        value = flatten(value)
-    if isinstance(value, np.generic) or eqx.is_array(value):
-        value = np.asarray(value).tolist()
+def plain(value: Any, convert: Callable[[Any], Any] = lambda part: part) -> Any:
+    """The value in JSON's types, with dates in ISO 8601 and None for what is not finite.
+
+    Each part passes through `convert` first, which may open a class that JSON lacks.
+    """
+    value = convert(value)
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
-        return {str(name): plain(item) for name, item in value.items()}
+        return {str(name): plain(item, convert) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, convert) for item in value]
+    if isinstance(value, datetime.datetime):
+        return value.isoformat()
     if isinstance(value, str):
         return str(value)  # a `Message` loses its terms
     return None if isinstance(value, float) and not math.isfinite(value) else value

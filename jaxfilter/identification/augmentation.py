@@ -9,18 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.identification.parameters.layout import (
-    broadcast_over,
-    check_model,
-    entry_labels,
-    float_leaves,
-    known_names,
-    traced_flatten,
-    unflatten,
-)
+from jaxfilter.identification.parameters import layout
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.gaussian import Gaussian
-from jaxfilter.spec.model import Model, Parameters
+from jaxfilter.spec.model import Model, Parameters, checked_model
 
 
 def parameters_as_states(
@@ -47,20 +39,21 @@ def parameters_as_states(
         log: Those to carry as logarithms, which keeps them positive. Their `sd` and `diffusion`
             are then relative: 0.1 is about 10%.
     """
-    check_model(model)
+    checked_model(model)
     if not isinstance(sd, Mapping) or not sd or not isinstance(diffusion, Mapping | None):
         raise TypeError('sd, and diffusion if given, must name parameters, as in {"k": 0.5}.')
-    drifting, log = (known_names(some, sd, "tracked parameter") for some in (diffusion or (), log))
+    drifting = layout.known_names(diffusion or (), sd, "tracked parameter")
+    log = layout.known_names(log, sd, "tracked parameter")
     settings = _settings(model, sd, "sd") | _settings(model, diffusion or {}, "diffusion")
     for name in log:
-        if not (traced_flatten(model.params[name]) > 0).all():
+        if not (layout.traced_flatten(model.params[name]) > 0).all():
             raise ValueError(f"{name!r} must be positive to be carried as a logarithm.")
     n = len(model.initial().mean)
     names = model.state_names or tuple(f"x{index}" for index in range(n))
     added = [
         ("log_" if name in log else "") + label
         for name in sd
-        for label in entry_labels(name, model.params[name])
+        for label in layout.entry_labels(name, model.params[name])
     ]
     bare = eqx.tree_at(lambda m: m.params, model, {})
     joint = _Joint(bare, n, tuple(sd), drifting, log)
@@ -80,11 +73,11 @@ def parameters_as_states(
 
 def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, Any]:
     settings = {}
-    known_names(given, model.params, "parameter")
+    layout.known_names(given, model.params, "parameter")
     for name, value in given.items():
         if f"{name}_{kind}" in model.params:
             raise ValueError(f"The model already has a parameter '{name}_{kind}'. Rename it.")
-        entries = broadcast_over(value, model.params[name], f"The {kind} of {name!r}")
+        entries = layout.broadcast_over(value, model.params[name], f"The {kind} of {name!r}")
         if not len(entries):
             raise ValueError(f"Parameter {name!r} has no floating-point entry to track.")
         if not (np.isfinite(entries) & (entries >= 0)).all():
@@ -94,8 +87,8 @@ def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, An
 
 
 def _setting(p: Any, name: str, kind: str) -> Float[Array, " size"]:
-    setting = p[f"{name}_{kind}"]
-    return traced_flatten([jnp.broadcast_to(setting, a.shape) for a in float_leaves(p[name])])
+    setting, leaves = p[f"{name}_{kind}"], layout.float_leaves(p[name])
+    return layout.traced_flatten([jnp.broadcast_to(setting, leaf.shape) for leaf in leaves])
 
 
 class _Joint(eqx.Module):
@@ -122,7 +115,7 @@ class _Joint(eqx.Module):
             )
         columns, row = [jnp.pad(own, ((0, len(x) - self.n), (0, 0)))], self.n
         for name in self.names:
-            size = len(traced_flatten(p[name]))
+            size = len(layout.traced_flatten(p[name]))
             if name in self.drifting:
                 block = jnp.diag(_setting(p, name, "diffusion"))
                 columns.append(jnp.pad(block, ((row, len(x) - row - size), (0, 0))))
@@ -141,7 +134,7 @@ class _Joint(eqx.Module):
             prior = prior if isinstance(prior, Gaussian) else prior(self._params(tracked, p))
             return prior.mean, (prior.mean, prior.cov)
 
-        values = {name: traced_flatten(p[name]) for name in self.names}
+        values = {name: layout.traced_flatten(p[name]) for name in self.names}
         start = jnp.concatenate([jnp.log(v) if n in self.log else v for n, v in values.items()])
         sd = jnp.concatenate([_setting(p, name, "sd") for name in self.names])
         # A prior mean that depends on the tracked parameters inherits their uncertainty.
@@ -155,7 +148,7 @@ class _Joint(eqx.Module):
     def _params(self, tracked: Array, p: Any) -> Parameters:
         params, used = Parameters(p), 0
         for name in self.names:
-            part = tracked[used : used + len(traced_flatten(p[name]))]
-            params[name] = unflatten(p[name], jnp.exp(part) if name in self.log else part)
+            part = tracked[used : used + len(layout.traced_flatten(p[name]))]
+            params[name] = layout.unflatten(p[name], jnp.exp(part) if name in self.log else part)
             used += len(part)
         return params

@@ -15,13 +15,7 @@ from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
 from jaxfilter.filters.stepwise import AbstractStepFilter
-from jaxfilter.identification.derivatives import (
-    FirstThatWorks,
-    Mode,
-    forward_mode,
-    no_gradient,
-    reverse_mode,
-)
+from jaxfilter.identification import derivatives
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout, with_slots
 from jaxfilter.identification.parameters.priors import Priors, checked_priors, log_prior
@@ -69,8 +63,9 @@ class Objective:
         self.layout, self.data_sets = layout, data_sets
         self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
         self.is_rough = is_rough(self.filter, layout.model)
-        modes = () if self.is_rough else (reverse_mode, forward_mode)
-        self._compiled = FirstThatWorks(_compiled, self.filter, *modes, no_gradient)
+        modes = () if self.is_rough else (derivatives.reverse_mode, derivatives.forward_mode)
+        modes += (derivatives.no_gradient,)
+        self._compiled = derivatives.FirstThatWorks(_compiled, self.filter, *modes)
         self.priors = checked_priors(priors, layout)
         self._experiments = len(data_sets[0])
         self._stacks = stacks([record for records in data_sets for record in records])
@@ -79,7 +74,7 @@ class Objective:
     @property
     def has_gradient(self) -> bool:
         """Whether the likelihood is smooth and JAX can differentiate it; known after one call."""
-        return self._compiled.mode is not no_gradient
+        return self._compiled.mode is not derivatives.no_gradient
 
     def __call__(
         self, z: Float[np.ndarray, "points free"], data_sets: Int[np.ndarray, " points"]
@@ -149,7 +144,7 @@ class Objective:
 
 @compiled
 def _compiled(
-    mode: Mode,
+    mode: derivatives.Mode,
     method: AbstractFilter,
     model: Model,
     names: tuple[str, ...],

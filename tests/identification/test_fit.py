@@ -99,7 +99,7 @@ def test_a_fit_without_error_bars_reaches_the_same_optimum(scale):
 
 @pytest.mark.parametrize("confirmed", [0, 30])
 def test_an_optimiser_that_overshoots_has_not_converged(monkeypatch, confirmed):
-    monkeypatch.setattr("jaxfilter.identification.solving._ALWAYS_CONFIRMED", confirmed)
+    monkeypatch.setattr("jaxfilter.identification.fitting._ALWAYS_CONFIRMED", confirmed)
     found = quiet_fit(start={"k": 1.0}, optimizer=optax.sgd(0.05), std_errors=False)
     assert not found.converged and "learning rate" in found.warnings[0]
     assert quiet_fit(start={"k": 1.0}, optimizer=optax.adam(0.05), std_errors=False).converged

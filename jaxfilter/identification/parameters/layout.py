@@ -13,7 +13,7 @@ from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free, a
 from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.spec.checks import unknown_name
 from jaxfilter.spec.messages import Diagnosis, Message
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, checked_model
 
 # Fixed parameters of up to this many numbers get slots too, so that fixing or freeing one does
 # not compile the filter again.
@@ -66,13 +66,12 @@ class Layout:
         per_experiment: Collection[str] = (),
         experiment_params: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
-        check_model(model)
+        self.model = checked_model(model)
         if not isinstance(free, Mapping) or not free:
             raise (ValueError if isinstance(free, Mapping) else TypeError)(
                 "free must name at least one parameter and its constraint, as in "
                 f'{{"k": jaxfilter.Positive()}}, got {free!r}.'
             )
-        self.model = model
         names = known_names(free, model.params, "parameter")
         self.free = {name: as_constraint(name, free[name]) for name in names}
         self.per_experiment = known_names(per_experiment, self.free)
@@ -185,11 +184,6 @@ class Layout:
             remedy = Message("Give it a rough value with {}.", WITH_PARAMS)
             raise ValueError(Diagnosis(f"{cause}, got {values[index]:g}.", remedy))
         return z
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
 
 
 def known_names(

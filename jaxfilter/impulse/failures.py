@@ -36,9 +36,9 @@ class ImpulseError(FilterError):
 
     @property
     def diagnosis(self) -> Diagnosis:
-        summary = (
-            None if self.partial is None or is_traced(self.partial) else self.partial.summary()
-        )
+        if self.partial is None or is_traced(self.partial):
+            return super().diagnosis
+        summary = self.partial.summary()
         return summary if isinstance(summary, Diagnosis) else super().diagnosis
 
 

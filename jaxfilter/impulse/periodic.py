@@ -90,9 +90,8 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
         )
     count, first = math.ceil(counts.mean()), np.nanmean(np.asarray(impulse.times)[ok, 0] - t0)
     spacing = (t1 - t0 - first) / count - (0 if control.width is None else float(control.width))
-    periodic = run(
-        True, first, max(spacing, 0), np.asarray(impulse.effort)[ok].mean() / count, count
-    )
+    effort = np.asarray(impulse.effort)[ok].mean() / count
+    periodic = run(True, first, max(spacing, 0), effort, count)
     ok = _finished(periodic, ok & np.asarray(periodic.ok))
     for batch in (impulse, periodic):
         if not np.all(batch.ok):
@@ -109,9 +108,8 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
         error[-1] /= 2 * mean[-1]
         # A score that all runs share varies only by the solver's error.
         error[error < 1e-6 * np.abs(mean)] = 0
-        scores[name], errors[name] = (
-            dict(zip(_LABELS, a.tolist(), strict=True)) for a in (mean, error)
-        )
+        scores[name] = dict(zip(_LABELS, mean.tolist(), strict=True))
+        errors[name] = dict(zip(_LABELS, error.tolist(), strict=True))
     return PeriodicComparison(impulse, periodic, scores, errors)
 
 

@@ -99,9 +99,8 @@ class Pulses:
     def jump(self, at: Start, y: Array, noise_scale: Lanes) -> Update[GaussianBelief]:
         """The update by a reading whose noise is `noise_scale` times R."""
         node = Node(at.segment, at.segment.start, at.segment.inputs, y)
-        return self.filter.update(
-            at.belief, at.constants | {_NOISE_SCALE: noise_scale[None]}, node, True
-        )
+        constants = at.constants | {_NOISE_SCALE: noise_scale[None]}
+        return self.filter.update(at.belief, constants, node, True)
 
     def skip_reading(self, at: Start) -> Any:
         """The update by a missing reading, whose innovations predict one at unit intensity."""

@@ -22,14 +22,7 @@ from jaxfilter.spec.times import Times
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PER_PULSE = (
-    "_times",
-    "intensities",
-    "variance_before",
-    "variance_after",
-    "readings",
-    "mean_after",
-)
+_PER_PULSE = "_times intensities variance_before variance_after readings mean_after".split()
 _SHARED = ("control", "weights")
 
 
@@ -96,13 +89,12 @@ class Schedule(AbstractOutcome):
             raise ValueError(f"select needs a batch, but the counts have shape {self.count.shape}.")
         if not -len(self.count) <= run < len(self.count):
             raise IndexError(f"The batch has {len(self.count)} runs, got run {run}.")
-        # A batch that jax.vmap made repeats even what its runs share.
-        is_mapped = self.weights.ndim == 3
 
         def picked(tree: Any) -> Any:
             return jax.tree.map(lambda array: np.asarray(array)[run], tree)
 
-        if is_mapped:
+        # A batch that jax.vmap made repeats even what its runs share.
+        if self.weights.ndim == 3:
             return _trimmed(picked(self))
         names = [f.name for f in dataclasses.fields(self) if f.name not in (*_SHARED, "estimate")]
         estimate: Any = picked(dataclasses.replace(self.estimate, _times=None))

@@ -147,10 +147,8 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     if record is not None:
         if (count := record.ys.shape[-1]) != len(channels):
             raise ValueError(f"The estimate has {len(channels)} channels, but the data {count}.")
-        observed = {
-            name: (record.ts, values)
-            for name, values in zip(channels, columns(record.ys), strict=True)
-        }
+        for name, values in zip(channels, columns(record.ys), strict=True):
+            observed[name] = (record.ts, values)
         if isinstance(record, Signal) and record.samples is not None:
             for name, values in zip(channels, columns(record.samples.ys), strict=True):
                 if not np.isnan(values).all():

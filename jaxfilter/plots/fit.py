@@ -19,19 +19,15 @@ def plot_fit(
 ) -> Figure:
     """For each channel: data and one-step predictions, residuals, and their autocorrelation."""
     names = estimate.channel_names
-    keys = (
-        [channels] if isinstance(channels, str | int) else names if channels is None else channels
-    )
-    chosen = [index_of(key, names, "channel") for key in keys]
+    keys = [channels] if isinstance(channels, str | int) else channels
+    chosen = [index_of(key, names, "channel") for key in (names if keys is None else keys)]
     if not chosen:
         raise ValueError("channels must name at least one channel.")
     height = (2.4 if len(chosen) < 4 else 1.6) * len(chosen) + 0.8
     figure, axes = panels(len(chosen), 3, width_ratios=[3, 2, 1.4], figsize=(12, height))
     ts, first = np.asarray(estimate.ts), checks.skipped[0]
-    mean, innovation, errors = map(
-        np.asarray,
-        (estimate.observation_mean, estimate.innovation, estimate.standardised_innovation),
-    )
+    mean, innovation = np.asarray(estimate.observation_mean), np.asarray(estimate.innovation)
+    errors = np.asarray(estimate.standardised_innovation)
     half = Z95 * np.asarray(estimate.observation_std)
     dots: dict[str, Any] = {"color": "black", "markersize": 3 if len(ts) > 60 else 6}
     for k, (data, residuals, lagged) in zip(chosen, axes, strict=True):

@@ -73,9 +73,7 @@ class Blocks:
 
         with expecting_nans():
             yield call
-        spent = {
-            "compile": sum(compiling, 0.0),
-            "run": time.perf_counter() - began - sum(compiling),
-        }
+        elapsed = time.perf_counter() - began
+        spent = {"compile": sum(compiling, 0.0), "run": elapsed - sum(compiling)}
         spent = {f"sum/{who}/{kind}_time": np.asarray(value) for kind, value in spent.items()}
         self._seconds = tally.merged(self._seconds, spent)

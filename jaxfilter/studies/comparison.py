@@ -93,11 +93,8 @@ def monte_carlo(
     totals, limit = saver.open(design) if saver else {}, None
     if bound:
         options: Any = {"inputs": inputs, "t0": t0, "signal": signal, "integrator": integrator}
-        whole, columns = (
-            cramer_rao_bound(design.truth, ts, key=key, **options),
-            list(design.columns),
-        )
-        cov = whole.cov[:, columns][:, :, columns]
+        whole = cramer_rao_bound(design.truth, ts, key=key, **options)
+        cov = whole.cov[:, design.columns][:, :, design.columns]
         limit = CramerRaoBound(whole.ts, cov, design.scored.state_names)
     totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)
     study = _study(design, hosts.pooled(totals), limit)

@@ -18,15 +18,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.signal import Signal
 from jaxfilter.studies import arguments, settings, users_code
 from jaxfilter.studies.design import Design
-from jaxfilter.studies.probes import (
-    Probes,
-    observations_of,
-    probes_of,
-    results_on,
-    trial_runs,
-    values_at,
-    weights,
-)
+from jaxfilter.studies.probes import Probes, probes_of, results_on, values_at, weights
 from jaxfilter.studies.simulation import Simulation
 
 Identity = dict[str, np.ndarray]
@@ -37,10 +29,12 @@ _STATED = {"float64": 1e-12, "float32": 1e-6}
 _COMPUTED = {"float64": 1e-9, "float32": 1e-4}
 # A filter magnifies rounding, as when it takes finite differences.
 _FILTERED = {"float64": 1e-6, "float32": 1e-3}
+# Models are probed along the study's first runs. An external filter may be slow, so it gets fewer.
+_RUNS, _FILTERED_RUNS = 8, 2
 
 
 def identity_of(design: Design) -> Identity:
-    truth = trial_runs(design)
+    truth = design.simulate(np.arange(min(_RUNS, design.runs), dtype=np.uint32))
     probes = probes_of(design, truth)
     points = {f"probes/{name}": part for name, part in probes._asdict().items()}
     facts = {"facts": np.array(json.dumps(_facts(design)))}
@@ -165,7 +159,8 @@ def _computed(design: Design, probes: Probes) -> Identity:
 
 def _results(design: Design, truth: Simulation) -> Identity:
     """What users' filters give on a few runs, unless they draw random numbers of their own."""
-    (ys, runs), tables = observations_of(truth), {}
+    runs = np.flatnonzero(np.asarray(truth.status) == 0)[:_FILTERED_RUNS].astype(np.uint32)
+    ys, tables = np.asarray(truth.data.ys)[runs], {}
     for index, entrant in enumerate(design.entrants):
         if len(runs) and users_code.digest_of(entrant.method):
             first, again = (results_on(design, entrant, ys, runs) for _ in range(2))

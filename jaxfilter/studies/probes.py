@@ -15,9 +15,7 @@ from jaxfilter.studies.design import Design
 from jaxfilter.studies.entrants import AbstractEntrant
 from jaxfilter.studies.simulation import Simulation
 
-_RUNS, _FEWEST = 8, 64
-# An external filter may be slow, so it is tried on few runs.
-_FILTERED_RUNS = 2
+_FEWEST = 64
 # Points lie between 10^-2 and 10^1 times a state's magnitude away from a path.
 _NEAREST, _FURTHEST = -2, 1
 
@@ -27,11 +25,6 @@ class Probes(NamedTuple):
     x: Float[np.ndarray, "points n"]
     u: Float[np.ndarray, "points inputs"]
     """It has no columns if the study has no inputs."""
-
-
-def trial_runs(design: Design) -> Simulation:
-    """The study's first few runs."""
-    return design.simulate(np.arange(min(_RUNS, design.runs), dtype=np.uint32))
 
 
 def probes_of(design: Design, truth: Simulation) -> Probes:
@@ -63,12 +56,6 @@ def results_on(
     filtered, _ = entrant.filter_block(data, runs, np.ones(len(runs), bool))
     variances = np.diagonal(filtered.cov, axis1=-2, axis2=-1)
     return np.concatenate([filtered.mean, variances], axis=-1).reshape(-1, 2 * design.scored.n)
-
-
-def observations_of(truth: Simulation) -> tuple[np.ndarray, np.ndarray]:
-    """The observations and the numbers of the first runs that could be simulated."""
-    runs = np.flatnonzero(np.asarray(truth.status) == 0)[:_FILTERED_RUNS].astype(np.uint32)
-    return np.asarray(truth.data.ys)[runs], runs
 
 
 def weights(count: int) -> Float[np.ndarray, " count"]:

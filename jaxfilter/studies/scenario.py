@@ -81,9 +81,8 @@ def scenario_of(
     record = arguments.empty_record(ts, inputs, t0, runs, signal)
     scored = arguments.equations_of(model, record)
     simulated = scored if truth is model else arguments.equations_of(truth, record)
-    return Scenario(
-        truth, record, key, runs, integrator, scored, _columns(model, scored, simulated)
-    )
+    columns = _columns(model, scored, simulated)
+    return Scenario(truth, record, key, runs, integrator, scored, columns)
 
 
 def matched_states(model: Model, truth: Model, record: Any) -> tuple[int, ...]:

@@ -117,16 +117,11 @@ def simulate_runs(
     prior = model.initial()
     start = (prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))
     args = (shared((seed, constants, start, counters.astype(np.uint32))), numbers, nodes)
-    states, ys, status, passed, reached = map_runs(
-        functools.partial(draw_paths, sde, equations, signal),
-        args,
-        floats_per_run=sde.floats_per_run,
-    )
-    if reported is not None and signal:
-        ys = jnp.zeros_like(ys[:, reported]).at[:, owner].add(ys, mode="drop")
-    elif reported is not None:
-        ys = ys[:, reported]
-    states = states if reported is None else states[:, reported]
+    draw = functools.partial(draw_paths, sde, equations, signal)
+    states, ys, status, passed, reached = map_runs(draw, args, floats_per_run=sde.floats_per_run)
+    if reported is not None:
+        states, samples = states[:, reported], ys[:, reported]
+        ys = jnp.zeros_like(samples).at[:, owner].add(ys, mode="drop") if signal else samples
     if signal:
         widths = (record.times - Times.join([record.start, record.times[:-1]]))[None, :, None]
         ys = jnp.where(widths > 0, ys / jnp.where(widths > 0, widths, 1), jnp.nan)

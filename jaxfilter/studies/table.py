@@ -79,9 +79,8 @@ def remarks(filters: Filters, states: int) -> list[str]:
     parts = [part for result in filters.values() for part in (result.nees, result.nis)]
     if any(not part.in_band and not math.isnan(part.mean + part.band[0]) for part in parts):
         notes.append("* Outside the band: above it a filter is too confident, below too cautious.")
-    if silent := [
-        name for name, each in filters.items() if each.runs and math.isnan(each.nis.mean)
-    ]:
+    silent = [name for name, each in filters.items() if each.runs and math.isnan(each.nis.mean)]
+    if silent:
         notes.append(f"There is no NIS without innovations: {', '.join(silent)}.")
     return notes
 

@@ -8,12 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec import Gaussian, Model
 
-RATE_CONSTANTS = (
-    "K11", "K12", "K13", "K21", "K22", "K31", "KL1", "KL2", "Kd", "Kt1", "Kt2", "Kt3",
-)  # fmt: skip
-_STATES = (
-    "Cm1", "Cm2", "Cm3", "Cstar", "muP", "muQ", "muR", "lambda100", "lambda010", "lambda001",
-)  # fmt: skip
+RATE_CONSTANTS = tuple("K11 K12 K13 K21 K22 K31 KL1 KL2 Kd Kt1 Kt2 Kt3".split())
+_STATES = tuple("Cm1 Cm2 Cm3 Cstar muP muQ muR lambda100 lambda010 lambda001".split())
 
 
 def terpolymer(*, diffusion: float = 0.02, noise_sd: float = 0.05) -> Model:
@@ -45,11 +41,8 @@ def _drift(t: Array, x: Float[Array, "10"], u: Float[Array, "4"], p: Any) -> Flo
     m1, m2, m3, catalyst, live_p, live_q, live_r, bulk1, bulk2, bulk3 = x
     feed, outflow = u / p["V"], 1 / p["theta"]
     start_p, start_q = p["KL1"] * catalyst * m1, p["KL2"] * catalyst * m2
-    p_to_p, q_to_p, r_to_p = (
-        p["K11"] * live_p * m1,
-        p["K21"] * live_q * m1,
-        p["K31"] * live_r * m1,
-    )
+    p_to_p, q_to_p = p["K11"] * live_p * m1, p["K21"] * live_q * m1
+    r_to_p = p["K31"] * live_r * m1
     p_to_q, q_to_q = p["K12"] * live_p * m2, p["K22"] * live_q * m2
     p_to_r = p["K13"] * live_p * m3
     started, used1, used2 = start_p + start_q, p_to_p + q_to_p + r_to_p, p_to_q + q_to_q

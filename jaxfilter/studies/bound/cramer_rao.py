@@ -131,9 +131,8 @@ def _solve(
     )
     information = drift.scatter
     if signal:
-        information = (
-            information + sensor.scatter + riccati.sensor_information(sensor.jacobian, sensor.noise)
-        )
+        from_sensor = riccati.sensor_information(sensor.jacobian, sensor.noise)
+        information = information + sensor.scatter + from_sensor
     lengths = np.diff(edges, prepend=edges[0])[:, None] / drift.jacobian.shape[1]
     maps = riccati.discretise(drift.jacobian, drift.noise, information, lengths, moments.scale)
     cov, history = prior, []

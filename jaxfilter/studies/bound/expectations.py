@@ -14,7 +14,6 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.histories import blocks_to_average
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.messages import Message
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures
@@ -68,11 +67,9 @@ def expectations(
         numbers = np.arange(block * size, (block + 1) * size, dtype=np.uint32)
         truth = simulate_runs(model, fine, seed, numbers, integrator, True)
         if (status := np.asarray(truth.status)).any():
-            opening = (
-                "The Cramér-Rao bound averages over all paths, but some could not be simulated"
-            )
+            cause = "The Cramér-Rao bound averages over all paths, but some could not be simulated"
             why = failures.explanation(Status(status[status != 0][0]))
-            raise ValueError(Message("{}: {}", opening, why))
+            raise ValueError(why.after(f"{cause}: "))
         means = _averages(model, fine, truth.states)
         means = jax.tree.map(lambda array: np.asarray(array, np.float64) / blocks, means)
         totals = means if totals is None else jax.tree.map(np.add, totals, means)

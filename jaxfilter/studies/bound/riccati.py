@@ -21,27 +21,21 @@ def discretise(
     """
     n, ratio, product = len(scale), scale[:, None] / scale, np.outer(scale, scale)
     jacobian, noise, information = jacobian / ratio, noise / product, information * product
-    hamiltonian = (
-        np.block([[-jacobian.mT, information], [noise, jacobian]]) * lengths[..., None, None]
-    )
+    hamiltonian = np.block([[-jacobian.mT, information], [noise, jacobian]])
+    hamiltonian = hamiltonian * lengths[..., None, None]
     norm = np.abs(hamiltonian).sum(axis=-1).max()
     doublings = int(np.ceil(np.log2(max(norm / _SERIES_NORM, 1))))
     short, flow = hamiltonian / 2.0**doublings, np.eye(2 * n)
     for k in range(_SERIES_TERMS, 0, -1):
         flow = np.eye(2 * n) + short @ flow / k
     inverse = np.linalg.inv(flow[..., :n, :n])
-    transition, noise, information = (
-        inverse.mT,
-        flow[..., n:, :n] @ inverse,
-        inverse @ flow[..., :n, n:],
-    )
+    transition = inverse.mT
+    noise, information = flow[..., n:, :n] @ inverse, inverse @ flow[..., :n, n:]
     for _ in range(doublings):
         damped = np.linalg.solve(np.eye(n) + noise @ information, transition)
         noise = advance(noise, transition, noise, information)
-        transition, information = (
-            transition @ damped,
-            information + transition.mT @ information @ damped,
-        )
+        information = information + transition.mT @ information @ damped
+        transition = transition @ damped
     return transition * ratio, noise * product, information / product
 
 

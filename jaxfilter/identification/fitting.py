@@ -23,8 +23,7 @@ from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.batch import Batch, Point, Search
 from jaxfilter.identification.search.optimum import Optimum, feasible, find_optimum, scattered
 from jaxfilter.identification.search.rough import find_rough_optimum
-from jaxfilter.spec.failures import FilterError
-from jaxfilter.spec.model import Model
+from jaxfilter.spec import FilterError, Model
 from jaxfilter.spec.progress import Progress
 
 Starts = int | Sequence[Mapping[str, Any]]

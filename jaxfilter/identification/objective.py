@@ -10,11 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend.batch_size import reusable_batch_size
-from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters import AbstractFilter, AbstractStepFilter, ParticleFilter
 from jaxfilter.filters.choice import chosen_filter
-from jaxfilter.filters.particle import ParticleFilter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
-from jaxfilter.filters.stepwise import AbstractStepFilter
 from jaxfilter.identification import derivatives
 from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout, with_slots

@@ -10,10 +10,9 @@ from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.impulse import options, running
 from jaxfilter.impulse.periodic import PeriodicComparison, compare
 from jaxfilter.impulse.schedule import Schedule, checked
+from jaxfilter.spec import Inputs, Model
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.messages import Diagnosis, Message, Option
-from jaxfilter.spec.model import Model
 from jaxfilter.studies.arguments import count_of
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxfilter.spec import FilterError, Status
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.failures import FilterError
 from jaxfilter.spec.messages import Diagnosis, Message, Option
-from jaxfilter.spec.status import Status
 
 _TOO_FINE = Diagnosis(
     "the target is lost in rounding error, either that of a very large mean or that of the "

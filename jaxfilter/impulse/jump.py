@@ -16,10 +16,9 @@ from jaxfilter.impulse.pulses import MAX_EFFORT, TARGET, WEIGHTS, WIDTH, Pulses,
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.recursion import Constants
 from jaxfilter.inference.timeline import Segment
+from jaxfilter.spec import Gaussian, Model
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced
 from jaxfilter.spec.failures import report_failures
-from jaxfilter.spec.gaussian import Gaussian
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import INPUTS, TIME, Equations

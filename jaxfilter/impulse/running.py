@@ -19,11 +19,9 @@ from jaxfilter.impulse.schedule import Schedule, later_than, schedule_of
 from jaxfilter.inference import driver
 from jaxfilter.inference.recursion import Constants
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.spec import Inputs, Model, Status
 from jaxfilter.spec.checks import as_floats, as_host_floats, check_finite, float_dtype, is_traced
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
-from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.scenario import matched_states

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.spec import Inputs, Model
 from jaxfilter.spec.checks import as_floats, is_traced
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.symbolic import derivatives, graph
 from jaxfilter.symbolic.instant import instant_arguments, read_instant

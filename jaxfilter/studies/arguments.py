@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
+from jaxfilter.spec import Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_key, is_traced
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.samples import Samples
-from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations, input_count, read_model
 

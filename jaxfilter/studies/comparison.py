@@ -12,11 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.failures import FilterWarning
-from jaxfilter.spec.inputs import Inputs
+from jaxfilter.spec import FilterWarning, Inputs, Model, Status
 from jaxfilter.spec.messages import Message
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments, failures, hosts, table, tally
 from jaxfilter.studies.blocks import Blocks
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound, cramer_rao_bound

@@ -13,9 +13,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfilter.spec import Model, Signal
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.signal import Signal
 from jaxfilter.studies import arguments, settings, users_code
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.probes import Probes, probes_of, results_on, values_at, weights

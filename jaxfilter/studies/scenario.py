@@ -10,9 +10,8 @@ from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxfilter.backend.histories import runs_per_block
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.spec import Inputs, Model
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
 from jaxfilter.studies import arguments
 from jaxfilter.studies.simulation import Simulation, simulate_runs
 from jaxfilter.symbolic.equations import Equations

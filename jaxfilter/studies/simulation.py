@@ -13,14 +13,11 @@ from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.solvers.sde import SDE
+from jaxfilter.spec import Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.outcome import AbstractOutcome
-from jaxfilter.spec.samples import Samples
-from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from jaxfilter.filters.base import AbstractFilter
-from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.filters import AbstractFilter, AbstractGaussianFilter
 from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.judging.residuals import check_residuals
 from jaxfilter.identification.judging.uncertainty import Uncertainty, assess

@@ -19,13 +19,11 @@ from jaxfilter.identification.planning.information import Information, Plan
 from jaxfilter.identification.planning.sensitivity import Predictor, nominal_information
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
+from jaxfilter.spec import Inputs, Model, Samples
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.presentation import WIDTH, Printable, number, table, warning_lines
 from jaxfilter.spec.progress import Progress
-from jaxfilter.spec.samples import Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -22,14 +22,10 @@ from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.planning.sensitivity import Predictor, sampled_information
 from jaxfilter.identification.search.curvature import Curvature
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.spec import FilterError, Inputs, Model, Samples, Status
 from jaxfilter.spec.checks import check_covariance, float_dtype
-from jaxfilter.spec.failures import FilterError
-from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.messages import Diagnosis, Instant, Message
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.presentation import Printable, warning_lines
-from jaxfilter.spec.samples import Samples
-from jaxfilter.spec.status import Status
 from jaxfilter.studies import simulate
 
 _CHUNK, _MOST_RUNS = 8, 512

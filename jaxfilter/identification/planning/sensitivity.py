@@ -19,10 +19,8 @@ from jaxfilter.identification.parameters.layout import with_slots
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.gaussian import Gaussian
-from jaxfilter.spec.model import Model
+from jaxfilter.spec import Gaussian, Model, Samples
 from jaxfilter.spec.nans import compiled
-from jaxfilter.spec.samples import Samples
 from jaxfilter.studies.simulation import simulate_runs
 
 

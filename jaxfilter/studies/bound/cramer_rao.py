@@ -16,9 +16,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.failures import FilterWarning
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
+from jaxfilter.spec import FilterWarning, Inputs, Model
 from jaxfilter.studies import arguments
 from jaxfilter.studies.bound import riccati
 from jaxfilter.studies.bound.expectations import Expectations, Terms, expectations

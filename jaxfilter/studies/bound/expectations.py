@@ -14,8 +14,7 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.histories import blocks_to_average
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import Status
+from jaxfilter.spec import Model, Status
 from jaxfilter.studies import arguments, failures
 from jaxfilter.studies.simulation import simulate_runs
 from jaxfilter.symbolic import algebra, derivatives, graph

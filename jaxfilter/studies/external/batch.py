@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfilter.spec import Model, Status
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import Status
 from jaxfilter.studies.scenario import Numbers, Scenario
 
 # A correlation matrix may be this far from a valid one, as when it is printed to six digits.

@@ -14,11 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.inference.estimate import Estimate
+from jaxfilter.spec import FilterError, FilterWarning, Model, Status
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.failures import FilterError, FilterWarning
-from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
-from jaxfilter.spec.status import Status
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.external.batch import AbstractExternalFilter, Batch, Failure, filter_each

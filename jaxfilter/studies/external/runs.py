@@ -10,11 +10,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.spec import Inputs, Model, Status
 from jaxfilter.spec.atomic import replacing
 from jaxfilter.spec.failures import FilterWarning, listed
-from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.model import Model
-from jaxfilter.spec.status import Status
 from jaxfilter.studies import arguments
 from jaxfilter.studies.external import exchange
 from jaxfilter.studies.scenario import Scenario, block_numbers, check_channels, scenario_of

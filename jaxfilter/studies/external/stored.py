@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfilter.spec.failures import FilterWarning
-from jaxfilter.spec.model import Model
+from jaxfilter.spec import FilterWarning, Model
 from jaxfilter.studies.external import exchange
 from jaxfilter.studies.external.batch import AbstractExternalFilter
 from jaxfilter.studies.external.runs import checksums_of

@@ -2,10 +2,9 @@
 
 import json
 import logging
-import math
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxfilter.cli import terminal
 from jaxfilter.cli.session import STANDARD_OUTPUT, Failure, Session
 from jaxfilter.files.writing import safe_frame, write_bytes, write_csv, write_text
 from jaxfilter.report.content import Report, Table, preview
+from jaxfilter.spec.presentation import plain
 
 # Later releases may add keys. Only a new format may remove one or change its meaning.
 JSON_FORMAT = 1
@@ -32,20 +32,19 @@ class Result:
         summary: The keys that `--json` prints.
         time_column: Given if the frame is a series in time, and so is the main result. It then
             goes into the JSON too, and to a pipe as CSV.
-        writers: For each further file, what writes it.
     """
 
     report: Report
     frame: pd.DataFrame
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: dict[str, Any]
     time_column: str | None = None
-    writers: Writers = field(default_factory=dict)
 
 
-def deliver(session: Session, result: Result) -> None:
+def deliver(session: Session, result: Result, writers: Writers | None = None) -> None:
+    """`writers` holds, for each further file, what writes it."""
     session.user_code.close()
     try:
-        write_files(session, result.writers)
+        write_files(session, writers or {})
         _write_outputs(session, result)
     finally:  # the result is printed even if a file cannot be written
         _print(session, result)
@@ -108,7 +107,7 @@ def _print(session: Session, result: Result) -> None:
         version = {"format": JSON_FORMAT}  # comes first, and overrides that of a `to_dict`
         messages = {"warnings": session.warnings, "notes": session.notes}
         whole = version | result.summary | messages | version | rows
-        print(json.dumps(_plain(whole), allow_nan=False))
+        print(json.dumps(plain(whole), allow_nan=False))
     elif is_piped or output.table == STANDARD_OUTPUT:
         if not output.quiet:
             terminal.show(result.report, stderr=True)
@@ -123,16 +122,3 @@ def _rows(result: Result, most: int) -> list[Table]:
     if result.time_column is None or result.frame.empty:
         return []
     return [preview(result.frame, "Rows", times=[result.time_column], most=most)]
-
-
-def _plain(value: Any) -> Any:
-    """The value in JSON's types, with dates in ISO 8601 and null for what is not finite."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, pd.Timestamp):
-        return value.isoformat()
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value

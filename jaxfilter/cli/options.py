@@ -1,6 +1,7 @@
 """The commands' arguments and options. A dataclass is a group of options that travel together."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,17 +46,9 @@ def count(help: str, least: int, most: int) -> Any:
     return option(help, "N", callback=check)
 
 
-def _solving(help: str, metavar: str, *names: str) -> Any:
-    return option(help, metavar, *names, panel="Solving the equations")
-
-
-def _reading(help: str, metavar: Text = None, *names: str) -> Any:
-    return option(help, metavar, *names, panel="Reading the data (these override the model file)")
-
-
-def _output(help: str, metavar: Text, *names: str) -> Any:
-    return option(help, metavar, *names, panel="Output")
-
+_solving = partial(option, panel="Solving the equations")
+_reading = partial(option, panel="Reading the data (these override the model file)")
+_output = partial(option, panel="Output")
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A TOML model file.")]
 _FILES = "CSV, TSV, xlsx, Parquet or MATLAB, perhaps compressed; - reads standard input."

@@ -39,11 +39,13 @@ class Session:
     Attributes:
         file: The model file, once `load` has read it.
         params: The values in use: the file's, with any changes.
+        reading: How data files are to be read, where that differs from the model file.
         data_name: What reports call the data, once `read` has read them.
     """
 
     file: ModelFile
     params: dict[str, float]
+    reading: Reading
 
     def __init__(self, output: Output, inputs: Sequence[Path | None], command: str) -> None:
         self.output, self.command = output, command
@@ -77,7 +79,7 @@ class Session:
         """The library's `progress` argument. None shows progress once the work proves long."""
         return False if self.output.quiet else None
 
-    def load(self, path: Path, changes: Sequence[str] | None = None) -> None:
+    def load(self, path: Path, reading: Reading, changes: Sequence[str] | None = None) -> None:
         if not path.exists() and path.stem in template_names():
             raise ValueError(
                 f"{path}: there is no such file. To start from the ready-made system, run: "
@@ -85,18 +87,17 @@ class Session:
             )
         if path.suffix.lower() in _DATA or path == STANDARD_INPUT:
             raise ValueError(f"{path} looks like data. The model file comes first, then the data.")
-        self.file = load_model(path)
+        self.file, self.reading = load_model(path), reading
         given = values.assignments(changes, self.file.params, "--set", "parameter")
         self.params = self.file.params | given
 
-    def read(
-        self, paths: Sequence[Path], reading: Reading, file: ModelFile | None = None, **more: Any
-    ) -> Dataset:
+    def read(self, paths: Sequence[Path], file: ModelFile | None = None, **more: Any) -> Dataset:
         if self.inputs.count(STANDARD_INPUT) > 1:
             raise ValueError("Standard input can be read only once, so only one file may be -.")
         names = ("standard input" if path == STANDARD_INPUT else path.name for path in paths)
         self.data_name = self.data_name or ", ".join(names)
-        data = read_data(list(paths), file or self.file, **(values.reader_options(reading) | more))
+        options = values.reader_options(self.reading) | more
+        data = read_data(list(paths), file or self.file, **options)
         for note in data.notes:
             self.note(note)
         return data

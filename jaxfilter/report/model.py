@@ -23,17 +23,9 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     ]
     definitions = [[name, expression.text] for name, expression in file.definitions.items()]
     values = [[name, number(value, 10), file.param_units[name]] for name, value in params.items()]
-    state_header = [
-        "state",
-        "drift",
-        "diffusion",
-        "prior mean",
-        "prior uncertainty",
-        "range",
-        "unit",
-    ]
+    header = ["state", "drift", "diffusion", "prior mean", "prior uncertainty", "range", "unit"]
     tables = [
-        Table("States", state_header, states, "Each obeys dx = drift dt + diffusion dW (Itô)."),
+        Table("States", header, states, "Each obeys dx = drift dt + diffusion dW (Itô)."),
         Table("Expressions and reaction rates", ["name", "value"], definitions),
         Table("Observations", ["observation", "value", "noise", "column", "unit"], observations),
         Table("Inputs", ["input", "hold", "default", "unit"], inputs),

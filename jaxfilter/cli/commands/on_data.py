@@ -50,9 +50,9 @@ def fit(
 
     with running(context, output, model, *data) as session:
         session.reserve(search.save, "--save", (".toml",))
-        session.load(model, changes)
+        session.load(model, reading, changes)
         free = freeing.free_parameters(session, search)
-        dataset = session.read(data, reading)
+        dataset = session.read(data)
         per_experiment = freeing.per_experiment(search, free, dataset)
         session.start_jax()
         from jaxfilter.cli.work import fitting
@@ -81,8 +81,8 @@ def _add_estimate(operation: str, help: str) -> None:
         with running(context, output, model, *data) as session:
             if predictions and (at or every):
                 raise ValueError("--predictions are of the samples, so leave out --at and --every.")
-            session.load(model, changes)
-            dataset = session.read(data, reading)
+            session.load(model, reading, changes)
+            dataset = session.read(data)
             times = plans.report_times(dataset, at, every)
             session.start_jax()
             from jaxfilter.cli.work import estimating
@@ -124,8 +124,8 @@ def forecast(
     from jaxfilter.cli.requests import plans
 
     with running(context, output, model, *data, inputs) as session:
-        session.load(model, changes)
-        dataset, future = session.read(data, reading), plans.future_inputs(session, inputs, reading)
+        session.load(model, reading, changes)
+        dataset, future = session.read(data), plans.future_inputs(session, inputs)
         ahead = [plans.forecast_plan(session, e, future, horizon) for e in dataset.experiments]
         session.start_jax()
         from jaxfilter.cli.work import estimating

@@ -38,8 +38,8 @@ def simulate(
     from jaxfilter.cli.requests.designs import design
 
     with running(context, output, model, *data or ()) as session:
-        session.load(model, changes)
-        experiments = design(session, data, reading, until, every, constants)
+        session.load(model, reading, changes)
+        experiments = design(session, data, until, every, constants)
         session.start_jax()
         from jaxfilter.cli.work import simulating
 
@@ -77,8 +77,8 @@ def compare(
         session.reserve(comparison.checkpoint, "--checkpoint")
         session.reserve(comparison.write_runs, "--write-runs", (".npz", ".mat", ".csv"))
         session.reserve(comparison.latex, "--latex", (".tex",))
-        session.load(model, changes)
-        experiment = designs.only(designs.design(session, data, reading, until, every, constants))
+        session.load(model, reading, changes)
+        experiment = designs.only(designs.design(session, data, until, every, constants))
         truth = designs.true_system(session, comparison.truth, comparison.set_truth)
         session.start_jax()
         from jaxfilter.cli.work import comparing
@@ -129,8 +129,8 @@ def schedule(
     from jaxfilter.cli.requests import designs, times
 
     with running(context, output, model, *data or ()) as session:
-        session.load(model, changes)
-        experiment = designs.only(designs.design(session, data, reading, until, None, constants))
+        session.load(model, reading, changes)
+        experiment = designs.only(designs.design(session, data, until, None, constants))
         clock = experiment.clock
         end = times.moment(clock, until, "--until") if until else experiment.ts[-1]
         control = {
@@ -208,5 +208,5 @@ def check(
 
     # Here the reader's notes are part of the result, so they are not also given as they arise.
     with running(context, Output(quiet=True), model, *data or ()) as session:
-        session.load(model)
-        model_files.check(session, session.read(data, reading) if data else None)
+        session.load(model, reading)
+        model_files.check(session, session.read(data) if data else None)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.cli import values
-from jaxfilter.cli.options import Reading
+from jaxfilter.cli.options import Text, Texts
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.requests.plans import with_inputs_until
 from jaxfilter.cli.session import Session
@@ -20,19 +20,14 @@ from jaxfilter.files.options import ReadOptions
 
 
 def design(
-    session: Session,
-    paths: Sequence[Path] | None,
-    reading: Reading,
-    until: str | None,
-    every: str | None,
-    constants: Sequence[str] | None,
+    session: Session, paths: Sequence[Path] | None, until: Text, every: Text, constants: Texts
 ) -> list[Experiment]:
     """Experiments that have times and inputs but no observations: a file's, or an even grid."""
     if not paths:
-        return [_from_options(session, reading, until, every, constants)]
+        return [_from_options(session, until, every, constants)]
     if constants:
         raise ValueError("--input is for runs without DATA, whose columns give the inputs.")
-    experiments = list(session.read(paths, reading, observations=[]).experiments)
+    experiments = list(session.read(paths, observations=[]).experiments)
     for k, e in enumerate(experiments if until or every else ()):
         end = _end(e.clock, e.ts[0], until) if until else e.ts[-1]
         ts = e.ts[e.ts <= end]
@@ -71,13 +66,7 @@ def true_system(
     return file, params | values.assignments(changes, params, "--set-truth", "parameter")
 
 
-def _from_options(
-    session: Session,
-    reading: Reading,
-    until: str | None,
-    every: str | None,
-    constants: Sequence[str] | None,
-) -> Experiment:
+def _from_options(session: Session, until: Text, every: Text, constants: Texts) -> Experiment:
     file = session.contents
     if until is None:
         raise ValueError("Say how long to run, as in --until 10, or give a DATA file of times.")
@@ -88,7 +77,7 @@ def _from_options(
             f"There are no values for the input(s) {listing(lacking)}. Give a DATA file with their "
             f"columns, or constants such as --input {lacking[0]}=1."
         )
-    options = file.options.updated(**values.reader_options(reading))
+    options = file.options.updated(**values.reader_options(session.reading))
     clock = _clock(options)
     t0 = None if options.start is None else times.moment(clock, options.start, "start")
     first = (t0 or 0.0) if options.first is None else times.moment(clock, options.first, "first")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfilter.cli.options import Horizon, Reading
+from jaxfilter.cli.options import Horizon
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset, Experiment, ModelFile
@@ -41,7 +41,7 @@ def report_times(
     return requested or None
 
 
-def future_inputs(session: Session, path: Path | None, reading: Reading) -> Dataset | None:
+def future_inputs(session: Session, path: Path | None) -> Dataset | None:
     """The file of `--inputs`. It is read like the data, less the options that pick rows."""
     if path is None:
         return None
@@ -50,7 +50,7 @@ def future_inputs(session: Session, path: Path | None, reading: Reading) -> Data
     rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet", "member"))
     options = dataclasses.replace(session.contents.options, **rows, skip_rows=())
     file = ModelFile(dataclasses.replace(session.contents, options=options), None)
-    return session.read([path], reading, file, observations=[], **rows, skip_rows=None)
+    return session.read([path], file, observations=[], **rows, skip_rows=None)
 
 
 def forecast_plan(

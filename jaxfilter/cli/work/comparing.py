@@ -1,6 +1,5 @@
 """`compare`."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -57,10 +56,8 @@ def compare(
         file, params = truth
         changed = [f"{n} = {v:g}" for n, v in params.items() if v != session.params.get(n)]
         result.report.facts["truth"] = ", ".join([file.name, *changed])
-    writers = (
-        {request.latex: lambda path: write_text(path, study.to_latex())} if request.latex else {}
-    )
-    deliver(session, dataclasses.replace(result, writers=writers))
+    tex = request.latex
+    deliver(session, result, {tex: lambda path: write_text(path, study.to_latex())} if tex else {})
 
 
 def _entrants(

@@ -1,8 +1,7 @@
 """`filter`, `smooth` and `forecast`."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,11 +41,8 @@ def estimate(
     name, method = chosen(session, filtering, experiments[0].inputs, external=only_states)
     run = functools.partial(getattr(method, operation), session.model)
     with session.working("Compiling and filtering"):
-        estimates = at_samples = estimates_of(
-            experiments, run, pad=isinstance(method, AbstractFilter)
-        )
-        if times is not None:
-            estimates = estimates_of(experiments, run, times)
+        at_samples = estimates_of(experiments, run, pad=isinstance(method, AbstractFilter))
+        estimates = at_samples if times is None else estimates_of(experiments, run, times)
     total = sum(float(estimate.log_likelihood) for estimate in at_samples)
     checks = check_residuals(at_samples)
     _warn_of_rejections(session, experiments, at_samples)
@@ -56,7 +52,9 @@ def estimate(
         f"{_TITLES[operation]} states of {session.name}",
         facts,
         _last_states(session, experiments, estimates) + findings.residual_table(session, checks),
-        _figures(session, operation, experiments, estimates.__getitem__),
+        findings.figures_of_states(
+            session, experiments, _CAPTIONS[operation], estimates.__getitem__
+        ),
     )
     frame = to_frame(estimates, data, predictions=predictions)
     summary = {"filter": type(method).__name__, "log_likelihood": total}
@@ -84,7 +82,7 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         f"Forecast of {session.name}",
         facts,
         _last_states(session, experiments, estimates),
-        _figures(session, "forecast", experiments, with_history),
+        findings.figures_of_states(session, experiments, _CAPTIONS["forecast"], with_history),
     )
     frame = to_frame(estimates, data, predictions=True)
     frame = frame.drop(columns=[f"{channel}_innovation" for channel in data.channel_names])
@@ -122,18 +120,3 @@ def _warn_of_rejections(
             session.warn(
                 f"The gate set aside {len(rows):,} value(s){where}: {', '.join(places)}{rest}."
             )
-
-
-def _figures(
-    session: Session,
-    operation: str,
-    experiments: Sequence[Experiment],
-    estimate_of: Callable[[int], Estimate],
-) -> dict[str, Callable[[], Any]]:
-    def draw(k: int) -> Any:
-        from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
-
-        labels = findings.axis_labels(session.contents)
-        return plot_estimate(estimate_of(k), experiments[k], labels=labels)
-
-    return findings.figures_by_experiment(session, experiments, _CAPTIONS[operation], draw)

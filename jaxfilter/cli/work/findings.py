@@ -14,6 +14,8 @@ from jaxfilter.report.content import Formatted, Table, number
 
 MOST_FIGURES = 12
 
+Figures = dict[str, Callable[[], Any]]
+
 
 def data_facts(session: Session, data: Dataset) -> dict[str, str]:
     ys = np.concatenate([experiment.ys for experiment in data.experiments])
@@ -31,12 +33,22 @@ def axis_labels(file: Contents) -> dict[str, str]:
     return {name: f"{name} ({entry.unit})" for name, entry in entries.items() if entry.unit}
 
 
+def figures_of_states(
+    session: Session, experiments: Sequence[Experiment], caption: str, estimate_of: Callable
+) -> Figures:
+    """`estimate_of(k)` gives an experiment's estimate, and is called only if that is drawn."""
+
+    def draw(k: int) -> Any:
+        from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
+
+        return plot_estimate(estimate_of(k), experiments[k], labels=axis_labels(session.contents))
+
+    return figures_by_experiment(session, experiments, caption, draw)
+
+
 def figures_by_experiment(
-    session: Session,
-    experiments: Sequence[Experiment],
-    caption: str,
-    draw: Callable[[int], Any],
-) -> dict[str, Callable[[], Any]]:
+    session: Session, experiments: Sequence[Experiment], caption: str, draw: Callable[[int], Any]
+) -> Figures:
     """A figure for each experiment, as far as a page can hold them."""
     if len(experiments) == 1:
         return {caption: lambda: draw(0)}

@@ -1,6 +1,5 @@
 """`fit`."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -60,7 +59,7 @@ def fit(
     except BaseException:  # an interrupted profile, say, must not cost the finished fit
         write_files(session, writers)
         raise
-    deliver(session, dataclasses.replace(result, writers=writers))
+    deliver(session, result, writers)
 
 
 def _result(session: Session, data: Dataset, fitted: Fit, name: str, profile: bool) -> Result:
@@ -150,17 +149,13 @@ def _correlation(value: float) -> Formatted:
 def _figures(session: Session, data: Dataset, fitted: Fit, profiles: Profiles | None) -> Any:
     experiments = data.experiments
 
-    def states(k: int) -> Any:
-        from jaxfilter.plots.estimate import plot_estimate  # matplotlib is slow to load
-
-        labels = findings.axis_labels(session.contents)
-        return plot_estimate(fitted.estimates[k], experiments[k], labels=labels)
-
     def residuals(k: int) -> Any:
         return fitted.plot(k, channels=range(min(len(data.channel_names), findings.MOST_FIGURES)))
 
     caption = "The data, their predictions and the states, at the fitted values."
-    figures = findings.figures_by_experiment(session, experiments, caption, states)
+    figures = findings.figures_of_states(
+        session, experiments, caption, fitted.estimates.__getitem__
+    )
     caption = "Residuals against model time. If the model is right, they show no pattern."
     figures |= findings.figures_by_experiment(session, experiments, caption, residuals)
     if profiles:

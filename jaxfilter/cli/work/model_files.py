@@ -62,9 +62,8 @@ def _column_table(data: Dataset) -> Table:
         for name, column in zip(names, np.concatenate(values).T, strict=True):
             known = np.flatnonzero(~np.isnan(column))
             quantiles = np.quantile(column[known], [0, 0.5, 1]) if len(known) else [np.nan] * 3
-            times = (
-                "" if others or not len(known) else period(first.clock.to_user(ts[known[[0, -1]]]))
-            )
+            has_period = len(known) and not others
+            times = period(first.clock.to_user(ts[known[[0, -1]]])) if has_period else ""
             rows.append([name, len(known), *quantiles, times])
     header = ["column", "values", "least", "median", "greatest", "times"]
     return Table("Data", header, rows).without_empty_columns()

@@ -36,7 +36,6 @@ def estimates_of(
     Each length needs a compilation of its own, so with `pad` several experiments are padded to
     powers of two.
     """
-
     pad = pad and len(experiments) > 1
 
     def padded(rows: np.ndarray, fill: Any = None) -> np.ndarray:

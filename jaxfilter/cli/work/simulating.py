@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,20 +34,13 @@ def simulate(
             f"That makes a table of {cells:,} cells, and the limit is {limits.CELLS:,}. Ask for "
             "fewer runs or times."
         )
+    batch = runs if runs > 1 else None
+    simulated = functools.partial(studies.simulate, model, runs=batch, integrator=integrator)
     simulations, key = [], jax.random.key(seed)
     for k, e in enumerate(experiments):
+        own_key = jax.random.fold_in(key, k) if k else key
         with session.working("Compiling and simulating"), explained(e):
-            simulations.append(
-                studies.simulate(
-                    model,
-                    e.ts,
-                    key=jax.random.fold_in(key, k) if k else key,
-                    runs=runs if runs > 1 else None,
-                    inputs=e.inputs,
-                    t0=e.t0,
-                    integrator=integrator,
-                )
-            )
+            simulations.append(simulated(e.ts, key=own_key, inputs=e.inputs, t0=e.t0))
 
     def draw(k: int) -> Any:
         from jaxfilter.plots.paths import plot_paths  # matplotlib is slow to load

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxfilter.backend import linalg
@@ -159,7 +159,10 @@ def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: 
     lanes = plan.lanes(_run_count(args), platform)
     if (structs, lanes) not in kernel.traces:
         run = functools.partial(_in_blocks, kernel=kernel, lanes=lanes)
-        kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
+        # A block knows no mesh. Were its new arrays to take the one of an enclosing shard_map,
+        # their types would differ from its arguments', which equinox's loops refuse.
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
     return kernel.traces[structs, lanes]
 
 

@@ -7,6 +7,7 @@ all stages share the factors of I - g h ∂f/∂y. diffrax's own iteration gives
 correction grows, which is usual where one part of the state drives another.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,12 +20,11 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.lanes import Lanes, over_lanes
-from jaxfilter.solvers.steps import Equation, State, Vector, scaled_rate
+from jaxfilter.solvers.steps import Equation, State, Vector, rate_of_one_run
 
 # As fractions of the step's tolerance: the error that a stage may keep, and a correction so
 # small that its rate of convergence is only rounding.
 _REMAINING, _NEGLIGIBLE = 0.01, 1e-4
-_MAX_ITERATIONS = 10
 
 
 def implicit_step(
@@ -37,6 +37,7 @@ def implicit_step(
     *,
     tolerance: Callable[[State, State], State],
     atol: State,
+    iterations: int,
 ) -> tuple[State, State]:
     """The new state and its error, which is infinite where a stage did not converge."""
     assert tableau.a_diagonal is not None
@@ -53,7 +54,9 @@ def implicit_step(
 
         # z and k are in units of the tolerance, so that the model's units cannot spoil a pivot.
         unit = jnp.where(allowed(y) > 0, allowed(y), 1)
-        rate = scaled_rate(equation, t, h, y, args, unit)
+
+        def rate(c_i: Any, z: Vector) -> Vector:
+            return h * rate_of_one_run(equation, t + c_i * h, y + unit * z, args) / unit
 
         def norm(z: Vector, correction: Vector) -> Array:
             scale = allowed(y + unit * z) + jnp.finfo(y.dtype).tiny
@@ -69,7 +72,7 @@ def implicit_step(
             z, failed = lax.custom_root(
                 lambda z: z - known - g * rate(c_i, z),
                 extrapolation * previous,
-                lambda residual, guess: _simplified_newton(residual, guess, factors, norm),
+                functools.partial(_simplified_newton, factors, norm, iterations),
                 lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
                 has_aux=True,
             )
@@ -87,7 +90,7 @@ def implicit_step(
 
 
 def _simplified_newton(
-    residual: Callable[[Vector], Vector], guess: Vector, factors: Any, norm: Callable
+    factors: Any, norm: Callable, limit: int, residual: Callable[[Vector], Vector], guess: Vector
 ) -> tuple[Vector, Float[Array, ""]]:
     """Newton's method with a fixed Jacobian: the root, and 1 if it did not converge."""
 
@@ -100,5 +103,5 @@ def _simplified_newton(
         return count + 1, z - correction, size, close | (size < _NEGLIGIBLE)
 
     start = (0, guess, jnp.zeros((), guess.dtype), False)
-    _, root, _, done = lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & ~s[3], iterate, start)
+    _, root, _, done = lax.while_loop(lambda s: (s[0] < limit) & ~s[3], iterate, start)
     return root, jnp.logical_not(done).astype(guess.dtype)

@@ -2,17 +2,19 @@
 
 import dataclasses
 import numbers
+from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg
-from jaxfilter.spec.messages import Message, Option
-
-ANY_ODE = diffrax.ODETerm(lambda t, y, args: y)
-"""diffrax asks for an equation before it tells a solver's order."""
+from jaxfilter.solvers import inspection
+from jaxfilter.solvers.static import as_static
+from jaxfilter.spec.messages import Diagnosis, Message, Option
 
 SUBSTEPS = Option("Integrator", "substeps")
 
@@ -20,31 +22,48 @@ SUBSTEPS = Option("Integrator", "substeps")
 class Integrator(eqx.Module):
     """How a filter's moment equations, or a simulation's paths, are solved between times.
 
+    A plain Runge-Kutta solver takes fast steps from its tableau. Any other solver, and any solver
+    with a `stepsize_controller` or an `adjoint`, goes through `diffrax.diffeqsolve`, once for each
+    run and interval. It is given the model's own time, and one vector with the mean first.
+
+    Simulation and the sampling filters choose their own steps under process noise. There they
+    refuse a `stepsize_controller`, an `adjoint`, and a solver that remembers earlier steps.
+
     Args:
-        solver: A diffrax ODE solver; by default `Tsit5()`. For stiff models use an implicit
-            one such as `Kvaerno5()`.
+        solver: A diffrax ODE solver, or your own; by default `Tsit5()`. For stiff models use an
+            implicit one such as `Kvaerno5()`.
         rtol: The error allowed in one step, relative to the standard deviations (and to a
             hundredth of the mean), so that no choice of units changes the result. By default
             1e-6 in float64 and 1e-4 in float32.
         atol: An absolute error that is also allowed, in the units of the states.
         substeps: Take this many equal steps in each interval, with no control of the error.
         max_steps: The most steps to try in one interval.
+        stepsize_controller: A diffrax controller, in place of `rtol` and `atol`. Any times that
+            it holds are those of the whole record. `ConstantStepSize()` needs `substeps`.
+        adjoint: The diffrax adjoint by which gradients cross each interval.
     """
 
-    solver: diffrax.AbstractSolver = eqx.field(static=True, default_factory=diffrax.Tsit5)
+    solver: diffrax.AbstractSolver = eqx.field(
+        static=True, default_factory=diffrax.Tsit5, converter=as_static
+    )
     _: dataclasses.KW_ONLY
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float = eqx.field(static=True, default=0.0)
     substeps: int | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=16_000)
+    stepsize_controller: diffrax.AbstractStepSizeController | None = eqx.field(
+        static=True, default=None, converter=as_static
+    )
+    adjoint: diffrax.AbstractAdjoint | None = eqx.field(
+        static=True, default=None, converter=as_static
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise TypeError(f"solver must be like diffrax.Tsit5(), got {self.solver!r}.")
-        is_split = self.is_implicit and isinstance(self.solver, diffrax.AbstractRungeKutta)
-        if is_split and tableau_of(self.solver, diffrax.AbstractESDIRK) is None:
+        if not (inspection.takes_one_term(self.solver) or inspection.is_for_noise(self.solver)):
             raise ValueError(
-                f"{type(self.solver).__name__} needs an equation split into two parts. For a stiff "
+                f"{name_of(self.solver)} needs an equation split into two parts. For a stiff "
                 "model use diffrax.Kvaerno3(), Kvaerno4() or Kvaerno5()."
             )
         if self.rtol is not None and not 0 < self.rtol < 1:
@@ -55,22 +74,32 @@ class Integrator(eqx.Module):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a positive integer, got {value!r}.")
-        if self.substeps is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
-            name = type(self.solver).__name__
+        if self.stepsize_controller is not None:
+            _check_controller(self, self.stepsize_controller)
+        if self.adjoint is not None:
+            _check_adjoint(self, self.adjoint)
+        if controls_error(self) and not inspection.has_error_estimate(self.solver):
+            _refuse_sde_solver(self.solver)
+            name = name_of(self.solver)
             raise ValueError(Message("{} has no error estimate, so it needs {}.", name, SUBSTEPS))
         if self.substeps is not None and (self.rtol is not None or self.atol):
             raise ValueError(
                 Message("Give either {}, for fixed steps, or tolerances, not both.", SUBSTEPS)
             )
 
+    def __hash__(self) -> int:
+        # BacksolveAdjoint holds a dictionary, and so has no hash of its own.
+        return hash((type(self.solver), self.rtol, self.atol, self.substeps, self.max_steps))
+
     @property
     def is_implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
 
-def solver_option(name: str) -> Option:
-    """A solver that a message proposes."""
-    return Option("Integrator", "solver", name.lower(), f"{name}()")
+def controls_error(integrator: Integrator) -> bool:
+    if integrator.stepsize_controller is None:
+        return integrator.substeps is None
+    return isinstance(integrator.stepsize_controller, diffrax.AbstractAdaptiveStepSizeController)
 
 
 def relative_tolerance(integrator: Integrator, state: Array) -> float:
@@ -78,18 +107,84 @@ def relative_tolerance(integrator: Integrator, state: Array) -> float:
     return max(integrator.rtol or default, 4 * linalg.epsilon(state))
 
 
-def tableau_of(solver: diffrax.AbstractSolver, kind: type) -> diffrax.ButcherTableau | None:
-    """The coefficients of a solver of this kind, unless it has a set for each of several terms."""
-    tableau = getattr(solver, "tableau", None)
-    is_plain = isinstance(solver, kind) and isinstance(tableau, diffrax.ButcherTableau)
-    return tableau if is_plain else None
+def name_of(solver: Any) -> str:
+    """Such as "Tsit5" or "HalfSolver(Euler)"."""
+    is_wrapper = isinstance(solver, diffrax.AbstractWrappedSolver)
+    return type(solver).__name__ + (f"({name_of(solver.solver)})" if is_wrapper else "")
+
+
+def solver_option(name: str) -> Option:
+    """A solver that a message proposes."""
+    return Option("Integrator", "solver", name.lower(), f"{name}()")
 
 
 def checked_integrator(value: object) -> Integrator:
-    """`value`, or a TypeError if the user passed something else as an `integrator`."""
+    """`value`, or an error if no filter or simulation could use it as its `integrator`."""
     if not isinstance(value, Integrator):
         raise TypeError(
             f"integrator must be a jaxfilter.Integrator, got {type(value).__name__}. "
             "A diffrax solver goes in Integrator(solver=...)."
         )
+    _refuse_sde_solver(value.solver)
     return value
+
+
+def _refuse_sde_solver(solver: Any) -> None:
+    if not inspection.takes_one_term(solver):
+        cause = (
+            f"{name_of(solver)} solves only stochastic equations. The moment equations have no "
+            "noise, and that of a simulation is drawn as a smooth path."
+        )
+        remedy = Message(
+            "Each takes an ODE solver such as {} or {}, or {} for Euler-Maruyama.",
+            *map(solver_option, ("Tsit5", "Kvaerno5", "Euler")),
+        )
+        raise ValueError(Diagnosis(cause, remedy))
+
+
+def _check_controller(integrator: Integrator, controller: Any) -> None:
+    name = type(controller).__name__
+    if not isinstance(controller, diffrax.AbstractStepSizeController):
+        raise TypeError(
+            "stepsize_controller must be like diffrax.PIDController(rtol=1e-6, atol=1e-9), got "
+            f"{controller!r}."
+        )
+    if integrator.rtol is not None or integrator.atol:
+        raise ValueError("Give either a `stepsize_controller` or `rtol` and `atol`, not both.")
+    is_step_to = isinstance(controller, diffrax.StepTo)
+    if integrator.substeps is not None and (is_step_to or controls_error(integrator)):
+        raise ValueError(f"{name} chooses the steps itself, so leave out `substeps`.")
+    if integrator.substeps is None and isinstance(controller, diffrax.ConstantStepSize):
+        raise ValueError(f"{name} needs `substeps`, the number of steps in each interval.")
+    if controls_error(integrator) and not inspection.has_error_estimate(integrator.solver):
+        _refuse_sde_solver(integrator.solver)
+        raise ValueError(
+            f"{name} needs an error estimate, and {name_of(integrator.solver)} has none."
+        )
+    if is_step_to and type(controller) is not diffrax.StepTo:
+        raise ValueError(
+            f"{name} is a StepTo, which diffrax ties to the two ends of one solve, but each "
+            "interval is solved on its own. Use StepTo itself, or subclass "
+            "AbstractStepSizeController."
+        )
+    if is_step_to and not (np.diff(controller.ts.numpy()) > 0).all():  # pyright: ignore
+        raise ValueError("StepTo's times must be strictly increasing.")
+
+
+def _check_adjoint(integrator: Integrator, adjoint: Any) -> None:
+    if not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise TypeError(f"adjoint must be like diffrax.DirectAdjoint(), got {adjoint!r}.")
+    if isinstance(adjoint, diffrax.ImplicitAdjoint):
+        raise ValueError(
+            "ImplicitAdjoint holds only for a solve that ends in a steady state, which an interval "
+            "between samples does not. Use RecursiveCheckpointAdjoint()."
+        )
+    settings = jax.tree.leaves(inspection.root_finders_in(integrator.solver))
+    is_given = integrator.stepsize_controller is not None and controls_error(integrator)
+    is_backsolve = isinstance(adjoint, diffrax.BacksolveAdjoint)
+    if is_backsolve and not is_given and any(map(inspection.is_unset, settings)):
+        raise ValueError(
+            f"To solve backwards, BacksolveAdjoint needs tolerances for the root finder of "
+            f"{name_of(integrator.solver)}. Give an adaptive `stepsize_controller`, or a "
+            "`root_finder` with its own."
+        )

@@ -10,24 +10,18 @@ from jaxtyping import Array, Bool, Int
 from jaxfilter.backend import linalg, norms
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.loops import attempt_until, repeat
-from jaxfilter.solvers import step_size
-from jaxfilter.solvers.integrator import ANY_ODE, Integrator, relative_tolerance
-from jaxfilter.solvers.stepper import take_step
-from jaxfilter.solvers.steps import Equation, State
+from jaxfilter.solvers import delegated, runge_kutta, step_size
+from jaxfilter.solvers.inspection import ANY_ODE
+from jaxfilter.solvers.integrator import Integrator, relative_tolerance
+from jaxfilter.solvers.steps import Equation, Solution, State
 from jaxfilter.spec.status import Status, first_failure, status_if
 
 
-class Solution(NamedTuple):
-    state: State
-    step: Lanes
-    """The step size with which to begin the next interval."""
-    status: Int[Array, " lanes"]
-    reached: Lanes
-    """The fraction of the interval that was solved."""
-
-
 class AfterStep(NamedTuple):
-    """Rewrites the state after each controlled step: `state, memory = apply(state, memory)`."""
+    """Rewrites the state after each controlled step: `state, memory = apply(state, memory)`.
+
+    It must only improve the conditioning, since steps that diffrax takes go without it.
+    """
 
     apply: Callable[[State, Array], tuple[State, Array]]
     memory: Array
@@ -52,12 +46,21 @@ def solve(
     args: Any,
     reverse: bool,
     after_step: AfterStep | None = None,
+    *,
+    t0: Lanes,
 ) -> Solution:
-    """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run."""
+    """Solve from time 0 to `span`, beginning with steps of size `step`; 0 skips a run.
+
+    `t0` is the model's time at the start, which a user's own solver or controller is shown.
+    """
+    if not runge_kutta.is_enough(integrator):
+        return delegated.solve_interval(
+            integrator, equation, state, span, step, args, reverse, t0=t0
+        )
     rtol, lanes, dtype = relative_tolerance(integrator, state), state.shape[-1], state.dtype
 
     def advance(t: Lanes, h: Lanes, y: State, args: Any) -> tuple[State, State | None]:
-        return take_step(
+        return runge_kutta.take_step(
             integrator,
             (equation, t, h, y, args),
             tolerance=lambda old, new: equation.tolerance(old, new, rtol),
@@ -71,7 +74,7 @@ def solve(
         def substep(index: Array, y: State) -> State:
             new, error = advance(index * h, h, y, args)
             # An implicit stage that did not converge reports an infinite error.
-            return new if error is None else jnp.where(jnp.isinf(error), jnp.nan, new)
+            return new if error is None else jnp.where(jnp.isinf(error), jnp.inf, new)
 
         state = repeat(substep, state, integrator.substeps)
         return Solution(state, step, jnp.zeros(1, jnp.int32), jnp.ones(1, dtype))
@@ -82,7 +85,8 @@ def solve(
         span, args = given
         left, length = 1 - now.reached, lax.stop_gradient(span)
         # Steps may be a twentieth longer than planned, if that saves one.
-        fraction, is_last = step_size.equal_steps(left, 0.95 * left * length / now.step)
+        needed = 0.95 * left * length / jnp.where(now.step > 0, now.step, 1)
+        fraction, is_last = step_size.equal_steps(left, needed)
         new, error = advance(span * now.reached, span * fraction, y, args)
         assert error is not None
         old, end, error = lax.stop_gradient((y, new, error))

@@ -44,8 +44,9 @@ def equal_steps(remaining: Lanes, needed: Lanes) -> tuple[Lanes, Bool[Array, " l
 def error_ratio(old: State, new: State, error: State, allowed: State, fraction: Lanes) -> Lanes:
     """The ratio r, which is not finite if the step was not. `allowed` is positive."""
     exempt = (old == 0) & (fraction <= _FIRST_MOVE)[None]
-    # Multiplying by zero keeps a NaN, and makes one of an infinity.
-    return norms.max_ratio(jnp.where(exempt, 0 * error, jnp.abs(error)) + 0 * new, allowed)
+    is_finite = jnp.isfinite(new) & jnp.isfinite(error)
+    counted = jnp.where(is_finite, jnp.where(exempt, 0, jnp.abs(error)), jnp.inf)
+    return norms.max_ratio(counted, allowed)
 
 
 def is_too_small(fraction: Lanes, position: Lanes) -> Bool[Array, " lanes"]:

@@ -1,10 +1,10 @@
-"""What a solver's steps need of an equation dy/dt = f(t, y). Arrays have runs last."""
+"""What a solver needs of an equation dy/dt = f(t, y), and what it gives. Arrays have runs last."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend import stages
 from jaxfilter.backend.lanes import Lanes
@@ -30,17 +30,19 @@ class Equation(Protocol):
         ...
 
 
+class Solution(NamedTuple):
+    state: State
+    step: Lanes
+    """The step size with which to begin the next interval."""
+    status: Int[Array, " lanes"]
+    reached: Lanes
+    """The fraction of the interval that was solved."""
+
+
 def is_tiny(rate: Iterable[graph.Entry], limit: int = stages.TINY_RATE) -> bool:
     return stages.can_unroll([node.op for node in graph.walk(rate)], limit)
 
 
-def scaled_rate(
-    equation: Equation, t: Array, h: Array, y: Vector, args: Any, unit: Vector
-) -> Callable[[Any, Vector], Vector]:
-    """One run's step in scaled variables: dz/ds = h f(t + s h, y + unit z) / unit."""
-
-    def rate(s: Any, z: Vector) -> Vector:
-        point = jax.tree.map(lambda array: array[..., None], (t + s * h, y + unit * z, args))
-        return h * joined(equation.rate(*point), 1)[:, 0] / unit
-
-    return rate
+def rate_of_one_run(equation: Equation, t: Array, y: Vector, args: Any) -> Vector:
+    point = jax.tree.map(lambda array: array[..., None], (t, y, args))
+    return joined(equation.rate(*point), 1)[:, 0]

@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
-    `EXTERNAL_FAILURE` and `TIMES_UNRESOLVED`.
+    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED` and `OUTSIDE_STEP_TIMES`.
     """
 
     OK = 0
@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     SERIES_DIVERGED = 12
     EXTERNAL_FAILURE = 13
     TIMES_UNRESOLVED = 14
+    OUTSIDE_STEP_TIMES = 15
 
     @property
     def explanation(self) -> Diagnosis:
@@ -77,6 +78,10 @@ _EXPLANATIONS = {
             IMPLICIT_SOLVER,
             Option("Integrator", "max_steps"),
         ),
+    ),
+    Status.OUTSIDE_STEP_TIMES: Diagnosis(
+        "the next interval is not within the times of the StepTo controller.",
+        "Give it times from the prior's to the last that is sampled or asked for.",
     ),
     Status.INDEFINITE: Diagnosis(
         "the covariance lost positive definiteness.",

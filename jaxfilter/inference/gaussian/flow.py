@@ -58,9 +58,8 @@ class MomentFlow:
             refactor = functools.partial(_refactor, equation)
             after_step = AfterStep(refactor, equation.variances(start))
         state, args = layout.concatenated(start), (constants, segment)
-        solution = solve(
-            self.integrator, equation, state, segment.span, step, args, reverse, after_step
-        )
+        problem = (equation, state, segment.span, step, args)
+        solution = solve(self.integrator, *problem, reverse, after_step, t0=segment.start)
         end = equation.split(solution.state)
         return end._replace(cov=algebra.storage.packed(end.cov)), solution
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.stages import TINY_NOISY_RATE, shared_by_stages
 from jaxfilter.solvers.steps import State, is_tiny
@@ -25,6 +26,7 @@ HIGH_ORDER = 4
 """A solver of a lower order gets a constant noise on each piece, as it can follow no other."""
 
 _WHITE, _INITIAL, _FROZEN = "white", "initial", "frozen"
+_SHARE_OF_STATE = 1e-3
 _SWITCHES = ("sign", "floor", "ceil", "lt", "le", "gt", "ge")
 
 
@@ -54,6 +56,9 @@ class Piece(NamedTuple):
     initial: State | None = None
     frozen: Bool[Array, " lanes"] | None = None
     """Whether the diffusion is held at its value for `initial`, the piece's first state."""
+
+    def model_time(self, time: Lanes) -> Lanes:
+        return self.interval.symbols(self.begin + time)[TIME]
 
 
 class Field:
@@ -132,6 +137,11 @@ class Field:
             return [evaluate(self.rates) - _polynomial(args.forcing, time / args.length)]
         return evaluate.each(self.rates)
 
+    def tolerance(self, old: State, new: State, rtol: float) -> State:
+        """The error allowed over a step, before any share of the noise."""
+        of_state = _SHARE_OF_STATE * rtol + 4 * linalg.epsilon(old)
+        return of_state * jnp.abs(old) + rtol * jnp.abs(new - old)
+
     def noise_scale(self, time: Lanes, state: State, piece: Piece) -> State:
         """The rough standard deviation that a piece's noise adds, directly or through coupling."""
         if not self.w:
@@ -153,7 +163,8 @@ class Field:
         assert self.radicands is not None
         evaluate = self._evaluator(jnp.zeros_like(piece.begin), state, piece)
         value, variance, trend = evaluate(self.radicands)
-        rates = jnp.where(value > 0, (variance / value + jnp.abs(trend) / 5) / value, 0)
+        positive = jnp.where(value > 0, value, 1)
+        rates = jnp.where(value > 0, (variance / positive + jnp.abs(trend) / 5) / positive, 0)
         return jnp.nan_to_num(rates).max(axis=0), (value <= 0).any(axis=0)
 
     def _evaluator(self, time: Lanes, state: State, piece: Piece, **more: Array) -> Evaluator:

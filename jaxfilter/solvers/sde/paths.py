@@ -6,6 +6,7 @@ which would bias the noise: the solver takes smaller steps on the same polynomia
 piece is made shorter. Each run chooses its own pieces, so it depends on no other.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,20 +15,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxfilter.backend import linalg, streams
+from jaxfilter.backend import streams
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.streams import Seed
-from jaxfilter.solvers import step_size
-from jaxfilter.solvers.integrator import ANY_ODE, SUBSTEPS, Integrator, solver_option
+from jaxfilter.solvers import delegated, inspection, runge_kutta, step_size
+from jaxfilter.solvers.integrator import SUBSTEPS, Integrator, name_of, solver_option
 from jaxfilter.solvers.sde.field import HIGH_ORDER, Field, Interval, Piece
-from jaxfilter.solvers.stepper import take_step
 from jaxfilter.solvers.steps import State
 from jaxfilter.spec.messages import Diagnosis, Message
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import Equations
 
-_RTOL, _SHARE_OF_STATE = 1e-6, 1e-3
+_RTOL = 1e-6
 # The error estimate is random, so aim well below the tolerance.
 _SAFETY, _MAX_FACTOR = 0.7, 4.0
 # A step or a piece may be this much longer than planned, if that saves one.
@@ -77,10 +77,12 @@ class SDE:
         self, equations: Equations, integrator: Integrator, *, integrate_sensor: bool = False
     ) -> None:
         self.integrator, self.rtol = integrator, integrator.rtol or _RTOL
-        order = integrator.solver.order(ANY_ODE) or 1
+        order = integrator.solver.order(inspection.ANY_ODE) or 1
         self.controller = step_size.Controller(order, _SAFETY, _MAX_FACTOR)
         self.field = field = Field(equations, integrator.solver, order, integrate_sensor)
-        _check_solver(integrator, field, order)
+        if field.w:
+            _check_for_noise(integrator, field, order)
+        self.by_tableau = runge_kutta.is_enough(integrator)
         # The solver cannot see what the polynomial leaves out: the Lévy areas of noises that
         # depend on the state, and the iterated integrals that a chain of states takes.
         chained = field.w and (field.depth > 1 or field.noise_varies)
@@ -98,6 +100,8 @@ class SDE:
         self, path: Path, seed: Seed, constants: dict, interval: Interval, reverse: bool
     ) -> Path:
         """Cross an interval, which may have no length. A run that has failed stays as it is."""
+        if not (self.field.w or self.by_tableau):
+            return self._without_noise(path, constants, interval, reverse)
         span, zero = lax.stop_gradient(interval.span), jnp.zeros_like(path.step)
         alive, fixed = path.status == Status.OK, self.integrator.substeps is not None
         untried = jnp.isinf(path.step) | (not self.field.is_autonomous)
@@ -106,12 +110,13 @@ class SDE:
         width = self._width(begin, span, path.step)
         (state, _), end = attempt_until(
             _Progress.pending,
-            lambda state, control, args: self._attempt(state, control, args, reverse),
+            functools.partial(self._attempt, reverse=reverse),
             (path.state, None if self.field.radicands is None else path.state),
             _Progress(begin, width, zero, trial, path.step, path.draws, path.status),
             (seed, constants, interval),
             limit=2 * self.fewest if fixed else self.integrator.max_steps,
             reverse=reverse,
+            forwards=None if self.by_tableau else functools.partial(self._attempt, reverse=False),
         )
         status = first_failure(
             end.status,
@@ -121,10 +126,25 @@ class SDE:
         reached = jnp.where(alive, end.begin + end.passed * end.width, path.reached)
         return Path(state, end.step, end.draws, status, reached)
 
+    def _without_noise(
+        self, path: Path, constants: dict, interval: Interval, reverse: bool
+    ) -> Path:
+        """An ordinary equation, which diffrax can solve across the whole interval."""
+        alive, span, zero = path.status == Status.OK, interval.span, jnp.zeros(1, path.step.dtype)
+        piece, step = Piece(constants, interval, zero, span), jnp.where(alive, path.step, 0)
+        t0 = piece.model_time(zero)
+        end = delegated.solve_interval(
+            self.integrator, self.field, path.state, span, step, piece, reverse, t0=t0
+        )
+        is_finite = jnp.isfinite(end.state).all(axis=0) & ~jnp.isnan(span)
+        status = first_failure(path.status, end.status, status_if(~is_finite, Status.NOT_FINITE))
+        reached = jnp.where(alive, end.reached, path.reached)
+        return Path(end.state, jnp.where(alive, end.step, path.step), path.draws, status, reached)
+
     def _width(self, begin: Lanes, span: Lanes, step: Lanes) -> Lanes:
         """Equal pieces for the rest of the interval, so that it never ends with a sliver."""
         left = 1 - begin
-        count = jnp.ceil(left * span / (_STRETCH * step))
+        count = jnp.ceil(left * span / (_STRETCH * jnp.where(left > 0, step, 1)))
         return left / jnp.maximum(jnp.maximum(count, jnp.round(left * self.fewest)), 1)
 
     def _piece(self, initial: Any, now: _Progress, args: Any) -> tuple[Piece, Lanes]:
@@ -168,7 +188,7 @@ class SDE:
                 most = jnp.where(now.passed == 0, self.growth * planned, whole / 2)
                 step = jnp.where(crossed | now.trial, jnp.minimum(step, most), step)
             position = now.begin + now.passed * now.width
-            stalled = active & step_size.is_too_small(step / span, position)
+            stalled = active & step_size.is_too_small(step / jnp.where(active, span, 1), position)
         redraw = crossed | (active & now.trial)
         further = jnp.where(now.width == 1 - now.begin, 1, now.begin + now.width)
         begin = jnp.where(crossed, further, now.begin)
@@ -189,9 +209,11 @@ class SDE:
         """A step over this `part` of the piece and `fraction` of the interval; its error ratio."""
         time, old = passed * piece.length, lax.stop_gradient(state)
         noise = self.field.noise_scale(lax.stop_gradient(time), old, lax.stop_gradient(piece))
-        relative = _SHARE_OF_STATE * self.rtol + 4 * linalg.epsilon(state)
-        allowed = self.share_of_noise * noise + relative * jnp.abs(old) + self.integrator.atol
-        size = part * piece.length
+        allowed = self.share_of_noise * noise + self.field.tolerance(old, old, self.rtol)
+        allowed, size = allowed + self.integrator.atol, part * piece.length
+        take_step = runge_kutta.take_step
+        if not self.by_tableau:
+            take_step = functools.partial(delegated.take_step, t0=piece.model_time(time))
         new, error = take_step(
             self.integrator,
             (self.field, time, size, state - self.field.displacement(time, piece), piece),
@@ -204,21 +226,35 @@ class SDE:
         error = jnp.zeros_like(old) if error is None else lax.stop_gradient(error)
         if self.integrator.substeps is not None:
             # Only a step that is not finite fails.
-            return new, step_size.error_ratio(old, end, 0 * error, jnp.ones_like(old), fraction)
+            error = jnp.where(jnp.isfinite(error), 0, error)
+            return new, step_size.error_ratio(old, end, error, jnp.ones_like(old), fraction)
         allowed += self.rtol * jnp.abs(end - old) + jnp.finfo(old.dtype).tiny / self.rtol
         return new, step_size.error_ratio(old, end, error, allowed, fraction)
 
 
-def _check_solver(integrator: Integrator, field: Field, order: int) -> None:
-    solver, name = integrator.solver, type(integrator.solver).__name__
-    is_euler = isinstance(solver, diffrax.Euler)
-    for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
-    if for_noise and not (is_euler or isinstance(solver, diffrax.AbstractRungeKutta)):
+def _check_for_noise(integrator: Integrator, field: Field, order: int) -> None:
+    """Refuse what would be ignored under noise, or would give paths of another law."""
+    solver, name = integrator.solver, name_of(integrator.solver)
+    for option in ("stepsize_controller", "adjoint"):
+        if (value := getattr(integrator, option)) is not None:
+            raise ValueError(
+                f"Paths with process noise cannot take the {option} {type(value).__name__}, as "
+                "their steps are chosen together with the noise, and not by diffeqsolve. Give "
+                "them an Integrator with `rtol` or `substeps` alone."
+            )
+    is_euler = inspection.tableau_of(solver) is inspection.EULER
+    is_one_step = isinstance(solver, diffrax.Euler | diffrax.AbstractRungeKutta)
+    if inspection.is_for_noise(solver) and not is_one_step:
         raise ValueError(
             f"The noise is drawn as a smooth path, so simulation takes an ODE solver such as "
             f"Tsit5() or Kvaerno5(), or Euler() for Euler-Maruyama; got {name}."
         )
-    if field.w and order < HIGH_ORDER and integrator.substeps is None:
+    if inspection.has_memory(solver):
+        raise ValueError(
+            f"{name} remembers earlier steps, which tell it nothing once the noise is drawn anew. "
+            "Under process noise use a one-step solver such as Tsit5() or Kvaerno5()."
+        )
+    if order < HIGH_ORDER and integrator.substeps is None:
         cause = (
             f"Choosing steps under noise needs a solver of order {HIGH_ORDER} or more, got {name} "
             f"of order {order}."

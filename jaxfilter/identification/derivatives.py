@@ -39,7 +39,8 @@ class FirstThatWorks:
 
     def __init__(self, function: Callable[..., Any], method: AbstractFilter, *modes: Any) -> None:
         self._function, self.mode = function, modes[0]
-        self._others = list(modes[1:]) if _may_lack_a_mode(method) else []
+        is_built_in = type(method).__module__.startswith("jaxfilter.")
+        self._others = [] if is_built_in else list(modes[1:])
 
     def __call__(self, *args: Any) -> Any:
         while self._others:
@@ -49,9 +50,3 @@ class FirstThatWorks:
             except (TypeError, ValueError, NotImplementedError):
                 self.mode = self._others.pop(0)
         return self._function(self.mode, *args)
-
-
-def _may_lack_a_mode(method: AbstractFilter) -> bool:
-    """Whether the user wrote the filter's class, or chose the adjoint that differentiates it."""
-    adjoint = getattr(getattr(method, "integrator", None), "adjoint", None)
-    return adjoint is not None or not type(method).__module__.startswith("jaxfilter.")

@@ -44,10 +44,9 @@ def differentiable(solve: Solve, problem: Problem, adjoint: Any, *, reverse: boo
         )
         return jax.tree.map(lambda gradient: _nan_unless(is_sound, gradient), gradients)
 
-    if reverse:
-        with_gradient = eqx.filter_custom_vjp(forward)
-        with_gradient.def_fwd(forward_pass)
-        with_gradient.def_bwd(backward_pass)
+    with_gradient = eqx.filter_custom_vjp(forward)
+    with_gradient.def_fwd(forward_pass)
+    with_gradient.def_bwd(backward_pass)
     end, ok, others = with_gradient(problem) if reverse else forward(problem)
     return end, ok, jax.lax.stop_gradient(others)
 

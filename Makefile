@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests of one file share compiled programs, so each file stays in one process.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint check-docs benchmark
+.PHONY: demo test test-slow test-all test-lowest lint check-docs benchmark
 
 demo: $(VENV)/.with-core
 	$(BIN)/jaxfilter demo
@@ -18,6 +18,13 @@ test-slow: $(VENV)/.with-test
 
 test-all: $(VENV)/.with-test
 	$(PYTEST)
+
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet -c $(VENV)-lowest/lowest.txt --editable ".[test]"
+	touch $(VENV)-lowest/.with-test
+	$(MAKE) test VENV=$(VENV)-lowest
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

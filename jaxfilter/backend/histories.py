@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.lanes import VECTOR_WIDTH
 from jaxfilter.spec.checks import float_dtype
 
 # The bytes that a device holds at once, and the number of runs beyond which it is no faster.
 _CPU_LIMITS, _ACCELERATOR_LIMITS = (24e6, 512), (1e9, 65_536)
-_VECTOR_WIDTH = 8
 _AVERAGED_FLOATS, _FEWEST_AVERAGED = 8_000_000, 32
 
 
@@ -22,9 +22,18 @@ def runs_per_block(runs: int, floats_per_run: int) -> int:
     memory, most = _CPU_LIMITS if jax.default_backend() == "cpu" else _ACCELERATOR_LIMITS
     devices = jax.local_device_count()
     per_device = max(min(int(memory // (floats_per_run * float_dtype().itemsize)), most), 1)
-    unit = devices * (_VECTOR_WIDTH if per_device >= _VECTOR_WIDTH else 1)
+    unit = devices * (VECTOR_WIDTH if per_device >= VECTOR_WIDTH else 1)
     size = math.ceil(runs / math.ceil(runs / (per_device * devices)))
     return size if size < unit else math.ceil(size / unit) * unit
+
+
+def reusable_batch_size(runs: int) -> int:
+    """One of a few sizes, so that compiled code is reused. On a CPU a tiny batch gains nothing."""
+    if jax.default_backend() != "cpu":
+        return min(1 << (runs - 1).bit_length(), 4096)
+    if runs < 8:
+        return 1
+    return 16 if runs <= 64 else 32 * min(jax.local_device_count(), runs // 64)
 
 
 def blocks_to_average(runs: int, floats_per_run: int) -> int:

@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 Lanes = Float[Array, " lanes"]
 """A number for each run."""
 
+VECTOR_WIDTH = 8
+"""The lanes in a CPU's widest register, of which a block should hold a multiple."""
+
 
 def over_lanes(function: Callable[..., Any], *args: Any, axes: int = 1) -> Any:
     """Map a function of one run over the last `axes` axes, of which a size of 1 is shared."""

@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import VECTOR_WIDTH
 
 # On a CPU the points go in blocks. A solver's stages then stay in cache, and a point that needs
 # many steps holds up only its own block.
 _BLOCK_FLOATS, _FEWEST_LANES, _MOST_LANES = 8_000, 64, 256
-_VECTOR_WIDTH = 8
 # Up to this many rows, summing products is faster than a matrix product.
 _FEW_ROWS = 3
 
@@ -59,4 +59,4 @@ def _block_size(count: int, lanes: int, floats: int) -> int:
         return count
     most = min(max(_BLOCK_FLOATS // floats, _FEWEST_LANES), _MOST_LANES)
     size = math.ceil(count / math.ceil(count / max(most // lanes, 1)))
-    return size if lanes > 1 else math.ceil(size / _VECTOR_WIDTH) * _VECTOR_WIDTH
+    return size if lanes > 1 else math.ceil(size / VECTOR_WIDTH) * VECTOR_WIDTH

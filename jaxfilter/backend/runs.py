@@ -21,12 +21,12 @@ from jaxtyping import Array, PyTree
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.kernels import AbstractKernel, Cotangent, Plain, Tangent
+from jaxfilter.backend.lanes import VECTOR_WIDTH
 
 # The numbers that one block's belief may hold. On a CPU a solver's stages must stay in cache;
 # an accelerator wants every run at once, within its memory.
 _CPU_BLOCK_FLOATS, _CPU_LANES = 8_000, 64
 _ACCELERATOR_BLOCK_FLOATS = 16_000_000
-_VECTOR_WIDTH = 8
 # A gradient keeps all its intermediate values up to this many numbers in a loop's carries.
 _KEEP_ALL_FLOATS = 200_000
 
@@ -47,9 +47,9 @@ class _Plan:
         if platform == "cpu":
             limit = min(_CPU_BLOCK_FLOATS // self.floats_per_run, _CPU_LANES)
             # Too few lanes to fill a vector register only get in the way of the other axes.
-            limit = limit // _VECTOR_WIDTH * _VECTOR_WIDTH if limit >= 2 * _VECTOR_WIDTH else 1
+            limit = limit // VECTOR_WIDTH * VECTOR_WIDTH if limit >= 2 * VECTOR_WIDTH else 1
         lanes = math.ceil(runs / math.ceil(runs / limit))
-        return lanes if lanes < _VECTOR_WIDTH else math.ceil(lanes / _VECTOR_WIDTH) * _VECTOR_WIDTH
+        return lanes if lanes < VECTOR_WIDTH else math.ceil(lanes / VECTOR_WIDTH) * VECTOR_WIDTH
 
 
 def map_runs(

@@ -12,7 +12,7 @@ from jaxfilter.moments.monomials import Monomials
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.linearised import state_point
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, checked_model
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.instant import read_instant
 
@@ -32,8 +32,7 @@ def carleman_embedding(
         centre: The state about which to expand, or one number for all its components.
         max_size: Refuse an embedding with more states than this.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    checked_model(model)
     lifting.check_options(order, max_size)
     n = len(model.initial().mean)
     basis = lifting.monomials_within(n, order, max_size)

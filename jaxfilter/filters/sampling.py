@@ -15,6 +15,7 @@ from jaxfilter.inference.particles.recursion import KEY
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.solvers.sde import SDE
+from jaxfilter.spec.checks import is_typed_key
 from jaxfilter.spec.model import Model
 from jaxfilter.symbolic.equations import Equations
 
@@ -31,7 +32,7 @@ class AbstractSamplingFilter(AbstractFilter):
     def __check_init__(self) -> None:
         checked_integrator(self.integrator)
         key = self.key
-        is_typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        is_typed = is_typed_key(key)
         is_raw = eqx.is_array(key) and not is_typed and key.dtype == jnp.uint32
         if not (is_typed or is_raw):
             raise TypeError(f"key must be a random key, such as jax.random.key(0), got {key!r}.")

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.recursion import Constants
-from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.checks import float_dtype, is_typed_key
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.inputs import Ramp
 from jaxfilter.spec.model import Model
@@ -89,9 +89,7 @@ class _Leaves:
     def __init__(self, tree: Any) -> None:
         numbers, self.rest = eqx.partition(tree, eqx.is_array_like)
         leaves, self.structure = jax.tree.flatten(numbers)
-        self.generators = [
-            jax.random.key_impl(leaf) if _is_typed(leaf) else None for leaf in leaves
-        ]
+        self.generators = [jax.random.key_impl(a) if is_typed_key(a) else None for a in leaves]
         self.shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in _plain(tree)]
         self.tree = tree
 
@@ -114,13 +112,9 @@ class _Leaves:
         return _plain(belief)
 
 
-def _is_typed(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(tree: Any) -> tuple[Array, ...]:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_array_like))
-    arrays = (jax.random.key_data(a) if _is_typed(a) else jnp.asarray(a) for a in leaves)
+    arrays = (jax.random.key_data(a) if is_typed_key(a) else jnp.asarray(a) for a in leaves)
     # The cast removes JAX's weak types, which would change from one step to the next.
     return tuple(jax.lax.convert_element_type(array, array.dtype) for array in arrays)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.backend.batch_size import reusable_batch_size
+from jaxfilter.backend.histories import reusable_batch_size
 from jaxfilter.filters import AbstractFilter, AbstractStepFilter, ParticleFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.sampling import AbstractSamplingFilter

@@ -15,7 +15,7 @@ from jaxfilter.backend.runs import shared
 from jaxfilter.impulse import firing, options, plant, pulses
 from jaxfilter.impulse.belief import PulseStart
 from jaxfilter.impulse.controller import Controller
-from jaxfilter.impulse.schedule import Schedule, later_than, schedule_of
+from jaxfilter.impulse.schedule import Schedule, schedule_of
 from jaxfilter.inference import driver
 from jaxfilter.inference.recursion import Constants
 from jaxfilter.solvers.integrator import Integrator
@@ -162,7 +162,7 @@ def solve_with_sensor(control: Any, job: Job, sensor: Callable[[float, float], A
             )
         if int(schedule.status) != Status.TOO_MANY_FIRINGS or count == control.max_firings:
             return schedule
-        time = float(later_than(job.record.start, pulse.time).values)
+        time = float(job.record.start.later(pulse.time).values)
         intensity = float(pulse.intensity)
         name = f"The sensor's reading at t = {time:.12g}"
         reading = sensor(time, intensity)

@@ -171,7 +171,7 @@ def schedule_of(
 
     finished, truth = end.count - (end.phase == Phase.PULSING), estimate.diagnostics.get("truth")
     return Schedule(
-        _times=later_than(start, first(end.count, end.starts.time)),
+        _times=start.later(first(end.count, end.starts.time)),
         intensities=first(end.count, end.starts.intensity),
         count=end.count,
         effort=(end.starts.intensity**2).sum(axis=-1),
@@ -188,12 +188,6 @@ def schedule_of(
         _failure=estimate._failure,
         _floor=end.floor,
     )
-
-
-def later_than(start: Times, elapsed: Array) -> Times:
-    if start.low is None:
-        return Times(start.high + elapsed, None)
-    return Times(jnp.broadcast_to(start.high, elapsed.shape), start.low + elapsed)
 
 
 def checked(schedule: Schedule, throw: bool) -> Schedule:

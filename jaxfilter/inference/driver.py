@@ -14,7 +14,7 @@ from jaxfilter.inference.loop import History, Progress, run
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
 from jaxfilter.inference.timeline import Timeline, build_timeline
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, checked_model
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
@@ -61,8 +61,7 @@ class Result(NamedTuple):
 def prepare(
     method: Method, model: Model, data: Any, at: Times | None = None, *, smoothing: bool = False
 ) -> Problem:
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a jaxfilter.Model, got {type(model).__name__}.")
+    checked_model(model)
     if not isinstance(data, AbstractRecord):
         raise TypeError(
             f"Expected jaxfilter.Samples(ts, ys) or a jaxfilter.Signal, got {type(data).__name__}."

@@ -66,11 +66,8 @@ class Timeline(NamedTuple):
         """When each run failed, `reached` of the way past `passed` nodes, if it did."""
         edges = jax.lax.stop_gradient(Times.join([start, self.times]))
         index = jnp.minimum(passed, len(edges) - 2)
-        begin = edges[index]
-        further = jax.lax.stop_gradient(reached * (edges[index + 1] - begin))
-        if begin.low is None:
-            return Times(begin.high + further, None)
-        return Times(begin.high, begin.low + further)
+        length = edges[index + 1] - edges[index]
+        return edges[index].later(jax.lax.stop_gradient(reached * length))
 
 
 def with_runs(table: Float[Array, "*runs T k"]) -> Float[Array, "runs T k"]:

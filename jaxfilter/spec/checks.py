@@ -26,11 +26,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_typed_key(value: Any) -> bool:
+    """Whether this has the type of `jax.random.key`, and so holds no ordinary numbers."""
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_key(value: Any) -> bool:
     """Whether this is one JAX random key, typed or raw."""
-    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
-    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    return shape == () if is_typed else dtype == np.uint32 and shape in ((2,), (4,))
+    if is_typed_key(value):
+        return value.shape == ()
+    return getattr(value, "dtype", None) == np.uint32 and value.shape in ((2,), (4,))
 
 
 def as_host_floats(value: Any, name: str) -> Float[np.ndarray, "..."]:

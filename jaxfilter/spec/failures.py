@@ -40,6 +40,8 @@ class FilterError(_Diagnosed, RuntimeError):
     Attributes:
         status: The kind of failure.
         time: When it failed.
+        cause: What went wrong, in words.
+        remedy: What to try.
         partial: What the call would have returned with `throw=False`.
     """
 
@@ -60,7 +62,10 @@ class FilterError(_Diagnosed, RuntimeError):
 
 
 class FilterWarning(_Diagnosed, RuntimeWarning):
-    """A result needs care: some runs of a batch failed, say, or a figure is only approximate."""
+    """A result needs care: some runs of a batch failed, say, or a figure is only approximate.
+
+    Like a `FilterError`, it has a `cause` and a `remedy`.
+    """
 
 
 def listed(counts: Mapping[str, int]) -> str:

@@ -13,8 +13,8 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
-from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.jaxprs import bind, is_inexact, is_key
+from jaxfilter.spec.checks import is_traced, is_typed_key
+from jaxfilter.spec.jaxprs import bind, is_inexact
 
 # The Hessian of an EKF's likelihood takes third derivatives of the model.
 _HIGHEST_ORDER = 3
@@ -82,7 +82,7 @@ def _value(value: Any, order: int) -> Any:
         return [_value(item, order) for item in value]
     if is_traced(value):
         return object()
-    if isinstance(value, jax.Array) and is_key(value):
+    if isinstance(value, jax.Array) and is_typed_key(value):
         with jax.core.eval_context():
             return value.dtype, _value(jax.random.key_data(value), order)
     if isinstance(value, numbers.Number) or hasattr(value, "__array__"):

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.extend import core
+
+from jaxfilter.spec.checks import is_typed_key
 
 
 def bind(equation: Any, values: Sequence[Any]) -> list[Any]:
@@ -18,17 +19,13 @@ def bind(equation: Any, values: Sequence[Any]) -> list[Any]:
 def as_typed(atoms: Sequence[Any], values: Sequence[Any]) -> list[Any]:
     """Values in the types of the variables for which they stand."""
     return [
-        value if is_key(atom.aval) else jnp.asarray(value, dtype=atom.aval.dtype)
+        value if is_typed_key(atom.aval) else jnp.asarray(value, dtype=atom.aval.dtype)
         for atom, value in zip(atoms, values, strict=True)
     ]
 
 
 def is_inexact(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:

@@ -85,6 +85,11 @@ class Times(eqx.Module):
             return self.high - other.high
         return (self.high - other.high) + (self.low - other.low)
 
+    def later(self, elapsed: Float[Array, "..."]) -> "Times":
+        if self.low is None:
+            return Times(self.high + elapsed, None)
+        return Times(jnp.broadcast_to(self.high, elapsed.shape), self.low + elapsed)
+
     def order(self) -> Int[Array, " times"]:
         """The stable order that sorts these times."""
         return jnp.lexsort(jax.lax.stop_gradient(jax.tree.leaves(self)[::-1]))

@@ -22,8 +22,7 @@ def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse:
     n, lanes = equations.n, linalg.lane_count(args)
     seed = linalg.widen(streams.run_seeds(seed, numbers), lanes)
     normals = streams.normals(seed, streams.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
-    first = mean + linalg.matvec(linalg.square_root(linalg.symmetric(cov)), normals)
-    first = jnp.where(linalg.any_of(linalg.diagonal(cov) < 0)[None], jnp.nan, first)
+    first = mean + linalg.matvec(linalg.checked_root(cov), normals)
 
     def restarted(state: Array) -> Array:
         """The state, followed for a signal by the sensor's integral, reset to zero."""

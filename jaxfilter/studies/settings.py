@@ -10,8 +10,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jaxfilter.spec.checks import is_typed_key
 
 Settings = dict[str, dict[str, Any]]
 """Values by dotted name, in two groups: those `"given"`, and those left at their `"defaults"`."""
@@ -41,8 +42,7 @@ def agree(a: Settings, b: Settings, rtol: float) -> bool:
 def plain(value: Any) -> Any:
     """The value in the types that JSON has."""
     if eqx.is_array(value):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        array = np.asarray(jax.random.key_data(value) if is_typed_key(value) else value)
         if array.size > _LARGEST_ARRAY and array.dtype != object:
             return [list(array.shape), hashlib.sha256(array.tobytes()).hexdigest()]
         return plain(array.tolist())

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfilter.spec.checks import float_dtype, index_of, is_traced
+from jaxfilter.spec.checks import float_dtype, index_of, is_traced, is_typed_key
 from jaxfilter.spec.inputs import Inputs
-from jaxfilter.spec.jaxprs import is_key
 from jaxfilter.spec.model import Model, checked_model, functions_of, trace_model
 from jaxfilter.spec.tracing import sizes_hint, trace_function
 from jaxfilter.symbolic import graph, reader
@@ -153,7 +152,7 @@ def _parameter_symbols(arrays: list[Any]) -> tuple[list[Value], dict[str, Array]
 
 def _own_symbol(name: str, array: Any) -> tuple[Array, Node]:
     """An array in a form that the back end can lay out, and the node for the array itself."""
-    if is_key(array):
+    if is_typed_key(array):
         data = jax.random.key_data(array)
         wrap = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
         symbol = graph.symbol(name, data.shape)

@@ -5,8 +5,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.jaxprs import is_key
+from jaxfilter.spec.checks import float_dtype, is_typed_key
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.graph import Entries, Node
 
@@ -14,7 +13,7 @@ Value: TypeAlias = np.ndarray | Node
 
 
 def constant(value: Any) -> Value:
-    if hasattr(value, "dtype") and is_key(value):
+    if is_typed_key(value):
         return graph.call(lambda: value, [], value.shape, name="key", degree=0)
     return np.asarray(value)
 

@@ -15,6 +15,7 @@ import jaxfilter as jf
 jf.configure(cpu_devices=2)
 # Nearly all of the suite's time is compilation, of programs that then run for a millisecond.
 os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_configure(config):

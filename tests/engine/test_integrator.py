@@ -34,7 +34,7 @@ def end_of(integrator, model=LOGISTIC, t=1.0):
     "solver",
     [
         diffrax.Euler(),
-        diffrax.Heun(),
+        pytest.param(diffrax.Heun(), marks=pytest.mark.slow),
         diffrax.Tsit5(),
         pytest.param(diffrax.Bosh3(), marks=pytest.mark.slow),
         pytest.param(diffrax.Dopri8(), marks=pytest.mark.slow),
@@ -60,6 +60,7 @@ def test_the_error_follows_the_tolerance(rtol):
     assert rtol * 1e-6 < error < rtol / 10
 
 
+@pytest.mark.slow
 def test_gradient_through_hundreds_of_steps_in_one_interval():
     model = LOGISTIC.replace(
         drift=lambda t, x, u, p: p["k"] * jnp.array([x[1], -x[0]]),
@@ -112,6 +113,7 @@ def test_robertsons_gradient_against_radau():
     np.testing.assert_allclose(gradient, differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_through_implicit_steps():
     integrator = jf.Integrator(diffrax.Kvaerno3(), substeps=64)
     method, data = jf.EKF(integrator=integrator, square_root=False), jf.Samples([1], [np.nan], t0=0)

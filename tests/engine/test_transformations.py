@@ -49,7 +49,7 @@ def batch_of(runs):
     return RECORDS[choices], choices
 
 
-@each_case(quick=["UKF"])
+@each_case(quick=["UKF with fixed steps"], cases=CASES | {"UKF with fixed steps": FIXED})
 def test_hessian(case):
     hessian = jax.jit(jax.hessian(functools.partial(likelihood, case=case)))(POINT)
     expected = reference.second_differences(functools.partial(by_scipy, case=case), POINT)
@@ -57,18 +57,18 @@ def test_hessian(case):
 
 
 @pytest.mark.parametrize(
-    ("ours", "differences"),
+    ("ours", "differences", "tolerance"),
     [
-        (jax.grad, reference.central_differences),
-        pytest.param(jax.hessian, reference.second_differences, marks=pytest.mark.slow),
+        (jax.grad, reference.central_differences, 2e-6),
+        pytest.param(jax.hessian, reference.second_differences, 1e-4, marks=pytest.mark.slow),
     ],
     ids=["gradient", "Hessian"],
 )
-def test_derivatives_through_the_points_of_several_states(ours, differences):
+def test_derivatives_through_the_points_of_several_states(ours, differences, tolerance):
     given = {"case": UKF_ON_PENDULUM, "ts": PENDULUM_TS, "ys": PENDULUM_YS}
     derivative = jax.jit(ours(functools.partial(likelihood, **given)))(POINT)
     expected = differences(functools.partial(by_scipy, **given), POINT)
-    np.testing.assert_allclose(derivative, expected, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(derivative, expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -78,12 +78,16 @@ def test_derivatives_through_the_points_of_several_states(ours, differences):
 )
 def test_first_derivatives(transform):
     gradient = transform(functools.partial(likelihood, case=UKF))(POINT)
-    np.testing.assert_allclose(gradient, gradient_by_scipy(), rtol=1e-5)
+    np.testing.assert_allclose(gradient, gradient_by_scipy(), rtol=3e-6)
 
 
 @pytest.mark.parametrize(
     ("outer", "inner"),
-    [(jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd), (jax.jacfwd, jax.jacfwd)],
+    [
+        (jax.jacrev, jax.jacrev),
+        (jax.jacrev, jax.jacfwd),
+        pytest.param(jax.jacfwd, jax.jacfwd, marks=pytest.mark.slow),
+    ],
     ids=["rev-rev", "rev-fwd", "fwd-fwd"],
 )
 @pytest.mark.parametrize(
@@ -99,12 +103,18 @@ def test_second_derivatives_in_the_other_orders(integrator, outer, inner):
     np.testing.assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
 
 
-def test_gradients_inside_and_outside_vmap():
+@pytest.mark.parametrize(
+    "gradients",
+    [
+        jax.vmap(jax.grad(likelihood)),
+        pytest.param(jax.grad(lambda vs: jax.vmap(likelihood)(vs).sum()), marks=pytest.mark.slow),
+    ],
+    ids=["inside", "outside"],
+)
+def test_gradients_with_vmap(gradients):
     points = np.stack([POINT, 1.5 * POINT])
     expected = [gradient_by_scipy(v) for v in points]
-    inside = jax.jit(jax.vmap(jax.grad(likelihood)))(points)
-    outside = jax.jit(jax.grad(lambda points: jax.vmap(likelihood)(points).sum()))(points)
-    np.testing.assert_allclose([inside, outside], [expected] * 2, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(gradients)(points), expected, rtol=1e-5)
 
 
 def test_vmap_over_parameters_data_and_batches_across_devices():
@@ -122,25 +132,25 @@ def test_gradients_of_a_batch_across_devices_in_the_parameters_and_the_data():
     total = jax.jit(jax.grad(lambda v, ys: likelihood(v, ys[..., None], UKF).sum(), (0, 1)))
     in_parameters, in_data = total(POINT, batch)
     expected = np.array([gradient_by_scipy(ys=ys) for ys in RECORDS])
-    np.testing.assert_allclose(in_parameters, expected[choices].sum(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(in_parameters, expected[choices].sum(axis=0), rtol=3e-6)
     expected = [reference.central_differences(lambda y: by_scipy(POINT, y), ys) for ys in RECORDS]
-    np.testing.assert_allclose(in_data, np.array(expected)[choices], rtol=1e-5)
+    np.testing.assert_allclose(in_data, np.array(expected)[choices], rtol=3e-6)
 
 
 def test_arrays_that_the_user_has_placed():
     batch, choices = batch_of(700)
     batch, expected = batch[..., None], np.array([by_scipy(POINT, ys) for ys in RECORDS])[choices]
     on_one = jax.device_put(batch, jax.devices()[1])
-    np.testing.assert_allclose(likelihood(POINT, on_one), expected, rtol=1e-5)
+    np.testing.assert_allclose(likelihood(POINT, on_one), expected, rtol=1e-6)
     with jax.default_device(jax.devices()[1]):
-        np.testing.assert_allclose(jax.jit(likelihood)(POINT, on_one), expected, rtol=1e-5)
+        np.testing.assert_allclose(jax.jit(likelihood)(POINT, on_one), expected, rtol=1e-6)
 
     def own(check_vma):
         runs, mesh = PartitionSpec("own"), Mesh(jax.devices(), "own")
         specs = {"in_specs": runs, "out_specs": runs, "mesh": mesh, "check_vma": check_vma}
         return jax.jit(jax.shard_map(lambda ys: likelihood(POINT, ys), **specs))(batch)
 
-    np.testing.assert_allclose(own(False), expected, rtol=1e-5)
+    np.testing.assert_allclose(own(False), expected, rtol=1e-6)
     with pytest.raises(ValueError, match="check_vma=False"):
         own(True)
 

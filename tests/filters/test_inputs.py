@@ -29,16 +29,37 @@ def test_jumps_at_and_between_samples(method):
     np.testing.assert_allclose(estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0])
 
 
-@each({name: GAUSSIAN[name] for name in ("Kalman", "EKF")}, quick=["EKF"])
-def test_mixed_holds_for_each_run_and_their_gradient(method):
-    us = np.array([[1.0, 0.0], [2.0, 4.0], [3.0, 0.0]])
+US = np.array([[1.0, 0.0], [2.0, 4.0], [3.0, 0.0]])
+exact_and_numerical = each({name: GAUSSIAN[name] for name in ("Kalman", "EKF")}, quick=["EKF"])
 
-    def levels(us):
-        inputs = jf.Inputs([0, 0.5, 2], us, hold=("zero", "linear"))
-        return method.filter(TANK, jf.Samples([0, 2], np.zeros(2), inputs=inputs)).mean[..., -1, 0]
 
-    np.testing.assert_allclose(levels(np.stack([us, 2 * us])), [7.5, 15])
-    np.testing.assert_allclose(jax.grad(levels)(us), [[0.5, 0.25], [1.5, 1], [0, 0.75]], atol=1e-12)
+def last_level(us, method):
+    inputs = jf.Inputs([0, 0.5, 2], us, hold=("zero", "linear"))
+    return method.filter(TANK, jf.Samples([0, 2], np.zeros(2), inputs=inputs)).mean[..., -1, 0]
+
+
+@exact_and_numerical
+def test_mixed_holds_for_each_run(method):
+    np.testing.assert_allclose(last_level(np.stack([US, 2 * US]), method), [7.5, 15], rtol=1e-13)
+
+
+@pytest.mark.slow
+@exact_and_numerical
+def test_the_gradient_in_the_inputs(method):
+    expected = [[0.5, 0.25], [1.5, 1], [0, 0.75]]
+    np.testing.assert_allclose(jax.grad(last_level)(US, method), expected, rtol=0, atol=1e-12)
+
+
+def test_the_kalman_filter_follows_a_ramp_through_coupled_states():
+    """x'' + x = t, from rest."""
+    model = TANK.replace(
+        drift=lambda t, x, u, p: jnp.array([x[1], u[0] - x[0]]),
+        observe=lambda t, x, u, p: x[:1],
+        prior=jf.Gaussian([0, 0], np.eye(2)),
+    )
+    inputs = jf.Inputs([0, 2], [0, 2], hold="linear")
+    estimate = jf.KalmanFilter().filter(model, jf.Samples([2], [np.nan], inputs=inputs, t0=0))
+    np.testing.assert_allclose(estimate.mean[0], [2 - np.sin(2), 1 - np.cos(2)], rtol=1e-13)
 
 
 def test_the_kalman_filter_on_a_model_that_varies_in_time():

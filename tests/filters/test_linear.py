@@ -123,7 +123,7 @@ def test_random_models(method, model, seed):
     np.testing.assert_allclose(moved.log_likelihood, missing.log_likelihood, rtol=1e-5)
 
 
-@every_filter_of(quick=["Kalman", "square-root EKF", "UKF"], slow=["EKF", "Carleman"])
+@every_filter_of(quick=["Kalman", "UKF"], slow=["EKF", "square-root EKF", "Carleman"])
 def test_a_batch_equals_a_loop(method, model):
     batch = np.stack([random_problem(seed)[2] for seed in range(11)])
     together = run(method, model, ys=batch)
@@ -157,7 +157,7 @@ def gradient_by_differences(name):
     return {key: reference.central_differences(in_one(key), p[key]) for key in keys}
 
 
-@every_filter_of(quick=["Kalman", "EKF", "square-root EKF"], slow=["UKF", "Carleman"])
+@every_filter_of(quick=["Kalman", "square-root EKF"], slow=["EKF", "UKF", "Carleman"])
 def test_gradients_with_missing_values_and_exact_knowledge(method, model):
     data = jf.Samples(TS, WITH_GAPS)
     gradient = jax.jit(jax.grad(lambda p: method.log_likelihood(model.with_params(**p), data)))

@@ -197,7 +197,8 @@ def test_refusals(method, drift, message):
         unobserved(method, lambda t, x, u, p: drift(x), 1.0, 1.0, [1.0])
 
 
-def test_a_neural_network_in_the_drift():
+@pytest.mark.parametrize("with_gradient", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_neural_network_in_the_drift(with_gradient):
     net = eqx.nn.MLP(2, 2, 20, 1, activation=jnp.tanh, key=jax.random.key(0))
     model = model_of(pendulum).replace(drift=lambda t, x, u, p: p["net"](x), params={"net": net})
     (W, b), (V, c) = ((np.array(layer.weight), np.array(layer.bias)) for layer in net.layers)
@@ -210,12 +211,13 @@ def test_a_neural_network_in_the_drift():
         parts = (f, g, h, R, MEAN, COV, TS, YS)
         return reference.gaussian_filter(reference.at_the_mean, *parts).log_likelihood
 
-    value, gradient = eqx.filter_value_and_grad(
-        lambda net: jf.EKF().log_likelihood(model.with_params(net=net), jf.Samples(TS, YS))
-    )(net)
-    np.testing.assert_allclose(value, expected(c), rtol=1e-6)
-    differences = reference.central_differences(expected, c)
-    np.testing.assert_allclose(gradient.layers[1].bias, differences, rtol=1e-4)
+    def ours(net):
+        return jf.EKF().log_likelihood(model.with_params(net=net), jf.Samples(TS, YS))
+
+    np.testing.assert_allclose(ours(net), expected(c), rtol=1e-6)
+    if with_gradient:
+        gradient = eqx.filter_grad(ours)(net).layers[1].bias
+        np.testing.assert_allclose(gradient, reference.central_differences(expected, c), rtol=1e-4)
 
 
 def test_the_dense_routines_of_a_large_model():

@@ -58,6 +58,13 @@ def test_interpolated_rates_on_a_nonlinear_model(case):
     expected = by_scipy(case, YS[:, :1])
     np.testing.assert_allclose(estimate.mean, expected.mean, atol=1e-6)
     np.testing.assert_allclose(estimate.cov, expected.cov, atol=1e-6)
+    # The terms that the reference leaves out. Interpolation smooths away a sixth of each rise².
+    widths, rises, noise = np.diff(TS), np.diff(YS[:, 0]), POINT[2] ** 2
+    rest = np.sum(widths * rises**2 / 6 / noise + np.log(2 * np.pi * noise / widths)) / 2
+    np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood - rest, atol=1e-6)
+    # An innovation is judged as a sample of its interval.
+    explained = expected.innovation_cov[1:, 0, 0] - noise
+    np.testing.assert_allclose(estimate.innovation_cov[1:, 0, 0], explained + noise / widths, 1e-6)
 
 
 def test_smoothing_several_nonlinear_channels():
@@ -72,6 +79,7 @@ def test_smoothing_several_nonlinear_channels():
     np.testing.assert_allclose(estimate.cov, expected.smooth_cov, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_on_a_nonlinear_model():
     case, ys = CASES["UKF"], YS[:, :1]
 
@@ -117,11 +125,11 @@ def test_gradient_of_the_likelihood():
     def changed(v):
         return {"A": A * v[0], "R": R * v[1]}
 
-    found = jax.grad(lambda v: jf.EKF().log_likelihood(PLAIN.with_params(**changed(v)), signal))
+    gradient = jax.grad(lambda v: jf.EKF().log_likelihood(PLAIN.with_params(**changed(v)), signal))
     expected = reference.central_differences(
         lambda v: sampled_limit(PARAMS | changed(v)).log_likelihood, [1, 1]
     )
-    np.testing.assert_allclose(found(np.ones(2)), expected, atol=0.02)
+    np.testing.assert_allclose(gradient(np.ones(2)), expected, atol=0.02)
 
 
 def test_a_probe_with_laboratory_assays():
@@ -137,14 +145,15 @@ def test_a_probe_with_laboratory_assays():
     np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_sensor_converges_to_the_ito_equation():
     runs, steps, step, r = 32, 2**15, 2.0**-15, 0.25
     dys = 0.5 * step + np.sqrt(r * step) * np.random.default_rng(2).normal(size=(runs, steps))
     mean, var = np.full(runs, 0.7), np.full(runs, 0.2)
     for dy in dys.T:
-        slope = 1 + mean**2
-        mean = mean - mean * step + var * slope / r * (dy - (mean + mean**3 / 3) * step)
-        var = var + (0.25 - 2 * var - (var * slope) ** 2 / r) * step
+        jacobian = 1 + mean**2
+        mean = mean - mean * step + var * jacobian / r * (dy - (mean + mean**3 / 3) * step)
+        var = var + (0.25 - 2 * var - (var * jacobian) ** 2 / r) * step
     model = jf.Model(
         drift=lambda t, x, u, p: -x,
         diffusion=0.5,

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from linear_system import GAUSSIAN, NONLINEAR, each, hidden
-from scipy import integrate, optimize
+import reference
+from jax import lax
+from linear_system import GAUSSIAN, NONLINEAR, assert_matches, each, hidden
+from scipy import integrate, optimize, stats
 
 import jaxfilter as jf
 
@@ -36,11 +38,16 @@ def test_angles(method):
 
 
 def test_sigma_points_on_both_sides_of_the_cut():
+    """The angle follows a linear channel, for which no points are placed."""
+
+    def observe(x):
+        return jnp.array([x[0], jnp.arctan2(x[1], x[0])])
+
+    radar = still(observe, 0.01 * np.eye(2), [0, 0], np.eye(2), channel_angles=1)
+
     def seen_from(side):
-        bearing = still(
-            lambda x: jnp.arctan2(x[1:], x[:1]), 0.01, [side, 0], 0.01 * np.eye(2), channel_angles=0
-        )
-        return jf.UKF().filter(bearing, jf.Samples([0], [np.arctan2(0.1 * side, side)]))
+        model = radar.replace(prior=jf.Gaussian([side, 0], 0.01 * np.eye(2)))
+        return jf.UKF().filter(model, jf.Samples([0], [[side, np.arctan2(0.1 * side, side)]]))
 
     east, west = seen_from(1.0), seen_from(-1.0)
     np.testing.assert_allclose(west.mean, -east.mean, atol=1e-12)
@@ -61,6 +68,56 @@ def test_the_iterated_ekf_finds_the_mode():
     np.testing.assert_allclose(estimate.cov.item(), 1 / (1 + np.exp(2 * mode) / 0.01), rtol=1e-8)
 
 
+def test_a_sensor_with_a_bearing_and_a_loop_that_runs_backwards():
+    """The EKF must read from the JAX code the function and Jacobian that NumPy gives."""
+    weights, mean, ys = np.array([0.5, -1.0, 2.0]), np.array([0.8, 0.6]), np.array([[0.5, 1.0]])
+
+    def observe(x):
+        def horner(total, weight):
+            return total * x[0] + weight, None
+
+        return jnp.array([jnp.arctan2(x[1], x[0]), lax.scan(horner, 0.0, weights, reverse=True)[0]])
+
+    def in_numpy(t, x):
+        return np.array([np.arctan(x[1] / x[0]), weights @ x[0] ** np.arange(3)])
+
+    rest = (0.1 * np.eye(2), mean, np.eye(2))
+    expected = reference.gaussian_filter(
+        reference.at_the_mean, None, None, in_numpy, *rest, [0], ys
+    )
+    assert_matches(jf.EKF().filter(still(observe, *rest), jf.Samples([0], ys)), expected, 1e-13)
+
+
+def test_iterated_sigma_points_lie_on_the_last_posterior():
+    mean, cov, noise, y = np.zeros(1), np.eye(1), 0.1, np.array([3.0])
+    last = mean, cov
+    for _ in range(3):
+        value, cross, variance = reference.unscented(1, kappa=2).moments(np.exp, *last)
+        H = cross / last[1]
+        predicted, S = value + H @ (mean - last[0]), variance + H**2 * (cov - last[1]) + noise
+        last = reference.condition(mean, cov, y, predicted, cov * H, S)[:2]
+    estimate = jf.UKF(iterations=3).filter(still(jnp.exp, noise, mean, cov), jf.Samples([0], y))
+    np.testing.assert_allclose(estimate.mean[0], last[0], rtol=1e-13)
+    np.testing.assert_allclose(estimate.cov[0], last[1], rtol=1e-13)
+
+
+def test_the_smoother_goes_the_short_way_round_and_keeps_within_bounds():
+    """Two unrelated states: a wheel that turns through the cut, and a level that rises fast."""
+    model = jf.Model(
+        drift=lambda t, x, u, p: jnp.ones(2),
+        observe=lambda t, x, u, p: x,
+        noise_cov=np.eye(2),
+        prior=jf.Gaussian([2.0, 0.1], np.eye(2)),
+        state_angles=[0],
+        channel_angles=[0],
+        state_bounds={1: (0, None)},
+    )
+    data = jf.Samples([0, 1], [[np.nan, np.nan], [3.6 - 2 * np.pi, 0.1]])
+    smoothed = jf.KalmanFilter().smooth(model.replace(diffusion=np.eye(2)), data)
+    # Each first state moves by a third of the innovation, which would take the level below 0.
+    np.testing.assert_allclose(smoothed.mean[0], [2 + 0.6 / 3, 0], atol=1e-13)
+
+
 def test_a_gate_sets_an_outlier_aside_and_says_so():
     model = still(lambda x: x, [[1, 0.5], [0.5, 1]], [0, 0], np.eye(2))
     ys = np.array([[0.5, 0.1], [40.0, 0.3], [0.2, np.nan]])
@@ -68,7 +125,11 @@ def test_a_gate_sets_an_outlier_aside_and_says_so():
     clean = jf.EKF(gate=4.0).filter(model, jf.Samples([0, 1, 2], np.where(ys > 9, np.nan, ys)))
     np.testing.assert_array_equal(gated.rejected, ys > 9)
     np.testing.assert_allclose(gated.mean, clean.mean)
-    assert not clean.rejected.any() and gated.log_likelihood < clean.log_likelihood - 8
+    assert not clean.rejected.any()
+    # The outlier counts as a value on the gate.
+    sd = np.sqrt(clean.cov[0, 0, 0] + 1)
+    on_gate = stats.norm.logpdf(4 * sd, scale=sd)
+    np.testing.assert_allclose(gated.log_likelihood - clean.log_likelihood, on_gate, rtol=1e-13)
 
 
 def test_bounds_give_the_most_probable_point_within_them():

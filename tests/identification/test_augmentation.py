@@ -22,10 +22,10 @@ def test_linear_parameters_get_their_exact_posterior():
     posterior = np.linalg.inv(np.diag(sd**-2) + weighted @ sensitivities.T)
     shift = posterior @ weighted @ (np.asarray(data.ys)[:, 0] - mean)
     assert estimate.state_names == ("x0", "b", "x0_parameter")
-    assert estimate.mean[-1, 1:] == pytest.approx(np.add([*start.values()], shift))
-    assert estimate.cov[-1, 1:, 1:] == pytest.approx(posterior)
+    assert estimate.mean[-1, 1:] == pytest.approx(np.add([*start.values()], shift), rel=1e-11)
+    assert estimate.cov[-1, 1:, 1:] == pytest.approx(posterior, rel=1e-11)
     certain = jf.KalmanFilter().filter(joint.with_params(b_sd=0, x0_sd=0), data)
-    assert certain.log_likelihood == pytest.approx(log_density(data, **start))
+    assert certain.log_likelihood == pytest.approx(log_density(data, **start), rel=1e-12)
 
 
 def test_a_rate_is_learnt_as_a_logarithm():
@@ -51,7 +51,9 @@ def test_an_array_wanders_and_the_rest_is_kept():
     estimate = jf.KalmanFilter().filter(build(), jf.Samples([4.0], [np.nan], t0=0))
     assert estimate.state_names == ("x0", "c", "a[0]", "a[1]")
     assert estimate.mean[0] == pytest.approx(jnp.array([12, 0, 1, 2]))
-    assert estimate.std[0, 1:] ** 2 == pytest.approx(jnp.array([9, 1 + 4 * 0.25, 4 + 4 * 0.01]))
+    assert estimate.std[0, 1:] ** 2 == pytest.approx(
+        jnp.array([9, 1 + 4 * 0.25, 4 + 4 * 0.01]), rel=1e-12
+    )
     assert build().state_bounds == ((0, (0, np.inf)),)
     assert jax.tree.structure(build()) == jax.tree.structure(build())
 

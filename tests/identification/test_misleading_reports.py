@@ -27,7 +27,7 @@ def test_a_fit_without_the_hessian_leaves_a_plateau(monkeypatch):
     model = level(lambda t, x, u, p: x + 10 * jnp.exp(-p["E"]), E=30.0)
     fit = jf.fit(model, jf.Samples(TS, YS), {"E": jf.Positive()}, std_errors=False)
     assert fit.converged
-    assert fit.params["E"] == pytest.approx(np.log(10 / YS.mean()), rel=1e-3)
+    assert fit.params["E"] == pytest.approx(np.log(10 / YS.mean()), rel=1e-5)
 
 
 @pytest.mark.parametrize(("usual", "other"), [(False, True), (np.array([0]), np.array([1]))])
@@ -57,7 +57,7 @@ def test_the_time_of_a_switch_is_not_left_at_its_start():
 def test_factors_that_start_at_zero_leave_their_saddle():
     model = level(lambda t, x, u, p: x + p["a"] * p["b"], a=0.0, b=0.0)
     fit = jf.fit(model, jf.Samples(TS, YS), {"a": jf.Real(), "b": jf.Real()}, warn=False)
-    assert fit.params["a"] * fit.params["b"] == pytest.approx(YS.mean(), rel=1e-4)
+    assert fit.params["a"] * fit.params["b"] == pytest.approx(YS.mean(), rel=1e-7)
 
 
 def nearly_a_ridge():
@@ -70,6 +70,7 @@ def test_a_strong_correlation_is_not_rounded_to_one():
     assert f"({-x.mean() / np.sqrt(np.mean(x**2)):.5f})" in nearly_a_ridge().summary()
 
 
+@pytest.mark.slow
 def test_a_ridge_in_float32_is_not_blamed_on_the_data_alone():
     with jax.enable_x64(False):
         assert "float32" in nearly_a_ridge().warnings[0]

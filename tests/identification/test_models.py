@@ -40,7 +40,7 @@ def test_the_search_backs_away_from_a_blow_up():
     data = jf.Samples(ts, ys)
     for start in (0.1, 0.6, 1.5):
         fit = jf.fit(model.with_params(k=start), data, {"k": jf.Positive()}, filter=jf.UKF())
-        assert fit.converged and fit.params["k"] == pytest.approx(best, rel=1e-5)
+        assert fit.converged and fit.params["k"] == pytest.approx(best, rel=2e-7)
     with pytest.raises(jf.FilterError, match="The fit cannot begin"):
         jf.fit(model.with_params(k=3.0), data, {"k": jf.Bounded(2, 5)}, filter=jf.UKF())
 
@@ -90,8 +90,16 @@ def test_chosen_entries_of_an_array_match_linear_regression():
     columns = us[:, ::2]
     first, last = np.linalg.lstsq(columns, ys + 2 * us[:, 1])[0]
     assert fit.labels == ("w[0]", "w[2]") and fit.std_errors["w"][1] == 0
-    assert fit.params["w"] == pytest.approx([first, -2, last], rel=1e-6)
-    assert fit.covariance == pytest.approx(0.25 * np.linalg.inv(columns.T @ columns), rel=1e-5)
+    assert fit.params["w"] == pytest.approx([first, -2, last], rel=1e-10)
+    assert fit.covariance == pytest.approx(0.25 * np.linalg.inv(columns.T @ columns), rel=1e-9)
+
+    # Under a correlated prior, the fixed entry tells about the free ones too.
+    prior = jf.Gaussian([0.5, -1.0, 2.0], 0.01 * (np.eye(3) + 1))
+    fit = jf.fit(model, data, {"w": jf.Real(where=[True, False, True])}, priors={"w": prior})
+    precision = np.linalg.inv(prior.cov)
+    matrix, vector = us.T @ us / 0.25 + precision, us.T @ ys / 0.25 + precision @ prior.mean
+    mode = np.linalg.solve(matrix[::2, ::2], vector[::2] + 2 * matrix[::2, 1])
+    assert fit.params["w"][::2] == pytest.approx(mode, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -39,19 +39,19 @@ def design(levels, **options):
 
 @pytest.mark.parametrize("every", [1, 3])
 def test_information_matches_the_dense_formula(every):
-    found = information(observed=(np.arange(60) % every == 0)[:, None])
+    result = information(observed=(np.arange(60) % every == 0)[:, None])
     exact = dense_information(LEVELS, slice(None, None, every))
     units = np.sqrt(np.outer(*[np.diagonal(exact)] * 2))
-    assert found.matrix / units == pytest.approx(exact / units, abs=0.06)
+    assert result.matrix / units == pytest.approx(exact / units, abs=0.06)
     errors = np.sqrt(np.diagonal(np.linalg.inv(exact)))
-    assert [*found.std_errors.values()] == pytest.approx(errors, rel=0.08)
+    assert [*result.std_errors.values()] == pytest.approx(errors, rel=0.08)
 
 
 def test_without_excitation_only_the_noise_informs():
-    found = information(0 * LEVELS)
-    assert [group.parameters for group in found.unidentified] == [("b",)]
-    assert np.isnan(found.std_errors["b"])
-    assert found.matrix[0, 0] == pytest.approx(dense_information(0 * LEVELS)[0, 0], rel=0.06)
+    result = information(0 * LEVELS)
+    assert [group.parameters for group in result.unidentified] == [("b",)]
+    assert np.isnan(result.std_errors["b"])
+    assert result.matrix[0, 0] == pytest.approx(dense_information(0 * LEVELS)[0, 0], rel=0.06)
 
 
 def test_a_ridge_shows_before_the_experiment():
@@ -62,9 +62,10 @@ def test_a_ridge_shows_before_the_experiment():
 def test_information_adds_up():
     once = information(runs=16)
     twice = information(runs=16, prior_information=once.matrix)
-    assert twice.covariance == pytest.approx(once.covariance / 2)
+    assert twice.covariance == pytest.approx(once.covariance / 2, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_correlated_channels_with_one_missing():
     def noise(p):
         return jnp.array([[1, p["c"], 0.2], [p["c"], 2, 0.1], [0.2, 0.1, 1]])
@@ -77,11 +78,11 @@ def test_correlated_channels_with_one_missing():
         params={"a": 1.0, "c": 0.8},
     )
     free, seen = dict.fromkeys(model.params, jf.Real()), np.array([True, True, False])
-    found = jf.fisher_information(model, np.arange(500), free, observed=seen)
+    result = jf.fisher_information(model, np.arange(500), free, observed=seen)
     inverse = np.linalg.inv([[1, 0.8], [0.8, 2]])
     turned = inverse @ [[0, 1], [1, 0]]
     exact = 500 * np.array([[1, 2] @ inverse @ [1, 2], np.trace(turned @ turned) / 2])
-    assert np.diagonal(found.matrix) == pytest.approx(exact, rel=0.05)
+    assert np.diagonal(result.matrix) == pytest.approx(exact, rel=0.05)
 
 
 @pytest.mark.slow
@@ -94,8 +95,8 @@ def test_a_stiff_plan_is_simulated_implicitly():
         params={"a": 1.0},
     )
     method = jf.KalmanFilter(integrator=jf.Integrator(solver=diffrax.Kvaerno5()))
-    found = jf.fisher_information(model, np.arange(5.0), {"a": jf.Real()}, filter=method)
-    assert found.std_errors["a"] == pytest.approx(0.5 / np.sqrt(4))
+    result = jf.fisher_information(model, np.arange(5.0), {"a": jf.Real()}, filter=method)
+    assert result.std_errors["a"] == pytest.approx(0.5 / np.sqrt(4))
 
 
 @pytest.mark.slow
@@ -103,14 +104,14 @@ def test_a_design_rivals_the_best_of_all_two_level_profiles():
     def volume(levels):
         return np.linalg.slogdet(dense_information(np.array(levels)))[1] / 8
 
-    found = design(0 * LEVELS)
-    levels = np.asarray(found.inputs.us)[:, 0]
+    result = design(0 * LEVELS)
+    levels = np.asarray(result.inputs.us)[:, 0]
     corners = [volume(corner) for corner in itertools.product([-1.0, 1.0], repeat=6)]
     assert np.abs(levels).max() <= 1 and volume(levels) > max(corners) - 0.05
     for index, move in itertools.product(range(6), (-0.1, 0.1)):
         assert volume(np.clip(levels + move * np.eye(6)[index], -1, 1)) < volume(levels) + 1e-3
-    assert "narrower by" in str(found)
-    assert found.plot().axes[0].lines[0].get_ydata()[:-1] == pytest.approx(levels)
+    assert "narrower by" in str(result)
+    assert result.plot().axes[0].lines[0].get_ydata()[:-1] == pytest.approx(levels)
     plt.close("all")
 
 
@@ -120,8 +121,8 @@ def test_a_design_keeps_fixed_values_and_follows_its_focus():
 
     low, high = np.full((6, 1), -1.0), np.full((6, 1), 1.0)
     low[2] = high[2] = LEVELS[2]
-    found = design(LEVELS, bounds=(low, high), criterion="A", focus="b")
-    levels = np.asarray(found.inputs.us)[:, 0]
+    result = design(LEVELS, bounds=(low, high), criterion="A", focus="b")
+    levels = np.asarray(result.inputs.us)[:, 0]
     assert levels[2] == LEVELS[2] and variance(levels) < 0.7 * variance(LEVELS)
 
 

@@ -41,6 +41,7 @@ def test_armadillo(data_dir, first_temperature):
         assert [*fit.std_errors.values()] == pytest.approx(errors, rel=0.15)
 
 
+@pytest.mark.slow
 def test_nile():
     file, table = jf.load_model(MODELS / "nile.toml"), nile.load().data
     published = {"q": 1469.1, "r": 15099}

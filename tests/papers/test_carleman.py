@@ -59,8 +59,10 @@ def test_the_lifted_prior_has_the_moments_that_quadrature_gives():
     values = np.asarray(jax.jit(jax.vmap(lifted))(points + SMOOTH.prior.mean[None]))
     weights = np.outer(weights, weights).ravel()
     prior = jf.carleman_embedding(SMOOTH, 3, centre=CENTRE).initial()
-    np.testing.assert_allclose(prior.mean, np.average(values, 0, weights), atol=1e-14)
-    np.testing.assert_allclose(prior.cov, np.cov(values.T, aweights=weights, ddof=0), atol=1e-14)
+    np.testing.assert_allclose(prior.mean, np.average(values, 0, weights), rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose(
+        prior.cov, np.cov(values.T, aweights=weights, ddof=0), rtol=1e-13, atol=1e-15
+    )
 
 
 def test_a_fixed_centre_is_the_sle_on_the_embedding():
@@ -121,7 +123,7 @@ def test_a_series_that_diverges_fails_and_closer_centres_mend_it():
     assert caught.value.status == jf.Status.SERIES_DIVERGED
     # Linearising misses the integral of the square, but the series is right, and must not fail.
     mended = method.filter(model, jf.Samples(0.2 * np.arange(1, 101), ys, t0=0.0))
-    np.testing.assert_allclose(mended.mean[-1], [1, 20, 0], atol=1e-3)
+    np.testing.assert_allclose(mended.mean[-1], [1, 20, 0], rtol=0, atol=1e-10)
 
 
 def test_an_embedding_that_is_too_large_is_refused_with_its_size():

@@ -51,10 +51,10 @@ def period(a, q=0.7, threshold=1.0, target=0.1):
 @pytest.mark.parametrize(("a", "q"), [(0.3, 0.7), (2.0, 0.1), (-0.2, 1.5), (-1.0, 1.42)])
 def test_impulses_recur_with_the_closed_form_period(a, q):
     plan, gap = control().run(SCALAR.with_params(a=a, q=q), 0, 10), float(period(a, q))
-    np.testing.assert_allclose(plan.times, np.arange(gap, 10, gap), rtol=1e-5)
-    np.testing.assert_allclose(plan.intensities, np.sqrt(R * (1 / 0.1 - 1)), rtol=1e-5)
-    np.testing.assert_allclose(plan.variance_after, 0.1, rtol=1e-9)
-    assert plan.effort == pytest.approx(9 * R * len(plan.times), rel=1e-5)
+    np.testing.assert_allclose(plan.times, np.arange(gap, 10, gap), rtol=1e-7)
+    np.testing.assert_allclose(plan.intensities, np.sqrt(R * (1 / 0.1 - 1)), rtol=1e-12)
+    np.testing.assert_allclose(plan.variance_after, 0.1, rtol=1e-12)
+    assert plan.effort == pytest.approx(9 * R * len(plan.times), rel=1e-12)
     assert plan.variance.max() < 1 + 1e-5
 
 
@@ -81,8 +81,8 @@ def test_firing_times_and_effort_have_the_closed_form_derivatives():
 
 def test_a_capped_train_spends_the_same_effort():
     plan = control(max_intensity=1.0).run(SCALAR, 0, 2)
-    np.testing.assert_allclose(plan.times, [period(0.3)] * 3, rtol=1e-5)
-    np.testing.assert_allclose(plan.intensities, [1, 1, 0.5], rtol=1e-5)
+    np.testing.assert_allclose(plan.times, [period(0.3)] * 3, rtol=1e-10)
+    np.testing.assert_allclose(plan.intensities, [1, 1, 0.5], rtol=1e-12)
     spaced = control(max_intensity=1.0, spacing=0.01).run(SCALAR, 0, 2)
     np.testing.assert_allclose(np.diff(spaced.times), 0.01)
     assert spaced.variance_after[-1] == pytest.approx(0.1) and spaced.effort > plan.effort
@@ -97,11 +97,12 @@ def test_a_train_that_cannot_keep_up_says_so():
 def test_too_many_firings_are_reported_and_the_rest_kept():
     with pytest.raises(jf.FilterError, match="max_firings = 60") as caught:
         control().run(SCALAR, 0, 100)
-    assert caught.value.time == pytest.approx(61 * float(period(0.3)), rel=1e-5)
+    assert caught.value.time == pytest.approx(61 * float(period(0.3)), rel=1e-7)
     partial = caught.value.partial
     assert len(partial.times) == 60 and not partial.ok and np.isnan(partial.variance[-1])
 
 
+@pytest.mark.slow
 def test_an_unreachable_target_names_the_direction():
     with pytest.raises(jf.FilterError, match=r"out of reach.*variance of 1, .* speed"):
         control(0.9, 0.5, watch=np.eye(2)).run(SPRING, 0, 1, ts=[1.0])
@@ -109,7 +110,7 @@ def test_an_unreachable_target_names_the_direction():
 
 def test_a_brief_excursion_between_reports_is_found():
     plan = control(0.9999, 0.5, watch=np.diag([1.0, 0.0])).run(SPRING, 0, 50, ts=[50.0])
-    np.testing.assert_allclose(plan.times, [np.arcsin(np.sqrt(0.9999))], rtol=1e-3)
+    np.testing.assert_allclose(plan.times, [np.arcsin(np.sqrt(0.9999))], rtol=5e-5)
 
 
 def test_a_users_sensor_is_called_once_for_each_pulse():
@@ -117,7 +118,7 @@ def test_a_users_sensor_is_called_once_for_each_pulse():
     run = control().run(SCALAR, 0, 4, sensor=lambda *call: calls.append(call) or 3.0)
     np.testing.assert_array_equal(calls, np.c_[run.times, run.intensities])
     predicted = np.exp(0.3 * period(0.3))
-    assert run.mean_after[0, 0] == pytest.approx(predicted + 0.9 * (3 - predicted), rel=1e-5)
+    assert run.mean_after[0, 0] == pytest.approx(predicted + 0.9 * (3 - predicted), rel=1e-10)
 
 
 def test_another_truth_is_matched_by_name_and_has_its_own_inputs():
@@ -133,11 +134,11 @@ def test_another_truth_is_matched_by_name_and_has_its_own_inputs():
     )
     options = {"key": jax.random.key(0), "ts": [1.0, 4.0]}
     run = control().run(model, 0, 4, truth=truth, **options)
-    np.testing.assert_allclose(run.states, [[7], [13]])
-    np.testing.assert_allclose(run.readings[:, 0], 6 + 2 * run.times)
+    np.testing.assert_allclose(run.states, [[7], [13]], rtol=1e-12)
+    np.testing.assert_allclose(run.readings[:, 0], 6 + 2 * run.times, rtol=1e-12)
     with pytest.raises(jf.FilterError) as caught:
         control().run(model, 0, 4, truth=truth.with_params(a=0.5), **options)
-    assert caught.value.time == pytest.approx(2, rel=1e-4)
+    assert caught.value.time == pytest.approx(2, rel=1e-5)
 
 
 def test_a_target_below_the_rounding_of_the_mean_is_not_blamed_on_the_sensor():
@@ -165,7 +166,7 @@ def test_in_closed_loop_it_keeps_the_bound_that_periodic_sampling_breaks():
 
 def test_a_wide_pulse_reaches_the_target_by_the_riccati_equation():
     plan = control(width=0.1).run(SCALAR, 0, 3)
-    np.testing.assert_allclose(plan.times, [period(0.3), 2 * period(0.3) + 0.1], rtol=1e-5)
+    np.testing.assert_allclose(plan.times, [period(0.3), 2 * period(0.3) + 0.1], rtol=2e-6)
     strength = float(plan.intensities[0]) ** 2 / (R * 0.1)
     end = solve_ivp(lambda t, P: 0.6 * P + 0.49 - strength * P**2, (0, 0.1), [1.0], rtol=1e-9)
     assert end.y[0, -1] == pytest.approx(0.1, rel=1e-4)
@@ -177,8 +178,8 @@ def test_the_jump_is_the_printed_one_even_where_the_covariance_is_singular(cov):
     m, y = np.array([1.0, 2.0]), np.array([0.5, 3.0])
     gain = cov @ np.linalg.inv(np.eye(2) + C.T @ F @ C @ cov) @ C.T @ F
     after = jf.impulse_jump(PAIR, jf.Gaussian(m, cov), y, 3.0)
-    np.testing.assert_allclose(after.mean, m + gain @ (3 * y - C @ m), atol=1e-12)
-    np.testing.assert_allclose(after.cov, cov - gain @ C @ cov, atol=1e-12)
+    np.testing.assert_allclose(after.mean, m + gain @ (3 * y - C @ m), rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(after.cov, cov - gain @ C @ cov, rtol=1e-12, atol=1e-12)
 
 
 def test_the_variance_falls_as_the_inverse_square_of_the_intensity():
@@ -202,7 +203,7 @@ def test_narrowing_pulses_converge_to_the_jump():
 def test_the_intensity_reaches_its_target(target):
     intensity = jf.impulse_intensity(PAIR, PAIR.prior, target)
     after = jf.impulse_jump(PAIR, PAIR.prior, [0, 0], intensity)
-    assert np.trace(after.cov) == pytest.approx(target, rel=1e-6)
+    assert np.trace(after.cov) == pytest.approx(target, rel=1e-10, abs=0)
     assert jf.impulse_intensity(PAIR, PAIR.prior, 3 + target) == 0
 
 

@@ -103,7 +103,7 @@ def test_a_linearised_model_is_the_tangent_and_keeps_its_parameters():
     linear = jf.linearise(model, 2.0).with_params(k=3.0)
     parts = (linear.drift, linear.diffusion, linear.observe, linear.noise_cov)
     values = [part(0.5, jnp.array([3.0]), None, linear.params).item() for part in parts]
-    assert values == pytest.approx([3 * (np.sin(2) + np.cos(2)) + 0.5, 2, 8 + 12, 5])
+    assert values == pytest.approx([3 * (np.sin(2) + np.cos(2)) + 0.5, 2, 8 + 12, 5], rel=1e-13)
 
 
 def test_bad_arguments_are_named():

@@ -36,8 +36,8 @@ def test_it_follows_the_printed_equations():
             x, Q = end.y[:n, -1], end.y[n:, -1].reshape(n, n)
         gain = Q @ C.T @ np.linalg.inv(C @ Q @ C.T + s["G"].T @ np.diag(s["R"]) @ s["G"])
         x, Q = x + gain @ (y - C @ x - s["D"]), Q - gain @ C @ Q
-        np.testing.assert_allclose(estimate.mean[k], x, atol=1e-5)
-        np.testing.assert_allclose(estimate.cov[k], Q, atol=1e-5)
+        np.testing.assert_allclose(estimate.mean[k], x, atol=2e-6)
+        np.testing.assert_allclose(estimate.cov[k], Q, atol=2e-6)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -46,7 +46,7 @@ def test_the_report_has_the_eigenvalues_of_the_kronecker_sum(seed):
     report = jf.SLE().assumption(jf.multiplicative_noise_model(**s, prior=jf.Gaussian(eye[0], eye)))
     extended = np.kron(eye, s["A"]) + np.kron(s["A"], eye) + sum(np.kron(B, B) for B in s["B"])
     rates = [np.linalg.eigvals(matrix).real.max() for matrix in (s["A"], extended)]
-    assert [report.mean_rate, report.second_moment_rate] == pytest.approx(rates)
+    assert [report.mean_rate, report.second_moment_rate] == pytest.approx(rates, rel=1e-12)
     assert report.holds == (max(rates) < 0)
 
 

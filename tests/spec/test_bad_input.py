@@ -110,6 +110,7 @@ def test_what_cannot_be_checked_under_jit_fails_the_run():
     assert not any([ok(ts[::-1], ys, 1.0), ok(ts, ys * np.inf, 1.0), ok(ts, ys, -0.1)])
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_configure_does():
     script = """
 import os, jax, jaxfilter as jf

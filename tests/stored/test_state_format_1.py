@@ -25,8 +25,6 @@ MODEL = jf.Model(
     state_names=["position", "speed"],
     channel_names=["gauge"],
 )
-# The numbers of the filters that wrote the files and never stopped.
-EXPECTED = json.loads((STORED / "state_format_1.json").read_text())
 FIXED = jf.Integrator(substeps=8)
 METHODS = {
     "extended": jf.EKF(),
@@ -48,10 +46,18 @@ def go_on(name, state):
     return state if name in ("ensemble", "particle") else state.predict(1.5).update(0.4)
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_format_1_opens_and_is_saved_the_same(name, tmp_path):
+REPEATS = ("carleman_fixed", "ensemble")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if n in REPEATS else n for n in METHODS]
+)
+def test_format_1_opens_and_goes_on(name, tmp_path):
+    """The expected numbers are those of the filter that wrote the file and never stopped."""
+    expected = json.loads((STORED / "state_format_1.json").read_text())[name]
     state = METHODS[name].restore(MODEL, path := STORED / f"state_format_1_{name}.npz")
-    np.testing.assert_allclose(numbers(state), EXPECTED[name]["saved"], rtol=1e-12)
+    np.testing.assert_allclose(numbers(state), expected["saved"], rtol=1e-12)
+    np.testing.assert_allclose(numbers(go_on(name, state)), expected["later"], rtol=1e-5)
     state.save(tmp_path / "again.npz")
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         assert set(old) == set(new)
@@ -60,14 +66,6 @@ def test_format_1_opens_and_is_saved_the_same(name, tmp_path):
                 np.testing.assert_allclose(new[key], old[key], 1e-12, 1e-14, strict=True)
             else:
                 np.testing.assert_array_equal(new[key], old[key], strict=True)
-
-
-@pytest.mark.parametrize(
-    "name", [n if n == "extended" else pytest.param(n, marks=pytest.mark.slow) for n in METHODS]
-)
-def test_format_1_goes_on(name):
-    state = METHODS[name].restore(MODEL, STORED / f"state_format_1_{name}.npz")
-    np.testing.assert_allclose(numbers(go_on(name, state)), EXPECTED[name]["later"], rtol=1e-5)
 
 
 def test_another_centre_or_a_later_format_is_refused(tmp_path):

@@ -49,7 +49,9 @@ def test_it_resumes_with_what_it_holds(path, tmp_path):
     truth = jf.simulate(MODEL, inputs=jf.Inputs([0.0, 1.2], [1.0, -1.0]), **RUNS)
     errors = np.asarray(METHOD.filter(MODEL, truth.data).mean - truth.states)[DONE:]
     assert study["right"].runs == 64
-    assert study["right"].rmse ** 2 == pytest.approx((STORED_MSE + np.mean(errors**2)) / 2)
+    assert study["right"].rmse ** 2 == pytest.approx(
+        (STORED_MSE + np.mean(errors**2)) / 2, rel=1e-11
+    )
     # A total that is added or renamed would cover only the later runs.
     resumed(tmp_path / "new.npz")
     with np.load(STORED) as old, np.load(tmp_path / "new.npz") as new:
@@ -57,6 +59,7 @@ def test_it_resumes_with_what_it_holds(path, tmp_path):
         assert all(old[name].shape == new[name].shape for name in old if "study/" not in name)
 
 
+@pytest.mark.slow
 def test_the_dictionary_keeps_every_key_with_its_kind_of_value(path):
     def kinds(value, name=""):
         if isinstance(value, dict):
@@ -69,6 +72,7 @@ def test_the_dictionary_keeps_every_key_with_its_kind_of_value(path):
     assert kinds(stored) <= kinds(resumed(path, bound=True).to_dict())
 
 
+@pytest.mark.slow
 def test_it_knows_a_model_by_what_it_computes(path):
     def drift(t, x, u, p):
         return jnp.sin(t) / 10 + (u - p["k"] * (2 * jax.nn.sigmoid(2 * x) - 1))

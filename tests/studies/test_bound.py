@@ -19,6 +19,7 @@ LINEAR = jf.Model(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "singular", "stiff", "units", "varying"])
 def test_it_is_the_kalman_covariance_on_a_linear_model(case):
     a, g, c, r, p0 = np.random.default_rng(1).normal(size=(5, 2, 2))
@@ -36,13 +37,13 @@ def test_it_is_the_kalman_covariance_on_a_linear_model(case):
         wave=0.8 * (case == "varying"),
     )
     inputs = jf.Inputs([0.0, 1.1], [1.0, 3.0])
-    found = jf.cramer_rao_bound(model, TS, key=KEY, runs=2, inputs=inputs, t0=0.0).cov
+    bound = jf.cramer_rao_bound(model, TS, key=KEY, runs=2, inputs=inputs, t0=0.0).cov
     method = jf.EKF(integrator=jf.Integrator(rtol=1e-9))
     exact = np.asarray(
         method.filter(model, jf.Samples(TS, np.zeros((4, 2)), inputs=inputs, t0=0.0)).cov
     )
     scale = np.sqrt(np.diagonal(exact, axis1=1, axis2=2))
-    error = np.abs(found - exact) / (scale[:, None] * scale[..., None])
+    error = np.abs(bound - exact) / (scale[:, None] * scale[..., None])
     assert error.max() < (0.02 if case == "varying" else 1e-6)
 
 
@@ -57,9 +58,9 @@ def test_it_matches_a_closed_form_with_a_nonlinear_drift_and_sensor():
     )
 
     def rate(t, cov):
-        cov, slope = cov.reshape(2, 2), np.array([[0, 0], [2.0, 0]])
+        cov, jacobian = cov.reshape(2, 2), np.array([[0, 0], [2.0, 0]])
         scatter = np.diag([4 * (1 + t), 0])
-        return (slope @ cov + cov @ slope.T + np.eye(2) - cov @ scatter @ cov).ravel()
+        return (jacobian @ cov + cov @ jacobian.T + np.eye(2) - cov @ scatter @ cov).ravel()
 
     cov, expected = np.eye(2), []
     for begin, t in zip([0, *TS], TS, strict=False):
@@ -67,8 +68,8 @@ def test_it_matches_a_closed_form_with_a_nonlinear_drift_and_sensor():
         fourth_moment = 1 + 6 * (1 + t) + 3 * (1 + t) ** 2
         cov = np.linalg.inv(np.linalg.inv(cov.reshape(2, 2)) + np.diag([0.09 * fourth_moment, 1]))
         expected.append(np.sqrt(np.diag(cov)))
-    found = jf.cramer_rao_bound(model, TS, key=KEY, runs=50_000, t0=0.0)
-    np.testing.assert_allclose(found.rmse_over_time_by_state, expected, rtol=0.015)
+    bound = jf.cramer_rao_bound(model, TS, key=KEY, runs=50_000, t0=0.0)
+    np.testing.assert_allclose(bound.rmse_over_time_by_state, expected, rtol=0.015)
 
 
 def test_it_refuses_models_whose_information_is_infinite():

@@ -90,14 +90,15 @@ def test_the_paired_standard_error_matches_the_jackknife(study):
     squares = np.stack([errors_of(m)[0] ** 2 for m in (METHODS["wrong"][1], MODEL)]).mean((2, 3))
     without = np.subtract(*np.sqrt((squares.sum(axis=1, keepdims=True) - squares) / (RUNS - 1)))
     gap = study.difference("wrong", "right")
-    assert gap.value == pytest.approx(study["wrong"].rmse - study["right"].rmse)
+    assert gap.value == pytest.approx(study["wrong"].rmse - study["right"].rmse, rel=1e-11)
     assert gap.se == pytest.approx(np.sqrt(RUNS - 1) * without.std(), rel=0.01)
     assert study.difference("right", "wrong") == (-gap.value, gap.se, RUNS)
     assert study.difference("right", "right") == (0, 0, RUNS)
 
 
+@pytest.mark.slow
 def test_the_block_size_changes_nothing(study):
-    np.testing.assert_allclose(statistics(study_of(block_size=7)), statistics(study), rtol=1e-8)
+    np.testing.assert_allclose(statistics(study_of(block_size=7)), statistics(study), rtol=1e-10)
 
 
 def test_new_parameters_and_keys_compile_nothing(study, compilations):
@@ -116,7 +117,7 @@ def test_failures_are_counted_and_left_out_aloud():
     assert sum(study.simulation_failures.values()) == (~simulated).sum() > 0
     assert study["bad"].failed == (simulated & ~finished).sum() > 0
     assert study["bad"].failed_runs == tuple(np.flatnonzero(simulated & ~finished)[:10])
-    assert study["bad"].rmse == pytest.approx(np.sqrt(np.mean(error[finished] ** 2)))
+    assert study["bad"].rmse == pytest.approx(np.sqrt(np.mean(error[finished] ** 2)), rel=1e-11)
     assert study["linear"].runs == simulated.sum()
     assert study.difference("bad", "linear").runs == finished.sum()
     assert "bad failed on" in str(study)
@@ -140,6 +141,7 @@ def test_exact_knowledge_has_no_degree_of_freedom_unless_it_is_wrong():
     assert certain.diverged == RUNS and certain.coverage == 0
 
 
+@pytest.mark.slow
 def test_true_states_are_matched_by_name_and_inputs_by_run():
     def drift(t, x, u, p):
         return jnp.array([0.0, u[0]])
@@ -171,6 +173,7 @@ def test_a_signal_is_filtered_consistently_and_meets_its_bound():
     np.testing.assert_allclose(study.bound.rmse_over_time_by_state, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_run_has_its_own_particles_at_any_block_size():
     method, data = jf.ParticleFilter(16, key=KEY), jf.Samples(TS, np.zeros((2, 20, 1)))
     first, second = (
@@ -245,6 +248,7 @@ def test_a_killed_study_resumes_with_the_same_result(study, tmp_path, monkeypatc
         assert firsts[:1] == expected
 
 
+@pytest.mark.slow
 def test_an_interrupt_saves_what_is_done(tmp_path, monkeypatch):
     def interrupted(self, first, stop, run=blocks.Blocks.run):
         if first == 14:

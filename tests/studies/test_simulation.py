@@ -88,17 +88,17 @@ def test_units_change_no_run(size, pace):
         m0=p["m0"] * unit,
         P0=p["P0"] * np.outer(unit, unit),
     )
-    found = jf.simulate(scaled, TS * pace, key=KEY, runs=RUNS).data.ys / unit
+    ours = jf.simulate(scaled, TS * pace, key=KEY, runs=RUNS).data.ys / unit
     expected = jf.simulate(LINEAR, TS, key=KEY, runs=RUNS).data.ys
     # A rounding that changes the number of a run's steps changes its noise.
-    assert np.isclose(found, expected, atol=1e-8).all(axis=(1, 2)).mean() > 0.999
+    assert np.isclose(ours, expected, atol=1e-8).all(axis=(1, 2)).mean() > 0.999
 
 
 def test_a_run_depends_only_on_the_key_and_its_number():
     batch, alone = jf.simulate(LINEAR, TS, key=KEY, runs=RUNS), jf.simulate(LINEAR, TS, key=KEY)
     assert alone.states.shape == (4, 2) and alone.status.shape == ()
-    np.testing.assert_allclose(alone.states, batch.states[0], rtol=1e-10)
-    np.testing.assert_allclose(alone.data.ys, batch.data.ys[0], rtol=1e-10)
+    np.testing.assert_allclose(alone.states, batch.states[0], rtol=1e-12)
+    np.testing.assert_allclose(alone.data.ys, batch.data.ys[0], rtol=1e-12)
     np.testing.assert_array_equal(
         jf.simulate(LINEAR, TS, key=jax.random.PRNGKey(0)).states, alone.states
     )
@@ -170,14 +170,15 @@ def forced_mean(t, k=2.0):
 def test_held_inputs_jump_where_they_should_and_angles_wrap():
     truth = jf.simulate(FORCED, [1.0, 2.0], t0=0.0, key=KEY, runs=RUNS, inputs=jf.Inputs(*STEPS))
     states = np.asarray(truth.states)
-    np.testing.assert_allclose(states[:, 0, 0], forced_mean(1.0), rtol=1e-6)
+    np.testing.assert_allclose(states[:, 0, 0], forced_mean(1.0), rtol=2e-7)
     variance = 0.25 * (1 - np.exp(-4 * 0.3)) / 4
     assert_drawn_from(states[:, 1, :1], forced_mean(2.0), np.array([[variance]]))
-    np.testing.assert_allclose(states[0, :, 1], np.array([4, 5]) - 2 * np.pi)
+    np.testing.assert_allclose(states[0, :, 1], np.array([4, 5]) - 2 * np.pi, rtol=1e-12)
     assert 3.1 < np.abs(truth.data.ys[..., 1]).max() <= np.pi
     assert truth.data.t0 == 0 and truth.data.inputs.us.shape == (4, 2)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_see_the_same_runs():
     def ends(k, ts):
         model, inputs = FORCED.with_params(k=k), jf.Inputs(*STEPS)
@@ -186,10 +187,10 @@ def test_jit_vmap_and_grad_see_the_same_runs():
         )
 
     ts, ks = np.array([1.0, 2.0]), jnp.array([2.0 - 1e-6, 2.0, 2.0 + 1e-6])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ends), (0, None)))(ks, ts)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(ends), (0, None)))(ks, ts)
     eager = jf.simulate(FORCED, ts, t0=0.0, key=KEY, runs=RUNS, inputs=jf.Inputs(*STEPS))
     assert values[1] == pytest.approx(float(eager.data.ys[:3, -1, 0].sum()), rel=1e-9)
-    assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-6, rel=1e-6)
+    assert gradients[1] == pytest.approx(float(values[2] - values[0]) / 2e-6, rel=1e-7)
 
 
 def test_a_signal_holds_the_integrals_of_the_sensor():
@@ -216,7 +217,7 @@ def test_a_run_that_blows_up_harms_no_other():
     np.testing.assert_allclose(truth.states[..., 0], exact, rtol=1e-4)
     failed = start[:, 0] > 0.5
     np.testing.assert_array_equal(truth.ok, ~failed)
-    np.testing.assert_allclose(truth.failure_time[failed], 1 / start[failed, 0], rtol=1e-4)
+    np.testing.assert_allclose(truth.failure_time[failed], 1 / start[failed, 0], rtol=1e-5)
     assert np.isnan(truth.data.ys[failed, -1]).all()
 
 
@@ -238,21 +239,22 @@ def test_an_implicit_solver_takes_robertsons_kinetics():
     prior, ts = jf.Gaussian([1, 0, 0], np.zeros((3, 3))), [1.0, 1e2, 1e4]
     model = jf.Model(drift=rates, observe=lambda t, x, u, p: x[0], noise_cov=1.0, prior=prior)
     integrator = jf.Integrator(solver=diffrax.Kvaerno5())
-    found = jf.simulate(model, ts, t0=0.0, key=KEY, integrator=integrator).states
+    ours = jf.simulate(model, ts, t0=0.0, key=KEY, integrator=integrator).states
     exact = scipy.integrate.solve_ivp(
         rates, (0, 1e4), [1, 0, 0], "Radau", ts, rtol=1e-9, atol=1e-14
     )
-    np.testing.assert_allclose(found, exact.y.T, rtol=1e-6)
+    np.testing.assert_allclose(ours, exact.y.T, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_with_clock_times_gives_the_runs_of_float64():
     ts = np.arange(4.0) / 8
     expected = np.asarray(jf.simulate(LINEAR, ts, key=KEY, runs=RUNS).states)
     with jax.enable_x64(False):
         truth = jf.simulate(LINEAR.replace(params=PARAMS), ts + 1.7e9, key=KEY, runs=500)
-        found = np.asarray(truth.states)
-    assert found.dtype == np.float32
-    assert np.isclose(found, expected[:500], atol=1e-4).all(axis=(1, 2)).mean() > 0.99
+        ours = np.asarray(truth.states)
+    assert ours.dtype == np.float32
+    assert np.isclose(ours, expected[:500], atol=1e-4).all(axis=(1, 2)).mean() > 0.99
 
 
 @pytest.mark.parametrize(

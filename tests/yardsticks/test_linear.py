@@ -3,7 +3,9 @@
 import dataclasses
 import warnings
 
+import diffrax
 import jax
+import nonlinear_system
 import numpy as np
 import pytest
 import reference
@@ -66,10 +68,10 @@ def test_innovations_are_those_of_the_kalman_filter(method):
     estimate = run(method)
     exact = assert_near_kalman(estimate)
     np.testing.assert_allclose(estimate.innovation_cov, exact.innovation_cov, atol=0.03)
-    np.testing.assert_allclose(estimate.observation_mean + estimate.innovation, NEAR)
+    np.testing.assert_allclose(estimate.observation_mean + estimate.innovation, NEAR, 1e-12)
     roots = np.linalg.cholesky(estimate.innovation_cov)
     whitened = np.linalg.solve(roots, np.asarray(estimate.innovation)[..., None])[..., 0]
-    np.testing.assert_allclose(estimate.standardised_innovation, whitened, atol=1e-9)
+    np.testing.assert_allclose(estimate.standardised_innovation, whitened, rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -84,7 +86,7 @@ def test_errors_over_keys_are_unbiased_and_as_small_as_the_count_promises(method
 
 
 def test_an_ensemble_is_exact_without_diffusion():
-    assert_near_kalman(run(ENSEMBLE, G=ZERO), G=ZERO, tol=1e-5)
+    assert_near_kalman(run(ENSEMBLE, G=ZERO), G=ZERO, tol=1e-6)
 
 
 @both
@@ -94,9 +96,9 @@ def test_units_do_not_matter(method, state, time):
     factors |= {"m0": state, "P0": state**2}
     scaled = run(method, ts=TS * time, **{k: PARAMS[k] * factor for k, factor in factors.items()})
     plain = run(method)
-    np.testing.assert_allclose(scaled.mean / state, plain.mean, atol=1e-6)
-    np.testing.assert_allclose(scaled.cov / state**2, plain.cov, atol=1e-6)
-    np.testing.assert_allclose(scaled.log_likelihood, plain.log_likelihood, atol=1e-6)
+    np.testing.assert_allclose(scaled.mean / state, plain.mean, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(scaled.cov / state**2, plain.cov, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(scaled.log_likelihood, plain.log_likelihood, rtol=0, atol=1e-12)
 
 
 @both
@@ -133,13 +135,18 @@ def test_effective_sample_size_matches_its_closed_form():
 def test_collapsed_weights_give_a_warning():
     with pytest.warns(jf.FilterWarning, match="nearly all the weight at t = 0,"):
         run(PARTICLE, R=1e-10 * np.eye(2))
+
+
+@pytest.mark.slow
+def test_collapsed_weights_on_line_give_one_warning():
     with pytest.warns(jf.FilterWarning, match="nearly all the weight at t = 0,"):
         state = PARTICLE.start(PLAIN).update([1e4, 1e4])
     with warnings.catch_warnings(action="error"):
         state.predict(0.1)
 
 
-@each({"particle": PARTICLE, "ensemble": ENSEMBLE}, quick=["particle"])
+@pytest.mark.slow
+@both
 def test_on_line_equals_the_whole_record_across_a_restart(method, tmp_path):
     ys = np.where([[True, True]] * 3 + [[False, False]] + [[True, False]] * 2, YS, np.nan)
     whole, state = run(method, ys=ys), method.start(PLAIN)
@@ -187,15 +194,16 @@ def test_gradients_are_finite_and_tend_to_the_kalman_filters(method, ys, changes
 
 def test_the_gradient_passes_through_resampling():
     """Without the weights' derivatives, which resampling must carry, it would be biased."""
-    method = jf.ParticleFilter(COUNT, key=KEY, resample_below=1, integrator=SMOOTH.integrator)
+    case, ts, ys = nonlinear_system.CASES["Kalman"], TS[:4] / 3, np.array([0.8, 0.6, 0.9, 0.4])
+    steps = jf.Integrator(diffrax.Euler(), substeps=8)
+    method = jf.ParticleFilter(COUNT, key=KEY, resample_below=1, integrator=steps)
 
-    def ours(b):
-        return method.log_likelihood(PLAIN.with_params(b=b), jf.Samples(TS / 4, NEAR))
+    def ours(v):
+        return method.log_likelihood(case.model().with_params(v=v), jf.Samples(ts, ys))
 
-    exact = reference.central_differences(
-        lambda b: reference.kalman(PARAMS | {"b": b}, TS / 4, NEAR).log_likelihood, PARAMS["b"]
-    )
-    np.testing.assert_allclose(jax.jit(jax.grad(ours))(PARAMS["b"]), exact, atol=0.03)
+    point = nonlinear_system.POINT
+    exact = reference.central_differences(lambda v: case.expected(ts, ys, v).log_likelihood, point)
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(point), exact, rtol=0.03, atol=0.1)
 
 
 @pytest.mark.slow

@@ -58,9 +58,9 @@ def test_noise_that_multiplies_the_state_is_itos(method):
 @both
 def test_drifts_and_held_inputs_match_closed_forms(method):
     mean, t = run_cases(method).mean[0], np.arange(3)
-    np.testing.assert_allclose(mean[:, RUNAWAY], 1 / (1 + t), rtol=1e-5)
-    np.testing.assert_allclose(mean[:, ROOT], (1 + t / 2) ** 2, rtol=1e-5)
-    np.testing.assert_allclose(mean[:, TANK], [0, 4, -96], atol=1e-9)
+    np.testing.assert_allclose(mean[:, RUNAWAY], 1 / (1 + t), rtol=2e-7)
+    np.testing.assert_allclose(mean[:, ROOT], (1 + t / 2) ** 2, rtol=1e-10)
+    np.testing.assert_allclose(mean[:, TANK], [0, 4, -96], rtol=0, atol=1e-11)
     np.testing.assert_allclose(mean[:, SQUARES], t, rtol=0.04)
 
 
@@ -91,7 +91,7 @@ def test_one_bad_run_harms_no_other(method):
     with pytest.warns(jf.FilterWarning, match="1 of 2 runs failed"):
         mixed = run_cases(method, signs=(-1, 1))
     assert mixed.ok.tolist() == [True, False]
-    assert mixed.failure_time[1] == pytest.approx(1, abs=1e-3)
+    assert mixed.failure_time[1] == pytest.approx(1, abs=1e-5)
     assert np.isnan(mixed.mean[1, -1]).all()
     np.testing.assert_array_equal(mixed.mean[0], run_cases(method).mean[0])
 

@@ -38,8 +38,10 @@ def test_a_filter_accepts_each_system(name, n, m):
 def test_a_coordinated_turn_is_a_circle_and_then_a_line():
     model = jf.systems.coordinated_turn()
     quarter = solve(model, [0, 100, 0, 0, 0.1], np.pi / 2 / 0.1).y[:, -1]
-    np.testing.assert_allclose(quarter, [1000, 0, 1000, 100, 0.1], atol=1e-6)
-    np.testing.assert_allclose(solve(model, [0, 3, 0, 4, 0], 10).y[:, -1], [30, 3, 40, 4, 0])
+    np.testing.assert_allclose(quarter, [1000, 0, 1000, 100, 0.1], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(
+        solve(model, [0, 3, 0, 4, 0], 10).y[:, -1], [30, 3, 40, 4, 0], rtol=1e-12
+    )
 
 
 def test_the_radar_reports_range_and_bearing():
@@ -54,19 +56,19 @@ def test_the_radar_reports_range_and_bearing():
 def test_van_der_pols_limit_cycle_has_its_known_period_and_amplitude():
     solution = solve(jf.systems.van_der_pol(), [2, 0], 40, events=lambda t, x: x[1])
     assert solution.t_events[0][-1] - solution.t_events[0][-3] == pytest.approx(
-        6.6632868593, rel=1e-7
+        6.6632868593, rel=1e-9
     )
-    assert abs(solution.y_events[0][-1, 0]) == pytest.approx(2.0086198609, rel=1e-7)
+    assert abs(solution.y_events[0][-1, 0]) == pytest.approx(2.0086198609, rel=1e-9)
     np.testing.assert_allclose(at(jf.systems.van_der_pol(1000), "drift", [2, 1]), [1, -3002])
 
 
 def test_the_reactor_conserves_mass_and_reaches_equilibrium():
     model = jf.systems.batch_reactor()
     path = solve(model, [0.5, 0.05, 0], 500).y
-    np.testing.assert_allclose([3, 1, 2] @ path, 1.55)
+    np.testing.assert_allclose([3, 1, 2] @ path, 1.55, rtol=1e-12)
     a, b, c = path[:, -1]
-    np.testing.assert_allclose([b * c / a, c / b**2], [0.5 / 0.05, 0.2 / 0.01], rtol=1e-6)
-    np.testing.assert_allclose(at(model, "drift", [1, 2, 3]), [-0.2, -1.34, 0.97])
+    np.testing.assert_allclose([b * c / a, c / b**2], [0.5 / 0.05, 0.2 / 0.01], rtol=1e-9)
+    np.testing.assert_allclose(at(model, "drift", [1, 2, 3]), [-0.2, -1.34, 0.97], rtol=1e-13)
     np.testing.assert_allclose(at(model, "observe", [1, 2, 3]), [6 * 32.84])
     assert len(model.state_bounds) == 3
     assert not jf.systems.batch_reactor(bounded=False).state_bounds

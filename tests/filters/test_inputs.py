@@ -25,8 +25,10 @@ def test_jumps_at_and_between_samples(method):
     inputs = jf.Inputs([0, 1, 1.5, 1.501, 3, 3.0001], us)
     estimate = method.filter(TANK, jf.Samples([1, 2, 3], np.zeros(3), inputs=inputs, t0=0))
     level = np.array([1, 4.5 - 2 * 0.499, 4.5 - 2 * 1.499])
-    np.testing.assert_allclose(estimate.mean[:, 0], level, rtol=1e-10)
-    np.testing.assert_allclose(estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0])
+    np.testing.assert_allclose(estimate.mean[:, 0], level, rtol=1e-11)
+    np.testing.assert_allclose(
+        estimate.observation_mean[:, 0], level + 100 * us[[1, 3, 4], 0], 1e-12
+    )
 
 
 US = np.array([[1.0, 0.0], [2.0, 4.0], [3.0, 0.0]])
@@ -66,7 +68,7 @@ def test_the_kalman_filter_on_a_model_that_varies_in_time():
     model = TANK.replace(drift=lambda t, x, u, p: -t * u[0] * x, prior=jf.Gaussian(1.0, 1.0))
     inputs = jf.Inputs([0, 1], [0, 1], hold="linear")
     estimate = jf.KalmanFilter().filter(model, jf.Samples([1], [np.nan], inputs=inputs, t0=0))
-    np.testing.assert_allclose(estimate.mean, np.exp(-1 / 3), rtol=1e-6)
+    np.testing.assert_allclose(estimate.mean, np.exp(-1 / 3), rtol=1e-7)
 
 
 @each({name: GAUSSIAN[name] for name in ("Kalman", "EKF", "UKF")}, quick=["Kalman"])

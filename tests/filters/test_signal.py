@@ -1,5 +1,7 @@
 """Continuous observations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -41,7 +43,7 @@ def test_on_a_linear_model_it_is_kalman_bucy(method, model):
     np.testing.assert_allclose(estimate.mean, mean, atol=1e-5)
     np.testing.assert_allclose(estimate.cov, cov, atol=1e-5)
     steady = linalg.solve_continuous_are(A.T, C.T, G @ G.T, R)
-    np.testing.assert_allclose(estimate.cov[-1], steady, atol=1e-5)
+    np.testing.assert_allclose(estimate.cov[-1], steady, atol=1e-6)
 
 
 TS = np.array([0, 0.3, 0.4, 1.0])
@@ -62,8 +64,10 @@ def test_interpolated_rates_on_a_nonlinear_model(case):
     widths, rises, noise = np.diff(TS), np.diff(YS[:, 0]), POINT[2] ** 2
     rest = np.sum(widths * rises**2 / 6 / noise + np.log(2 * np.pi * noise / widths)) / 2
     np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood - rest, atol=1e-6)
-    # An innovation is judged as a sample of its interval.
-    explained = expected.innovation_cov[1:, 0, 0] - noise
+    # An innovation is judged as a sample of its interval, by the linearised sensor.
+    sensor = functools.partial(case.system(np, POINT)[2], 0.0)
+    beliefs = zip(expected.mean[1:], expected.cov[1:], strict=True)
+    explained = np.ravel([case.rule.moments(sensor, m, P)[1] ** 2 / P for m, P in beliefs])
     np.testing.assert_allclose(estimate.innovation_cov[1:, 0, 0], explained + noise / widths, 1e-6)
 
 
@@ -198,7 +202,7 @@ def test_an_angle_is_interpolated_the_short_way_round():
     readings = np.stack([np.angle(np.exp(1j * ts)), np.full(11, np.nan)], axis=1)
     record = jf.Signal(ts, readings, samples=jf.Samples([1.2], [[np.nan, 1.2]]))
     estimate = jf.EKF().filter(wheel, record)
-    np.testing.assert_allclose(estimate.mean[:, 0], ts, atol=1e-6)
+    np.testing.assert_allclose(estimate.mean[:, 0], ts, rtol=0, atol=1e-11)
     camera = (figure := estimate.plot(record)).axes[-1]
     plt.close(figure)
     np.testing.assert_array_equal(camera.lines[-1].get_xydata(), [[1.2, 1.2]])

@@ -34,7 +34,7 @@ def test_angles(method):
     model = still(lambda x: x, 0.01, np.radians(179), 0.01, state_angles=[0], channel_angles=[0])
     estimate = method.filter(model, jf.Samples([0], [np.radians(-179)]))
     np.testing.assert_allclose(np.abs(np.degrees(estimate.mean)), 180)
-    np.testing.assert_allclose(np.degrees(estimate.innovation), 2)
+    np.testing.assert_allclose(np.degrees(estimate.innovation), 2, rtol=1e-12)
 
 
 def test_sigma_points_on_both_sides_of_the_cut():
@@ -50,8 +50,8 @@ def test_sigma_points_on_both_sides_of_the_cut():
         return jf.UKF().filter(model, jf.Samples([0], [[side, np.arctan2(0.1 * side, side)]]))
 
     east, west = seen_from(1.0), seen_from(-1.0)
-    np.testing.assert_allclose(west.mean, -east.mean, atol=1e-12)
-    np.testing.assert_allclose(west.log_likelihood, east.log_likelihood)
+    np.testing.assert_allclose(west.mean, -east.mean, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(west.log_likelihood, east.log_likelihood, rtol=1e-12)
 
 
 @each(with_options(GAUSSIAN, iterations=2), quick=["UKF"])
@@ -64,8 +64,8 @@ def test_iterating_does_not_use_a_sample_twice(method):
 def test_the_iterated_ekf_finds_the_mode():
     estimate = jf.EKF(iterations=20).filter(still(jnp.exp, 0.01, 0.0, 1.0), jf.Samples([0], [3.0]))
     mode = optimize.brentq(lambda x: x - np.exp(x) * (3 - np.exp(x)) / 0.01, 0, 2)
-    np.testing.assert_allclose(estimate.mean.item(), mode, rtol=1e-9)
-    np.testing.assert_allclose(estimate.cov.item(), 1 / (1 + np.exp(2 * mode) / 0.01), rtol=1e-8)
+    np.testing.assert_allclose(estimate.mean.item(), mode, rtol=1e-13)
+    np.testing.assert_allclose(estimate.cov.item(), 1 / (1 + np.exp(2 * mode) / 0.01), rtol=1e-13)
 
 
 def test_a_sensor_with_a_bearing_and_a_loop_that_runs_backwards():
@@ -145,7 +145,7 @@ def test_bounds_give_the_most_probable_point_within_them():
         inverse = np.linalg.inv(root)
         limits = ([0, 0, -np.inf, -np.inf], [np.inf, 1, 0.5, np.inf])
         expected = optimize.lsq_linear(inverse, inverse @ mean, limits, method="bvls").x
-        np.testing.assert_allclose(ours, expected, atol=1e-7)
+        np.testing.assert_allclose(ours, expected, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -188,8 +188,8 @@ def test_ill_conditioning(method):
         C = mpmath.matrix(SENSORS.tolist())
         gain = C.T * (C * C.T + mpmath.eye(2) * DELTA**2) ** -1
         mean, cov = gain * mpmath.ones(2, 1), mpmath.eye(3) - gain * C
-    np.testing.assert_allclose(estimate.cov[0], np.array(cov.tolist(), float), atol=1e-6)
-    np.testing.assert_allclose(estimate.mean[0], np.array(mean.tolist(), float)[:, 0], atol=1e-6)
+    np.testing.assert_allclose(estimate.cov[0], np.array(cov.tolist(), float), atol=2e-7)
+    np.testing.assert_allclose(estimate.mean[0], np.array(mean.tolist(), float)[:, 0], atol=2e-7)
 
 
 def test_ill_conditioning_without_the_square_root_is_reported():

@@ -99,7 +99,7 @@ def test_chosen_entries_of_an_array_match_linear_regression():
     precision = np.linalg.inv(prior.cov)
     matrix, vector = us.T @ us / 0.25 + precision, us.T @ ys / 0.25 + precision @ prior.mean
     mode = np.linalg.solve(matrix[::2, ::2], vector[::2] + 2 * matrix[::2, 1])
-    assert fit.params["w"][::2] == pytest.approx(mode, rel=1e-6)
+    assert fit.params["w"][::2] == pytest.approx(mode, rel=1e-9)
 
 
 @pytest.mark.slow

@@ -46,12 +46,7 @@ def go_on(name, state):
     return state if name in ("ensemble", "particle") else state.predict(1.5).update(0.4)
 
 
-REPEATS = ("carleman_fixed", "ensemble")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if n in REPEATS else n for n in METHODS]
-)
+@pytest.mark.parametrize("name", METHODS)
 def test_format_1_opens_and_goes_on(name, tmp_path):
     """The expected numbers are those of the filter that wrote the file and never stopped."""
     expected = json.loads((STORED / "state_format_1.json").read_text())[name]

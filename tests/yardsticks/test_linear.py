@@ -203,7 +203,7 @@ def test_the_gradient_passes_through_resampling():
 
     point = nonlinear_system.POINT
     exact = reference.central_differences(lambda v: case.expected(ts, ys, v).log_likelihood, point)
-    np.testing.assert_allclose(jax.jit(jax.grad(ours))(point), exact, rtol=0.03, atol=0.1)
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(point), exact, rtol=0.02, atol=0.06)
 
 
 @pytest.mark.slow

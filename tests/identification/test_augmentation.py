@@ -1,7 +1,6 @@
 """Parameters as states."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from identification.lag import FIRST_VARIANCE, MODEL, log_density, moments, record
@@ -50,9 +49,9 @@ def test_an_array_wanders_and_the_rest_is_kept():
 
     estimate = jf.KalmanFilter().filter(build(), jf.Samples([4.0], [np.nan], t0=0))
     assert estimate.state_names == ("x0", "c", "a[0]", "a[1]")
-    assert estimate.mean[0] == pytest.approx(jnp.array([12, 0, 1, 2]))
+    assert estimate.mean[0] == pytest.approx(np.array([12, 0, 1, 2]))
     assert estimate.std[0, 1:] ** 2 == pytest.approx(
-        jnp.array([9, 1 + 4 * 0.25, 4 + 4 * 0.01]), rel=1e-12
+        np.array([9, 1 + 4 * 0.25, 4 + 4 * 0.01]), rel=1e-12
     )
     assert build().state_bounds == ((0, (0, np.inf)),)
     assert jax.tree.structure(build()) == jax.tree.structure(build())

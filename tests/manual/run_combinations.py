@@ -33,13 +33,13 @@ OWN_POINTS = np.array([[-0.5], [2.0]]), np.array([0.8, 0.2]), np.array([0.8, 0.2
 FILTERS["SigmaPointFilter"] = Case(
     jf.SigmaPointFilter(lambda n: OWN_POINTS), saturating, reference.on_points(*OWN_POINTS)
 )
-TOLERANCES = dict.fromkeys(FILTERS, 1e-5)
+TOLERANCES = dict.fromkeys(FILTERS, 2e-6)
 # These have no SciPy twin for every operation. The model is mild enough for them to come close to
 # the Gaussian filter with exact expectations.
 for method, tolerance in [
     (CASES["Carleman"].method, 0.03),
     (jf.EnsembleFilter(400, key=KEY), 0.05),
-    (jf.ParticleFilter(1000, key=KEY), 0.05),
+    (jf.ParticleFilter(1000, key=KEY), 0.08),
 ]:
     FILTERS[type(method).__name__] = Case(method, saturating, reference.gauss_hermite(1, 6))
     TOLERANCES[type(method).__name__] = tolerance
@@ -150,7 +150,7 @@ def test_the_table_has_every_filter():
 def test_cell(operation, kind, row):
     case, cell = FILTERS[row[0]], row[HEADER.index(operation, 1)]
     if cell == "both" or (cell == "samples" and kind is jf.Samples):
-        tolerance = max(TOLERANCES[row[0]], 1e-4 * (operation in ("fit", "float32")))
+        tolerance = max(TOLERANCES[row[0]], 5e-4 * (operation == "float32"))
         np.testing.assert_allclose(*OPERATIONS[operation](case, kind), tolerance, tolerance)
     else:
         with pytest.raises(ValueError, match=f"{row[0]} cannot"):

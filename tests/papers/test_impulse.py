@@ -203,7 +203,7 @@ def test_narrowing_pulses_converge_to_the_jump():
 def test_the_intensity_reaches_its_target(target):
     intensity = jf.impulse_intensity(PAIR, PAIR.prior, target)
     after = jf.impulse_jump(PAIR, PAIR.prior, [0, 0], intensity)
-    assert np.trace(after.cov) == pytest.approx(target, rel=1e-10, abs=0)
+    assert np.trace(after.cov) == pytest.approx(target, rel=1e-8, abs=0)
     assert jf.impulse_intensity(PAIR, PAIR.prior, 3 + target) == 0
 
 

@@ -118,7 +118,8 @@ class Integral(jf.AbstractStepFilter):
 def test_the_public_steps_make_the_filter_that_they_come_from():
     estimate = Assembled().filter(MODEL, DATA)
     assert_same(estimate, by_scipy(reference.unscented(2, kappa=1)))
-    value, _, variance = reference.unscented(2, kappa=1)(lambda x: pendulum(np)[2](0, x), MEAN, COV)
+    rule = reference.unscented(2, kappa=1)
+    value, _, variance = rule.moments(lambda x: pendulum(np)[2](0, x), MEAN, COV)
     assert_allclose(estimate.innovation[0], YS[0] - value, atol=1e-14)
     assert_allclose(estimate.innovation_cov[0], variance + R, atol=1e-14)
 

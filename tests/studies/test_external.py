@@ -347,9 +347,9 @@ def test_the_way_out_and_back(study, truth, entries, tmp_path, suffix):
     path = tmp_path / f"runs.{suffix}"
     jf.write_runs(path, MODEL, TS, **GIVEN)
     file = exchange.read(path, ("ys", "states", "inputs", "channel_names"))
-    np.testing.assert_array_equal(file["ys"], truth.data.ys)
-    np.testing.assert_array_equal(file["states"], truth.states)
-    np.testing.assert_array_equal(file["inputs"], INPUTS.us)
+    # Older versions of pandas parse a number to within its last digits.
+    for name, written in {"ys": truth.data.ys, "states": truth.states, "inputs": INPUTS.us}.items():
+        np.testing.assert_allclose(file[name], written, rtol=1e-13 * (suffix == "csv"))
     assert file["channel_names"].tolist() == ["y0", "y1"]
     assert_alike(study_of({"file": stored(path, entries)})["file"], study["filterpy"], 1e-9)
 

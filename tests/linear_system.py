@@ -81,7 +81,7 @@ DISTINCT = ("Kalman", "EKF", "square-root EKF", "UKF", "Carleman")
 every_filter = every_filter_of(quick=DISTINCT, slow=[n for n in CASES if n not in DISTINCT])
 
 
-def assert_matches(estimate, expected, tol=2e-5):
+def assert_matches(estimate, expected, tol=2e-6):
     np.testing.assert_allclose(estimate.mean, expected.mean, atol=tol, rtol=tol)
     np.testing.assert_allclose(estimate.cov, expected.cov, atol=tol, rtol=tol)
     np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood, atol=tol, rtol=tol)

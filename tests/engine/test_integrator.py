@@ -101,8 +101,8 @@ def radau(k):
 def test_robertson_against_radau():
     estimate = STIFF.filter(ROBERTSON, jf.Samples(ROBERTSON_TS, ROBERTSON_YS))
     expected = radau(0.04)
-    np.testing.assert_allclose(estimate.mean, expected.mean, rtol=1e-5)
-    np.testing.assert_allclose(estimate.cov[:, 0, 0], expected.cov[:, 0, 0], rtol=1e-4)
+    np.testing.assert_allclose(estimate.mean, expected.mean, rtol=3e-6)
+    np.testing.assert_allclose(estimate.cov[:, 0, 0], expected.cov[:, 0, 0], rtol=5e-6)
 
 
 @pytest.mark.slow
@@ -110,7 +110,7 @@ def test_robertsons_gradient_against_radau():
     data = jf.Samples(ROBERTSON_TS, ROBERTSON_YS)
     gradient = jax.grad(lambda k: STIFF.log_likelihood(ROBERTSON.with_params(k=k), data))(0.04)
     differences = reference.central_differences(lambda k: radau(k).log_likelihood, 0.04)
-    np.testing.assert_allclose(gradient, differences, rtol=1e-3)
+    np.testing.assert_allclose(gradient, differences, rtol=3e-5)
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_implicit_steps_equal_diffrax(solver):
     term = diffrax.ODETerm(lambda t, x, args: x * (1 - x) * (1 + t))
     exact = type(solver)(root_finder=optimistix.Chord(1e-11, 1e-11), root_find_max_steps=99)
     expected = diffrax.diffeqsolve(term, exact, 0.0, 1.0, 0.125, jnp.array(0.1)).ys[0]
-    np.testing.assert_allclose(end_of(jf.Integrator(solver, substeps=8)), expected, rtol=1e-7)
+    np.testing.assert_allclose(end_of(jf.Integrator(solver, substeps=8)), expected, rtol=3e-8)
 
 
 def test_running_out_of_steps_names_the_remedy():

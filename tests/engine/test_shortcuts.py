@@ -52,7 +52,7 @@ def model_of(n, k=2.0):
 )
 def test_merged_points_equal_all_points(method, moments, n):
     expected = reference.gaussian_filter(moments, *chain(np), R, *prior(n), TS, YS)
-    assert_matches(method.filter(model_of(n), jf.Samples(TS, YS)), expected, 5e-6)
+    assert_matches(method.filter(model_of(n), jf.Samples(TS, YS)), expected, 2e-7)
 
 
 @pytest.mark.slow

@@ -241,7 +241,7 @@ def test_reactor_gradient_against_differences_of_a_scipy_filter():
     value, gradient = jax.jit(jax.value_and_grad(ours))(K)
     np.testing.assert_allclose(value, scipy_filter(K).log_likelihood, rtol=1e-6)
     expected = reference.central_differences(lambda K: scipy_filter(K).log_likelihood, K, 1e-4)
-    np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["filter", "gradient"])

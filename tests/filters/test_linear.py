@@ -42,9 +42,11 @@ def run(method, model, p=(), ts=TS, ys=YS, t0=None):
 def test_irregular_times(method, model):
     estimate, expected = run(method, model), reference.kalman(PARAMS, TS, YS)
     assert_matches(estimate, expected)
-    np.testing.assert_allclose(estimate.innovation_cov, expected.innovation_cov, atol=1e-5)
-    np.testing.assert_allclose(estimate.innovation + estimate.observation_mean, YS)
-    np.testing.assert_allclose(estimate.log_likelihood_terms.sum(), estimate.log_likelihood)
+    np.testing.assert_allclose(estimate.innovation_cov, expected.innovation_cov, atol=1e-6)
+    np.testing.assert_allclose(estimate.innovation + estimate.observation_mean, YS, rtol=1e-12)
+    np.testing.assert_allclose(
+        estimate.log_likelihood_terms.sum(), estimate.log_likelihood, rtol=1e-12
+    )
     np.testing.assert_array_equal(estimate.ts, TS)
     assert estimate.ok
 
@@ -61,7 +63,7 @@ def test_a_missing_value_leaves_the_other_sensor(method, model):
 @every_filter
 def test_the_prior_sits_at_t0(method, model):
     estimate = run(method, model, {"A": ZERO, "G": 3**0.5 * np.eye(2)}, TS + 5, YS * np.nan, 0.0)
-    np.testing.assert_allclose(estimate.cov[0], PARAMS["P0"] + 5 * 3 * np.eye(2), rtol=1e-7)
+    np.testing.assert_allclose(estimate.cov[0], PARAMS["P0"] + 5 * 3 * np.eye(2), rtol=1e-12)
     assert estimate.log_likelihood == 0
 
 
@@ -96,9 +98,9 @@ def test_units(method, model, time, units):
     estimate, plain = run(method, model, scaled, TS * time), run(method, model)
     exact = reference.kalman(PARAMS, TS, YS)
     np.testing.assert_allclose(estimate.mean / np.array(units), exact.mean, atol=1e-6)
-    np.testing.assert_allclose(estimate.mean / np.array(units), plain.mean, rtol=1e-7)
-    np.testing.assert_allclose(estimate.cov / np.outer(units, units), plain.cov, rtol=1e-7)
-    np.testing.assert_allclose(estimate.log_likelihood, plain.log_likelihood, rtol=1e-7)
+    np.testing.assert_allclose(estimate.mean / np.array(units), plain.mean, rtol=1e-11)
+    np.testing.assert_allclose(estimate.cov / np.outer(units, units), plain.cov, rtol=1e-11)
+    np.testing.assert_allclose(estimate.log_likelihood, plain.log_likelihood, rtol=1e-11)
 
 
 @every_filter
@@ -129,8 +131,8 @@ def test_a_batch_equals_a_loop(method, model):
     together = run(method, model, ys=batch)
     for index, ys in enumerate(batch):
         alone = run(method, model, ys=ys)
-        np.testing.assert_allclose(together.mean[index], alone.mean, atol=1e-8)
-        np.testing.assert_allclose(together.log_likelihood[index], alone.log_likelihood, atol=1e-8)
+        np.testing.assert_allclose(together.mean[index], alone.mean, rtol=0, atol=1e-11)
+        np.testing.assert_allclose(together.log_likelihood[index], alone.log_likelihood, 1e-12)
 
 
 @every_filter
@@ -139,8 +141,8 @@ def test_smoother(method, model):
     for change in ({}, *EXACT_KNOWLEDGE.values()):
         expected = reference.kalman(PARAMS | change, TS, ys)
         smoothed = method.smooth(model.with_params(**change), jf.Samples(TS, ys))
-        np.testing.assert_allclose(smoothed.mean, expected.smooth_mean, atol=3e-5, err_msg=change)
-        np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=3e-5, err_msg=change)
+        np.testing.assert_allclose(smoothed.mean, expected.smooth_mean, atol=2e-6, err_msg=change)
+        np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=1e-6, err_msg=change)
 
 
 WITH_GAPS = np.where([[0, 1], [1, 0], [1, 1], [0, 0], [0, 1], [0, 0]], np.nan, YS)
@@ -167,5 +169,5 @@ def test_gradients_with_missing_values_and_exact_knowledge(method, model):
         for key, expected in gradient_by_differences(name).items():
             scale = 1 + np.abs(expected).max()
             np.testing.assert_allclose(
-                ours[key], expected, atol=1e-3 * scale, err_msg=f"{key} with {name}"
+                ours[key], expected, atol=3e-5 * scale, err_msg=f"{key} with {name}"
             )

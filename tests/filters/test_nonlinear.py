@@ -66,15 +66,15 @@ def model_of(system):
 def test_against_scipy(method, moments, system):
     expected = reference.gaussian_filter(moments, *system(np), R, MEAN, COV, TS, YS)
     estimate = method.filter(model_of(system), jf.Samples(TS, YS))
-    assert_matches(estimate, expected, 5e-6)
-    np.testing.assert_allclose(estimate.observation_mean, expected.observation_mean, atol=5e-6)
-    np.testing.assert_allclose(estimate.innovation_cov, expected.innovation_cov, atol=5e-6)
+    assert_matches(estimate, expected, 5e-7)
+    np.testing.assert_allclose(estimate.observation_mean, expected.observation_mean, atol=3e-7)
+    np.testing.assert_allclose(estimate.innovation_cov, expected.innovation_cov, atol=3e-7)
 
 
 @each_case(quick=["polynomial", "mixed", "SLE", "Carleman"])
 def test_one_state_against_scipy(case):
     estimate = case.method.filter(case.model(), jf.Samples(TS, YS[:, 0]))
-    assert_matches(estimate, case.expected(TS, YS[:, 0]), 1e-6)
+    assert_matches(estimate, case.expected(TS, YS[:, 0]), 2e-7)
 
 
 @each_case(
@@ -90,15 +90,15 @@ def test_the_smoother_against_scipy(case):
     ys = YS[:, : len(case.model().initial().mean)]
     smoothed = case.method.smooth(case.model(), jf.Samples(TS, ys))
     expected = case.expected(TS, ys, smooth=True)
-    np.testing.assert_allclose(smoothed.mean, expected.smooth_mean, atol=1e-6)
-    np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=1e-6)
+    np.testing.assert_allclose(smoothed.mean, expected.smooth_mean, atol=3e-7)
+    np.testing.assert_allclose(smoothed.cov, expected.smooth_cov, atol=3e-7)
 
 
 def test_taylor_expansions_in_several_states():
     rule = reference.taylor(2, 3)
     expected = reference.gaussian_filter(rule, *pendulum(np), R, MEAN, COV, TS, YS)
     estimate = jf.PolynomialFilter(taylor_order=3).filter(model_of(pendulum), jf.Samples(TS, YS))
-    assert_matches(estimate, expected, 5e-6)
+    assert_matches(estimate, expected, 5e-7)
 
 
 @pytest.mark.slow
@@ -107,7 +107,7 @@ def test_polynomial_and_sigma_point_filters_agree_on_a_quadratic_drift():
     on_points = model.replace(drift=lambda t, x, u, p: model.drift(t, hidden(x), u, p))
     expected = jf.PolynomialFilter().filter(model, data)
     for method in (jf.UKF(), jf.CubatureFilter()):
-        assert_matches(method.filter(on_points, data), expected, 1e-9)
+        assert_matches(method.filter(on_points, data), expected, 1e-12)
     assert np.abs(jf.EKF().filter(model, data).mean - expected.mean).max() > 1e-3
 
 
@@ -129,7 +129,7 @@ PAPERS = {"mixed": jf.MixedFilter(), "Carleman": jf.CarlemanFilter(order=2)}
 def test_ito_noise_that_depends_on_the_state(method):
     estimate = unobserved(method, lambda t, x, u, p: 0 * x, 1, 0, [1], lambda t, x, u, p: x[None])
     np.testing.assert_allclose(estimate.mean, 1, rtol=1e-9)
-    np.testing.assert_allclose(estimate.cov, 1 if isinstance(method, jf.EKF) else np.e - 1, 1e-6)
+    np.testing.assert_allclose(estimate.cov, 1 if isinstance(method, jf.EKF) else np.e - 1, 1e-7)
 
 
 @each(NONLINEAR | PAPERS, quick=["UKF"])
@@ -138,7 +138,7 @@ def test_second_order_term_in_the_mean(method):
         method, lambda t, x, u, p: jnp.array([x[1] ** 2, 0]), [0, 0], np.eye(2), [2.0]
     )
     np.testing.assert_allclose(
-        estimate.mean[0], [0 if isinstance(method, jf.EKF) else 2, 0], atol=1e-9
+        estimate.mean[0], [0 if isinstance(method, jf.EKF) else 2, 0], rtol=0, atol=1e-12
     )
 
 
@@ -174,7 +174,7 @@ def test_one_bad_run_harms_no_other(method):
         return
     np.testing.assert_allclose(estimate.mean[0, :, 0], [-1, -2 / 3, -1 / 3], rtol=1e-6)
     np.testing.assert_allclose(estimate.mean[1, :, 0], [1, 2, np.nan], rtol=1e-6)
-    np.testing.assert_allclose(estimate.failure_time, [np.nan, 1], rtol=1e-4)
+    np.testing.assert_allclose(estimate.failure_time, [np.nan, 1], rtol=1e-6)
     assert np.isfinite(estimate.log_likelihood).tolist() == [True, False]
 
 
@@ -217,7 +217,7 @@ def test_a_neural_network_in_the_drift(with_gradient):
     np.testing.assert_allclose(ours(net), expected(c), rtol=1e-6)
     if with_gradient:
         gradient = eqx.filter_grad(ours)(net).layers[1].bias
-        np.testing.assert_allclose(gradient, reference.central_differences(expected, c), rtol=1e-4)
+        np.testing.assert_allclose(gradient, reference.central_differences(expected, c), rtol=1e-5)
 
 
 def test_the_dense_routines_of_a_large_model():

@@ -28,10 +28,10 @@ def test_estimates_at_requested_times(method):
     expected, where = with_unobserved(at)
     filtered, smoothed = method.filter(PLAIN, DATA, at=at), method.smooth(PLAIN, DATA, at=at)
     np.testing.assert_array_equal(filtered.ts, at)
-    np.testing.assert_allclose(filtered.mean, expected.mean[where], atol=1e-5)
-    np.testing.assert_allclose(smoothed.mean, expected.smooth_mean[where], atol=1e-5)
-    np.testing.assert_allclose(smoothed.cov, expected.smooth_cov[where], atol=1e-5)
-    np.testing.assert_allclose(smoothed.log_likelihood, expected.log_likelihood, rtol=1e-6)
+    np.testing.assert_allclose(filtered.mean, expected.mean[where], atol=1e-6)
+    np.testing.assert_allclose(smoothed.mean, expected.smooth_mean[where], atol=1e-6)
+    np.testing.assert_allclose(smoothed.cov, expected.smooth_cov[where], atol=1e-6)
+    np.testing.assert_allclose(smoothed.log_likelihood, expected.log_likelihood, rtol=5e-8)
 
 
 @each(BOTH, quick=["EKF"])
@@ -39,12 +39,12 @@ def test_forecast(method):
     ahead = np.linspace(3, 6, 6)
     expected, where = with_unobserved(ahead)
     forecast = method.forecast(PLAIN, DATA, ahead)
-    np.testing.assert_allclose(forecast.cov, expected.cov[where], atol=1e-5)
+    np.testing.assert_allclose(forecast.cov, expected.cov[where], atol=3e-6)
     np.testing.assert_allclose(
-        forecast.observation_mean, expected.mean[where] @ PARAMS["C"].T, atol=1e-5
+        forecast.observation_mean, expected.mean[where] @ PARAMS["C"].T, atol=1e-6
     )
     variances = np.diagonal(expected.innovation_cov[where], axis1=1, axis2=2)
-    np.testing.assert_allclose(forecast.observation_std**2, variances, atol=1e-5)
+    np.testing.assert_allclose(forecast.observation_std**2, variances, atol=3e-6)
     with pytest.raises(ValueError, match="at or after the record's end"):
         method.forecast(PLAIN, DATA, [1.0])
 
@@ -95,7 +95,7 @@ def test_on_line_equals_the_batch_across_a_restart(method, tmp_path, compilation
         state = state.predict(t).update(reported, inputs=u)
         np.testing.assert_allclose(state.mean, whole.mean[k], atol=1e-10)
         np.testing.assert_allclose(state.cov, whole.cov[k], atol=1e-10)
-    np.testing.assert_allclose(state.log_likelihood, whole.log_likelihood)
+    np.testing.assert_allclose(state.log_likelihood, whole.log_likelihood, rtol=1e-12)
     assert not compilations
 
 

@@ -39,9 +39,9 @@ def test_on_a_linear_model_it_is_kalman_bucy(method, model):
     estimate = method.filter(model, jf.Signal.from_function(wave, ts))
     mean, cov = kalman_bucy(lambda t: np.array([np.sin(t), np.cos(2 * t)]), ts)
     np.testing.assert_allclose(estimate.mean, mean, atol=1e-5)
-    np.testing.assert_allclose(estimate.cov, cov, atol=1e-5)
+    np.testing.assert_allclose(estimate.cov, cov, atol=1e-6)
     steady = linalg.solve_continuous_are(A.T, C.T, G @ G.T, R)
-    np.testing.assert_allclose(estimate.cov[-1], steady, atol=1e-6)
+    np.testing.assert_allclose(estimate.cov[-1], steady, rtol=0, atol=1e-11)
 
 
 TS = np.array([0, 0.3, 0.4, 1.0])

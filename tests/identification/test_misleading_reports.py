@@ -57,7 +57,7 @@ def test_the_time_of_a_switch_is_not_left_at_its_start():
 def test_factors_that_start_at_zero_leave_their_saddle():
     model = level(lambda t, x, u, p: x + p["a"] * p["b"], a=0.0, b=0.0)
     fit = jf.fit(model, jf.Samples(TS, YS), {"a": jf.Real(), "b": jf.Real()}, warn=False)
-    assert fit.params["a"] * fit.params["b"] == pytest.approx(YS.mean(), rel=1e-7)
+    assert fit.params["a"] * fit.params["b"] == pytest.approx(YS.mean(), rel=1e-9)
 
 
 def nearly_a_ridge():

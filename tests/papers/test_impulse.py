@@ -76,7 +76,7 @@ def test_firing_times_and_effort_have_the_closed_form_derivatives():
         """The gradient, and the Hessian times a vector."""
         return jax.jit(lambda: jax.jvp(jax.grad(f, (0, 1)), (0.3, 1.0), (1.0, 0.5)))()
 
-    np.testing.assert_allclose(derivatives(found), derivatives(expected), rtol=1e-4)
+    np.testing.assert_allclose(derivatives(found), derivatives(expected), rtol=2e-5)
 
 
 def test_a_capped_train_spends_the_same_effort():

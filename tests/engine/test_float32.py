@@ -76,7 +76,7 @@ def test_reactor_error_is_as_in_float64():
             mean = np.asarray(jf.EKF().filter(jf.systems.terpolymer(), jf.Samples(ts, ys)).mean)
         errors.append(np.sqrt(np.mean((mean - states) ** 2)))
     assert mean.dtype == np.float32
-    assert errors[1] == pytest.approx(errors[0], rel=0.01)
+    assert errors[1] == pytest.approx(errors[0], rel=1e-4)
 
 
 def test_data_from_before_a_change_of_precision_are_refused():

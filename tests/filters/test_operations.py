@@ -70,7 +70,7 @@ def test_gradient_of_a_smoothed_batch():
     expected = reference.central_differences(
         lambda A: reference.kalman(PARAMS | {"A": A}, TS, YS).smooth_mean[1, 0], PARAMS["A"]
     )
-    np.testing.assert_allclose(jax.jit(jax.grad(first))(PARAMS["A"]), expected, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.grad(first))(PARAMS["A"]), expected, atol=1e-6)
 
 
 DRIVEN = jf.systems.van_der_pol().replace(

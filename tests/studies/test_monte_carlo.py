@@ -244,7 +244,7 @@ def test_a_killed_study_resumes_with_the_same_result(study, tmp_path, monkeypatc
     monkeypatch.setattr(blocks.Blocks, "run", watched)
     for expected in ([done], []):
         firsts.clear()
-        np.testing.assert_allclose(statistics(study_of(checkpoint=path)), statistics(study), 1e-8)
+        np.testing.assert_allclose(statistics(study_of(checkpoint=path)), statistics(study), 1e-9)
         assert firsts[:1] == expected
 
 

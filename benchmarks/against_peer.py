@@ -12,8 +12,9 @@ from workloads import ONE_STEP, ours
 
 import jaxfilter as jf
 
-# Under JAX 0.10 the peer deadlocks when every core runs a block of 256.
+# Under JAX 0.10 the benchmark hangs when every core runs one of the peer's largest blocks.
 _PEER_BLOCKS = (16, 64, 256) if jax.__version_info__ >= (0, 12) else (16, 64)
+_PEER_BLOCKS_OF_FEW = (1, 8) if jax.__version_info__ >= (0, 12) else (1,)
 # The peer's settings to try: its limit on steps, and the loop that diffrax builds for it.
 _FORWARD = ({"spare": 1}, {"spare": 0, "adjoint": diffrax.DirectAdjoint()})
 _REVERSE = ({"spare": 1}, {"spare": 0})
@@ -80,7 +81,7 @@ def blocks_for(work):
     if jax.default_backend() != "cpu":
         return [work.runs]
     share = work.runs // jax.local_device_count()
-    return [size for size in _PEER_BLOCKS if size <= share] or [1, share]
+    return [size for size in _PEER_BLOCKS if size <= share] or list(_PEER_BLOCKS_OF_FEW)
 
 
 def time_against_error(work):

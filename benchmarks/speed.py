@@ -1,7 +1,7 @@
 """Rerun the speed benchmarks, and rewrite the tables and the plot in docs/speed.md.
 
 Results are kept for each part, platform and version of JAX, so a run replaces only its own.
-Run it with nothing else running; all the parts take about twenty minutes on two cores.
+Run it with nothing else running; all the parts take about half an hour on two cores.
 """
 
 import argparse

@@ -62,10 +62,9 @@ def test_interpolated_rates_on_a_nonlinear_model(case):
     widths, rises, noise = np.diff(TS), np.diff(YS[:, 0]), POINT[2] ** 2
     rest = np.sum(widths * rises**2 / 6 / noise + np.log(2 * np.pi * noise / widths)) / 2
     np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood - rest, atol=1e-6)
-    # An innovation is judged as a sample of its interval. The filter divides the error of its
-    # linearisation by the width too, which here is worth up to 0.1%.
+    # An innovation is judged as a sample of its interval.
     variances = expected.innovation_cov[1:, 0, 0] - noise + noise / widths
-    np.testing.assert_allclose(estimate.innovation_cov[1:, 0, 0], variances, rtol=2e-3)
+    np.testing.assert_allclose(estimate.innovation_cov[1:, 0, 0], variances, rtol=1e-5)
 
 
 def test_smoothing_several_nonlinear_channels():

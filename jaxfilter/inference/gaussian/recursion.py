@@ -138,8 +138,11 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         y, present = piece.reported, ~jnp.isnan(piece.reported)
         observation = self._linearise(belief.mean, belief.cov, constants, node)
         scale = jnp.where(present, lax.rsqrt(piece.width)[None], 1)
-        scale = scale**2 if observation.noise.ndim == 2 else linalg.outer(scale, scale)
-        observation = observation._replace(noise=observation.noise * scale)
+        # Averaging over the interval divides R by its length, but not the error of linearising.
+        evaluate = Evaluator(constants | node.symbols() | {graph.STATE: belief.mean})
+        change = evaluate(self.equations.noise_cov) * (linalg.outer(scale, scale) - 1)
+        change = linalg.diagonal(change) if observation.noise.ndim == 2 else change
+        observation = observation._replace(noise=observation.noise + change)
         innovation = residual(y, observation.mean, self.sensor.angles)
         result = condition(belief, observation, innovation, present)
         return _reported(observation, belief.cov, y, innovation, result, jnp.zeros_like(present))

@@ -85,6 +85,8 @@ def build_timeline(
 
     A signal's channels in `angles` are interpolated the short way round.
     """
+    if data.doses is not None:
+        raise NotImplementedError("Doses are not supported.")
     signal = data if isinstance(data, Signal) else None
     samples: Any = data if isinstance(data, Samples) else signal and signal.samples
     asked = [times for times in (signal and signal.times, at) if times is not None]

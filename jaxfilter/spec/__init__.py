@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxfilter.spec.coefficients import multiplicative_noise_model, quadratic_model
+    from jaxfilter.spec.doses import Doses
+    from jaxfilter.spec.events import Event
     from jaxfilter.spec.failures import FilterError, FilterWarning
     from jaxfilter.spec.gaussian import Gaussian
     from jaxfilter.spec.inputs import Inputs
@@ -18,10 +20,22 @@ if TYPE_CHECKING:
     from jaxfilter.spec.status import Status
 
 __all__ = [
-    "FilterError", "FilterWarning", "Gaussian", "Inputs", "Model", "Samples", "Signal", "Status",
-    "linearise", "multiplicative_noise_model", "quadratic_model",
+    "Doses",
+    "Event",
+    "FilterError",
+    "FilterWarning",
+    "Gaussian",
+    "Inputs",
+    "Model",
+    "Samples",
+    "Signal",
+    "Status",
+    "linearise",
+    "multiplicative_noise_model",
+    "quadratic_model",
 ]  # fmt: skip
 _MODULES = "gaussian inputs model samples signal failures status linearised coefficients".split()
+_MODULES += ["doses", "events"]
 
 
 def __getattr__(name: str) -> Any:

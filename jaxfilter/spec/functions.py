@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_floats, check_finite, is_traced, unknown_name
+from jaxfilter.spec.checks import as_floats, check_covariance, check_finite, is_traced, unknown_name
 
 ModelFunction = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " inputs"], Any], Any]
 
@@ -66,3 +66,25 @@ class ConstantMatrix(eqx.Module):
 def as_pytree_function(function: Callable) -> Callable:
     is_plain = jax.tree_util.all_leaves([function])
     return StaticFunction(function) if is_plain else function
+
+
+def matrix_function(value: Any, name: str, shape: str, *, square: bool = False) -> ModelFunction:
+    """A function of (t, x, u, p), from one or from a constant matrix."""
+    if callable(value):
+        return as_pytree_function(value)
+    matrix = as_floats(value, name)
+    if matrix.size == 1:
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or (square and matrix.shape[0] != matrix.shape[1]):
+        raise ValueError(
+            f"{name} must have shape {shape}, got {matrix.shape}. "
+            "For independent noises pass jnp.diag(...)."
+        )
+    if square:
+        check_covariance(matrix, name)
+    return ConstantMatrix(matrix, name)
+
+
+def covariance_function(value: Any, name: str, size: str) -> ModelFunction:
+    return matrix_function(value, name, f"({size}, {size})", square=True)

@@ -11,8 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_floats, check_covariance, check_finite, unknown_name
-from jaxfilter.spec.functions import ConstantMatrix, ModelFunction, as_pytree_function
+from jaxfilter.spec.checks import as_floats, check_finite, unknown_name
+from jaxfilter.spec.events import Event, checked_events, event_functions
+from jaxfilter.spec.functions import (
+    ModelFunction,
+    as_pytree_function,
+    covariance_function,
+    matrix_function,
+)
 from jaxfilter.spec.functions import Parameters as Parameters
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.tracing import Functions, prior_at, trace_functions
@@ -42,6 +48,7 @@ class Model(eqx.Module):
         prior: The state's `Gaussian` at the start of the record, or a function of `p` that
             returns one.
         params: Values by name. Each may be a number, an array, a random key or any pytree.
+        events: A list of `Event`s, at which the state jumps.
         state_names: Names for tables, plots and files; by default x0, x1, ...
         channel_names: Likewise for the observations; by default y0, y1, ...
         input_names: Likewise for the inputs.
@@ -58,6 +65,7 @@ class Model(eqx.Module):
     noise_cov: ModelFunction
     prior: Gaussian | Callable[[Any], Gaussian]
     params: dict[str, Any]
+    events: tuple[Event, ...]
     default_inputs: Float[Array, " inputs"] | None
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -76,6 +84,7 @@ class Model(eqx.Module):
         noise_cov: ModelFunction | Any,
         prior: Gaussian | Callable[[Any], Gaussian],
         params: Mapping[str, Any] | None = None,
+        events: Sequence[Event] = (),
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -86,8 +95,11 @@ class Model(eqx.Module):
     ) -> None:
         self.drift = _function(drift, "drift")
         self.observe = _function(observe, "observe")
-        self.diffusion = None if diffusion is None else _matrix_function(diffusion, "diffusion")
-        self.noise_cov = _matrix_function(noise_cov, "noise_cov")
+        self.diffusion = (
+            None if diffusion is None else matrix_function(diffusion, "diffusion", "(n, w)")
+        )
+        self.noise_cov = covariance_function(noise_cov, "noise_cov", "m")
+        self.events = checked_events(events)
         if not (isinstance(prior, Gaussian) or callable(prior)):
             raise TypeError(
                 "prior must be jaxfilter.Gaussian(mean, cov) or a function of the parameters "
@@ -143,7 +155,8 @@ class Model(eqx.Module):
 
 def functions_of(model: Model) -> Functions:
     names = ("drift", "diffusion", "observe", "noise_cov")
-    return Functions(model.params, model.prior, {name: getattr(model, name) for name in names})
+    functions = {name: getattr(model, name) for name in names}
+    return Functions(model.params, model.prior, functions | event_functions(model.events))
 
 
 def trace_model(model: Model, n_inputs: int) -> dict[str, Any]:
@@ -163,24 +176,6 @@ def _function(function: Any, name: str) -> ModelFunction:
             f"{name} must be a function of (t, x, u, p), got {type(function).__name__}."
         )
     return as_pytree_function(function)
-
-
-def _matrix_function(value: Any, name: str) -> ModelFunction:
-    if callable(value):
-        return as_pytree_function(value)
-    matrix = as_floats(value, name)
-    is_noise = name == "noise_cov"
-    if matrix.size == 1:
-        with jax.ensure_compile_time_eval():
-            matrix = matrix.reshape(1, 1)
-    if matrix.ndim != 2 or (is_noise and matrix.shape[0] != matrix.shape[1]):
-        raise ValueError(
-            f"{name} must have shape {'(m, m)' if is_noise else '(n, w)'}, got {matrix.shape}. "
-            "For independent noises pass jnp.diag(...)."
-        )
-    if is_noise:
-        check_covariance(matrix, name)
-    return ConstantMatrix(matrix, name)
 
 
 def _parameter(value: Any, name: str) -> Any:

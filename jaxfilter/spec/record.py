@@ -4,16 +4,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.times import Times
 
 
 class AbstractRecord(eqx.Module):
-    """Observations over time, with the inputs that drove the system."""
+    """Observations over time, with the inputs and the doses that drove the system."""
 
     times: eqx.AbstractVar[Times]
     start: eqx.AbstractVar[Times]
     inputs: eqx.AbstractVar[Inputs | None]
+    doses: eqx.AbstractVar[Doses | None]
     knots: eqx.AbstractVar[Times]
 
     @property

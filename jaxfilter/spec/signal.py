@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_table, check_finite, float_dtype, is_traced
+from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.nans import expecting_nans
@@ -31,6 +32,7 @@ class Signal(AbstractRecord):
         t0: The time at which the prior sits; by default `ts[0]`.
         samples: `Samples` from other sensors, at any times from `t0` to `ts[-1]`. Both records
             have a column for each of the model's channels, and NaN where it is not theirs.
+        doses: Known amounts that are added to the state, from `t0` on.
     """
 
     times: Times
@@ -38,6 +40,7 @@ class Signal(AbstractRecord):
     inputs: Inputs | None
     start: Times
     knots: Times
+    doses: Doses | None
     samples: Samples | None
     function: Callable[[Float[Array, ""]], Float[Array, " m"]] | None
     held: bool = eqx.field(static=True)
@@ -50,6 +53,7 @@ class Signal(AbstractRecord):
         inputs: Inputs | None = None,
         t0: Any = None,
         samples: Samples | None = None,
+        doses: Doses | None = None,
         _function: Callable | None = None,
         _held: bool = False,
     ) -> None:
@@ -59,6 +63,7 @@ class Signal(AbstractRecord):
         self.inputs = inputs
         self.start = start_time(t0, self.times)
         self.knots = input_knots(inputs, self.start, self.times, self.ys.shape[:-2])
+        self.doses = checked_doses(doses, self.start, self.ys.shape[:-2])
         self.samples, self.function, self.held = samples, _function, _held
         if samples is not None:
             self._check_samples(samples)
@@ -71,6 +76,7 @@ class Signal(AbstractRecord):
         inputs: Inputs | None = None,
         t0: Any = None,
         samples: Samples | None = None,
+        doses: Doses | None = None,
     ) -> "Signal":
         """A signal from its increments; NaN marks a gap.
 
@@ -93,7 +99,7 @@ class Signal(AbstractRecord):
                 )
             widths = jnp.where(widths > 0, widths, 1)
             rates = increments / widths.reshape((1,) * (increments.ndim - 2) + (-1, 1))
-        return Signal(times, rates, inputs=inputs, t0=t0, samples=samples, _held=True)
+        return Signal(times, rates, inputs=inputs, t0=t0, samples=samples, doses=doses, _held=True)
 
     @staticmethod
     def from_function(
@@ -103,6 +109,7 @@ class Signal(AbstractRecord):
         inputs: Inputs | None = None,
         t0: Any = None,
         samples: Samples | None = None,
+        doses: Doses | None = None,
     ) -> "Signal":
         """A smooth signal whose rate is the JAX function `y_of_t`, reported at `ts`.
 
@@ -116,13 +123,17 @@ class Signal(AbstractRecord):
         ys = jax.vmap(lambda t: jnp.atleast_1d(jnp.asarray(function(t))))(times.high)
         if ys.ndim != 2:
             raise ValueError(f"y_of_t must return shape (channels,), got {ys.shape[1:]}.")
-        return Signal(times, ys, inputs=inputs, t0=t0, samples=samples, _function=function)
+        return Signal(
+            times, ys, inputs=inputs, t0=t0, samples=samples, doses=doses, _function=function
+        )
 
     def _check_samples(self, samples: Samples) -> None:
         if not isinstance(samples, Samples):
             raise TypeError(f"samples must be jaxfilter.Samples, got {type(samples).__name__}.")
         if samples.inputs is not None:
             raise ValueError("Give the inputs to the Signal, not to the samples that it carries.")
+        if samples.doses is not None:
+            raise ValueError("Give the doses to the Signal, not to the samples that it carries.")
         ours, theirs = self.ys.shape, samples.ys.shape
         if ours[-1] != theirs[-1] or (ours[:-2] and theirs[:-2] and ours[0] != theirs[0]):
             raise ValueError(

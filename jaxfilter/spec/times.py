@@ -32,6 +32,15 @@ class Times(eqx.Module):
         return Times(as_floats(exact, name), low)
 
     @staticmethod
+    def vector(values: Any, name: str) -> "Times":
+        """Any number of times in any order; a single number is one time."""
+        times = Times.of(values, name)
+        if times.high.ndim > 1:
+            raise ValueError(f"{name} must be a vector, got shape {times.high.shape}.")
+        with jax.ensure_compile_time_eval():
+            return times if times.high.ndim else times[None]
+
+    @staticmethod
     def grid(values: Any, name: str = "ts") -> "Times":
         """Times that must form a non-empty, non-decreasing vector."""
         times = Times.of(values, name)

@@ -17,6 +17,7 @@ from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model, checked_model, functions_of, trace_model
 from jaxfilter.spec.tracing import sizes_hint, trace_function
 from jaxfilter.symbolic import graph, reader
+from jaxfilter.symbolic.events import EventEquations, assemble_events
 from jaxfilter.symbolic.graph import Entries, Node
 from jaxfilter.symbolic.values import Value, as_entries, constant
 
@@ -44,6 +45,7 @@ class Equations:
     state_bounds: tuple[tuple[int, float, float], ...] = ()
     signal: Entries | None = None
     """The rate of a signal that was given as a function of time."""
+    events: tuple[EventEquations, ...] = ()
 
     @property
     def n(self) -> int:
@@ -186,6 +188,7 @@ def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) 
         observe=observe,
         noise_cov=shaped("noise_cov", (m, m), "a row and a column for each channel of observe"),
         signal=shaped("signal", (m,), "a rate for each channel") if "signal" in entries else None,
+        events=assemble_events(model.events, entries, n),
         state_names=states,
         channel_names=channels,
         state_angles=tuple(index_of(key, states, "state") for key in model.state_angles),

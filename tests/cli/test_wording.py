@@ -21,7 +21,7 @@ from jaxfilter.studies.failures import SimulationError
 PYTHON = re.compile(r"`|\w[_=]\w|Integrator|float64|jnp\.|jaxfilter\.")
 TYPED = re.compile(r"--filter \S+|`bounds`")
 # Options that the shell lacks, in messages that no command can bring about.
-PYTHON_ONLY = set()
+PYTHON_ONLY = {("Samples", "t0")}
 
 
 def options_in_the_source():

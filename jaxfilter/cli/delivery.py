@@ -73,17 +73,18 @@ def _write_outputs(session: Session, result: Result) -> None:
     from jaxfilter.report import images, page
 
     names = [*session.contents.observations, *map(str, result.frame.columns)]
-    if output.plot and not report.figures:
+    figures = report.leading | report.figures
+    if output.plot and not figures:
         session.warn(f"There is nothing to draw, so {output.plot} was not written.")
     elif output.plot:
         with session.working("Drawing"):
-            main = next(iter(report.figures.values()))
+            main = next(iter(figures.values()))
             picture = images.image(main, output.plot.suffix[1:].lower(), names)
         write_bytes(output.plot, picture, protect=session.inputs)
         session.tell("Wrote", str(output.plot))
     if output.report:
         with session.working("Drawing"):
-            drawn = {key: images.image(draw, "png", names) for key, draw in report.figures.items()}
+            drawn = {key: images.wide_and_narrow(draw, names) for key, draw in figures.items()}
         html = page.render(
             report,
             rows=_rows(result, most=24),

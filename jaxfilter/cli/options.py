@@ -102,6 +102,14 @@ class Search:
     starts: Annotated[int, count("Search from this many starts.", 1, 1000)] = 1
     max_steps: Annotated[int, count("The most steps from each start.", 1, 10**9)] = 2000
     profile: Annotated[bool, option("Add profile intervals.", None, "--profile")] = False
+    validate: Annotated[
+        Texts,
+        option(
+            "Judge the fit on another file; or hold out the samples after a time, or the last "
+            "share of them, such as 30%.",
+            "WHAT",
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)

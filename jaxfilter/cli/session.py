@@ -1,5 +1,6 @@
 """One run of a command: its files, its messages and its exit code."""
 
+import dataclasses
 import importlib
 import os
 import sys
@@ -20,6 +21,7 @@ from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.files import Dataset, ModelFile, load_model, read_data
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.model_file import contents_of, template_names
+from jaxfilter.files.options import ReadOptions
 from jaxfilter.files.writing import check_output
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -101,6 +103,13 @@ class Session:
         for note in data.notes:
             self.note(note)
         return data
+
+    def read_without(self, paths: Sequence[Path], ignored: Collection[str], **more: Any) -> Dataset:
+        """Further files, read like the data but for the `ignored` options."""
+        defaults = {name: getattr(ReadOptions(), name) for name in ignored}
+        options = dataclasses.replace(self.contents.options, **defaults)
+        file = ModelFile(dataclasses.replace(self.contents, options=options), None)
+        return self.read(paths, file, **dict.fromkeys(ignored), **more)
 
     def reserve(self, path: Path | None, option: str, suffixes: Collection[str] = ()) -> None:
         """Check before the work begins that `path` can be written, and is no other output."""

@@ -12,6 +12,9 @@ from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.parameters.constraints import Bounded, Positive, Real
 from jaxfilter.identification.planning.design import Design, design_inputs
 from jaxfilter.identification.planning.information import Information, fisher_information
+from jaxfilter.identification.prediction.scores import Scores
+from jaxfilter.identification.prediction.validating import validate
+from jaxfilter.identification.prediction.validation import Validation
 from jaxfilter.identification.result import Fit, Fits
 
 __all__ = [
@@ -25,10 +28,13 @@ __all__ = [
     "Profiles",
     "Real",
     "ResidualChecks",
+    "Scores",
+    "Validation",
     "check_residuals",
     "design_inputs",
     "fisher_information",
     "fit",
     "fit_each",
     "parameters_as_states",
+    "validate",
 ]

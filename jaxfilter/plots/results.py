@@ -25,6 +25,15 @@ class ResidualChecks(Protocol):
     ljung_box_p: Final[Any]
 
 
+class Validation(Protocol):
+    free_run: Final[Any]
+    level: Final[float]
+    channel_names: Final[Names]
+    input_names: Final[Names]
+    records: Final[tuple[Any, ...]]
+    after: Final[tuple[float | None, ...]]
+
+
 class Simulation(Protocol):
     states: Final[Any]
     data: Final[Any]

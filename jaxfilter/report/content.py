@@ -42,7 +42,8 @@ class Report:
     """One command's findings.
 
     Attributes:
-        figures: By caption. They are drawn only when asked for, and the first is the main one.
+        figures: By caption. They are drawn only when asked for.
+        leading: Figures that come before the tables. The very first figure is the main one.
         failure: Why the results must not be relied on, if so.
     """
 
@@ -51,6 +52,7 @@ class Report:
     tables: list[Table] = field(default_factory=list)
     figures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
     failure: str = ""
+    leading: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
 
 
 def number(value: Any, digits: int = 6) -> Formatted:

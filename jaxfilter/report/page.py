@@ -11,6 +11,7 @@ from jaxfilter.report.content import Report, Table, text
 from jaxfilter.report.model import model_tables
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_COLUMNS_ON_A_PHONE = 3
 
 
 class _Html(str):
@@ -24,7 +25,7 @@ def _tag(name: str, /, *children: str, **attributes: str) -> _Html:
         for key, value in attributes.items()
         if value
     )
-    closing = "" if name in ("meta", "img") else f"</{name}>"
+    closing = "" if name in ("meta", "img", "source") else f"</{name}>"
     return _Html(f"<{name}{pairs}>{inside}{closing}" + "\n" * (name not in ("td", "th", "code")))
 
 
@@ -34,12 +35,12 @@ def render(
     rows: Sequence[Table],
     file: Contents,
     params: Mapping[str, float],
-    images: Mapping[str, bytes],
+    images: Mapping[str, tuple[bytes, bytes]],
     warnings: Sequence[str],
     notes: Sequence[str],
     command: str,
 ) -> str:
-    """The page. `images` holds a PNG file for each caption, and `rows` a look at any series."""
+    """The page. `images` has a wide and a narrow PNG by caption; `rows` is a look at any series."""
     style = (resources.files("jaxfilter.report") / "page.css").read_text(encoding="utf-8")
     head = _tag(
         "head",
@@ -61,8 +62,9 @@ def render(
         _tag("p", report.failure, class_="failure", role="alert") if report.failure else "",
         _tag("dl", *facts),
         _section("Warnings", [_list(warnings)] if warnings else [], "warnings"),
+        *(_figure(caption, *images[caption]) for caption in report.leading),
         _section("Results", map(_table, report.tables)),
-        _section("Figures", (_figure(caption, png) for caption, png in images.items())),
+        _section("Figures", (_figure(caption, *images[caption]) for caption in report.figures)),
         _section("Series", map(_table, rows)),
         _section("Model", [*map(_table, model_tables(file, params)), source], "model"),
         _section("Notes", [_list(notes)] if notes else []),
@@ -84,15 +86,18 @@ def _table(table: Table) -> _Html:
     kinds = ["number" if is_numeric else "" for is_numeric in table.is_numeric]
 
     def row(name: str, cells: Sequence[object]) -> _Html:
-        pairs = zip(cells, kinds, strict=True)
-        return _tag("tr", *(_tag(name, text(cell), class_=kind) for cell, kind in pairs))
+        parts = zip(map(text, cells), kinds, table.header, strict=True)
+        return _tag("tr", *(_tag(name, cell, class_=k, data_label=h) for cell, k, h in parts))
 
     rows = _tag("tbody", *(row("td", cells) for cells in table.rows))
-    grid = _tag("table", _tag("thead", row("th", table.header)), rows)
+    shape = "wide" if len(table.header) > _COLUMNS_ON_A_PHONE else ""
+    grid = _tag("table", _tag("thead", row("th", table.header)), rows, class_=shape)
     caption = _tag("p", table.caption, class_="caption") if table.caption else ""
     return _tag("div", _tag("h3", table.title), _tag("div", grid, class_="scroll"), caption)
 
 
-def _figure(caption: str, png: bytes) -> _Html:
-    source = "data:image/png;base64," + base64.b64encode(png).decode()
-    return _tag("figure", _tag("img", src=source, alt=caption), _tag("figcaption", caption))
+def _figure(caption: str, *pngs: bytes) -> _Html:
+    wide, narrow = ("data:image/png;base64," + base64.b64encode(png).decode() for png in pngs)
+    on_a_phone = _tag("source", media="screen and (max-width: 40rem)", srcset=narrow)
+    picture = _tag("picture", on_a_phone, _tag("img", src=wide, alt=caption))
+    return _tag("figure", picture, _tag("figcaption", caption))

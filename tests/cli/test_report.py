@@ -22,7 +22,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.links += [value for name, value in attributes if name in ("src", "srcset", "href")]
 
     def handle_data(self, data):
         self.text += data
@@ -36,8 +36,9 @@ def test_the_page_stands_alone_and_the_users_text_stays_text(run, tank):
     shown = run("filter odd.toml twice.csv --report page.html --plot figure.svg")
     page = Page("page.html")
     assert not page.tags & {"script", "link", "iframe"}
-    (link,) = page.links
-    assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+    assert len(page.links) == 2
+    for link in page.links:
+        assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     for part in (f"Filtered states of {ODD}", "heat - k*T", "repeats a time", "2024-03-01 15:00"):
         assert part in page.text
     assert f"Filtered states of {ODD}" in shown.out

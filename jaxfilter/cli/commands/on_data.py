@@ -44,20 +44,55 @@ def fit(
       jaxfilter fit model.toml data.csv --save fitted.toml --report fit.html
       jaxfilter fit model.toml data.csv --free k1,k2=0:10 --set k1=0.3 --json
       jaxfilter fit model.toml runs.csv --experiment batch --per-experiment x0
-      jaxfilter fit model.toml log.csv.gz assays.xlsx
+      jaxfilter fit model.toml log.csv.gz assays.xlsx --validate 30%
     """
-    from jaxfilter.cli.requests import freeing
+    from jaxfilter.cli.requests import freeing, holding_out
 
     with running(context, output, model, *data) as session:
         session.reserve(search.save, "--save", (".toml",))
         session.load(model, reading, changes)
         free = freeing.free_parameters(session, search)
-        dataset = session.read(data)
+        dataset, held_out = holding_out.for_fitting(session, session.read(data), search.validate)
         per_experiment = freeing.per_experiment(search, free, dataset)
         session.start_jax()
         from jaxfilter.cli.work import fitting
 
-        fitting.fit(session, dataset, free, per_experiment, search, filtering)
+        fitting.fit(session, dataset, held_out, free, per_experiment, search, filtering)
+
+
+@command("validate")
+def validate(
+    context: Context,
+    model: o.ModelPath,
+    data: o.DataPaths,
+    *,
+    after: Annotated[
+        o.Text, option("Score only the samples after this time, or a last share like 30%.", "TIME")
+    ] = None,
+    steps: Annotated[
+        list[int] | None, option("Predict this many samples ahead. May be repeated.", "K")
+    ] = None,
+    changes: o.Values = None,
+    filtering: Filtering,
+    output: Output,
+    reading: Reading,
+) -> None:
+    """Judge how well a model predicts data, best those it was not fitted to.
+
+    \b
+    Examples:
+      jaxfilter validate fitted.toml test.csv --report test.html
+      jaxfilter validate fitted.toml data.csv --after 30% --steps 1 --steps 30
+    """
+    from jaxfilter.cli.requests import holding_out
+
+    with running(context, output, model, *data) as session:
+        session.load(model, reading, changes)
+        held_out = holding_out.for_validating(session, session.read(data), after)
+        session.start_jax()
+        from jaxfilter.cli.work import validating
+
+        validating.validate(session, held_out, steps or None, filtering)
 
 
 def _add_estimate(operation: str, help: str) -> None:
@@ -105,6 +140,9 @@ def forecast(
     *,
     horizon: o.Horizon,
     inputs: Annotated[Path | None, option("A file of future inputs.", "FILE")] = None,
+    exact_parameters: Annotated[
+        bool, option("Leave a saved fit's errors out of the bands.", None, "--exact-parameters")
+    ] = False,
     changes: o.Values = None,
     filtering: Filtering,
     output: Output,
@@ -130,4 +168,4 @@ def forecast(
         session.start_jax()
         from jaxfilter.cli.work import estimating
 
-        estimating.forecast(session, dataset, ahead, filtering)
+        estimating.forecast(session, dataset, ahead, filtering, exact_parameters)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfilter.cli.options import Horizon
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.session import Session
-from jaxfilter.files import Dataset, Experiment, ModelFile
+from jaxfilter.files import Dataset, Experiment
 from jaxfilter.files.errors import show
 
 
@@ -47,10 +47,8 @@ def future_inputs(session: Session, path: Path | None) -> Dataset | None:
         return None
     if not session.contents.inputs:
         raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
-    rows = dict.fromkeys(("start", "first", "last", "header_row", "sheet", "member"))
-    options = dataclasses.replace(session.contents.options, **rows, skip_rows=())
-    file = ModelFile(dataclasses.replace(session.contents, options=options), None)
-    return session.read([path], file, observations=[], **rows, skip_rows=None)
+    rows = ("start", "first", "last", "header_row", "skip_rows", "sheet", "member")
+    return session.read_without([path], rows, observations=[])
 
 
 def forecast_plan(
@@ -63,9 +61,7 @@ def forecast_plan(
             "Give one of --horizon, --until and --at; --every goes with the first two."
         )
     clock, seen = experiment.clock, np.flatnonzero(~np.isnan(experiment.ys).all(axis=1))
-    kept = slice(seen[-1] + 1 if len(seen) else 1)
-    parts = {name: getattr(experiment, name)[kept] for name in ("ts", "ys", "times")}
-    record = dataclasses.replace(experiment, **parts)
+    record = experiment._head(seen[-1] + 1 if len(seen) else 1)
     now, rows = record.ts[-1], clock.to_model(clock.times)
     if future is not None:
         record = _with_future(record, future[experiment.label])

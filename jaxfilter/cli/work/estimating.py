@@ -10,7 +10,7 @@ from jaxfilter.cli.options import Filtering
 from jaxfilter.cli.requests.plans import Plan
 from jaxfilter.cli.requests.times import period, user_time
 from jaxfilter.cli.session import Session
-from jaxfilter.cli.work import findings
+from jaxfilter.cli.work import bands, findings
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import estimates_of, joined
 from jaxfilter.files import Dataset, Experiment, to_frame
@@ -62,12 +62,16 @@ def estimate(
     deliver(session, Result(report, frame, summary, experiments[0].clock.column))
 
 
-def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: Filtering) -> None:
+def forecast(
+    session: Session, data: Dataset, plans: Sequence[Plan], filtering: Filtering, exact: bool
+) -> None:
     experiments, times = [plan.record for plan in plans], [plan.ts for plan in plans]
     name, method = chosen(session, filtering, experiments[0].inputs)
-    model = session.model
+    model, errors = session.model, None if exact else bands.errors_in_force(session)
     with session.working("Compiling and forecasting"):
-        estimates = estimates_of(experiments, lambda d, at: method.forecast(model, d, at), times)
+        estimates = estimates_of(
+            experiments, functools.partial(bands.forecast, method, model, errors), times
+        )
 
     def with_history(k: int) -> Estimate:
         (past,) = estimates_of([experiments[k]], functools.partial(method.filter, model))
@@ -78,6 +82,7 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
         clock = experiments[0].clock
         facts["last observed"] = user_time(clock, experiments[0].ts[-1])
         facts["forecast"] = period(clock.to_user(times[0][[0, -1]]).unique())
+    facts["bands"] = bands.described(errors)
     report = Report(
         f"Forecast of {session.name}",
         facts,
@@ -86,7 +91,10 @@ def forecast(session: Session, data: Dataset, plans: Sequence[Plan], filtering: 
     )
     frame = to_frame(estimates, data, predictions=True)
     frame = frame.drop(columns=[f"{channel}_innovation" for channel in data.channel_names])
-    summary = {"filter": type(method).__name__}
+    summary = {
+        "filter": type(method).__name__,
+        "uncertain_parameters": list(errors.estimates if errors else ()),
+    }
     deliver(session, Result(report, frame, summary, experiments[0].clock.column))
 
 

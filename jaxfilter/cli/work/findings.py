@@ -29,7 +29,7 @@ def data_facts(session: Session, data: Dataset) -> dict[str, str]:
 
 
 def axis_labels(file: Contents) -> dict[str, str]:
-    entries = file.observations | file.states
+    entries = file.inputs | file.observations | file.states
     return {name: f"{name} ({entry.unit})" for name, entry in entries.items() if entry.unit}
 
 

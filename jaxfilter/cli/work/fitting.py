@@ -10,8 +10,9 @@ import pandas as pd
 from jaxfilter import identification
 from jaxfilter.cli.delivery import Result, deliver, write_files
 from jaxfilter.cli.options import Filtering, Search
+from jaxfilter.cli.requests.holding_out import HeldOut
 from jaxfilter.cli.session import Failure, Session
-from jaxfilter.cli.work import findings
+from jaxfilter.cli.work import findings, validating
 from jaxfilter.cli.work.methods import chosen
 from jaxfilter.cli.work.records import explained
 from jaxfilter.cli.work.saving import save_fit
@@ -26,6 +27,7 @@ _MOST_CORRELATED = 12
 def fit(
     session: Session,
     data: Dataset,
+    held_out: HeldOut | None,
     free: Mapping[str, Constraint],
     per_experiment: Sequence[str],
     search: Search,
@@ -56,6 +58,7 @@ def fit(
     writers = {search.save: save} if search.save else {}
     try:
         result = _result(session, data, fitted, name, search.profile and fitted.converged)
+        result = validating.added_to_fit(session, result, fitted, data, held_out)
     except BaseException:  # an interrupted profile, say, must not cost the finished fit
         write_files(session, writers)
         raise

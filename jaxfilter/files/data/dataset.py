@@ -1,6 +1,6 @@
 """What `read_data` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -41,6 +41,10 @@ class Experiment:
     def __repr__(self) -> str:
         span = f"{self.times[0]} to {self.times[-1]}"
         return f"Experiment({self.label!r}, {len(self.ts):,} samples, {span})"
+
+    def _head(self, rows: int) -> "Experiment":
+        """The first samples, with all the inputs."""
+        return replace(self, **{name: getattr(self, name)[:rows] for name in ("ts", "ys", "times")})
 
     @cached_property
     def inputs(self) -> "spec.Inputs | None":

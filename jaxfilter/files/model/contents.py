@@ -10,10 +10,11 @@ from jaxfilter.files.errors import show
 from jaxfilter.files.model.document import Node, parse_document
 from jaxfilter.files.model.equations import EquationReader, Observation, State
 from jaxfilter.files.model.expression import Expression
+from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, read_errors
 from jaxfilter.files.options import FILE_KEYS, ReadOptions
 
 # Files of every released format keep their meaning; tests/stored holds one of each.
-FORMAT = 1
+FORMAT = 2
 _TABLES = ("time", "data", "inputs", "states", "expressions", "reactions", "observations")
 
 Constraint = Literal["positive", "real"] | tuple[float, float]
@@ -41,6 +42,7 @@ class Contents:
     observations: dict[str, Observation]
     definitions: dict[str, Expression]  # named expressions and reaction rates
     options: ReadOptions
+    errors: ParameterErrors | None  # those of a saved fit
     text: str
     unused: list[str]  # the places of fitted parameters that no equation uses
 
@@ -51,12 +53,11 @@ def parse_contents(text: str, label: str) -> Contents:
     root = parse_document(text, label)
     version = root["format"]
     # Before all else, since a newer format may have keys that would look like mistakes.
-    if version.given and (number := version.number(f"format = {FORMAT}")) != FORMAT:
+    if version.given and (number := version.number(f"format = {FORMAT}")) not in (1, FORMAT):
         remedy = " The file is of a newer release: upgrade jaxfilter." if number > FORMAT else ""
-        raise version.error(
-            f"jaxfilter {__version__} reads format {FORMAT}, not {show(version.value)}.{remedy}"
-        )
-    root.allow("format", "name", "description", *_TABLES, "parameters")
+        known = f"jaxfilter {__version__} reads formats 1 and {FORMAT}"
+        raise version.error(f"{known}, not {show(version.value)}.{remedy}")
+    root.allow("format", "name", "description", *_TABLES, "parameters", UNCERTAINTY)
     if not version.given:
         raise version.expected(f"format = {FORMAT} on the first line")
     equations = EquationReader(root)
@@ -74,6 +75,7 @@ def parse_contents(text: str, label: str) -> Contents:
         observations=equations.observations(),
         definitions=equations.definitions,
         options=_options(root),
+        errors=read_errors(root[UNCERTAINTY], entries),
         text=text,
         unused=[parameters[name].place() for name in fit if name not in equations.used],
     )

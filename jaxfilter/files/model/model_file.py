@@ -14,6 +14,7 @@ import tomlkit
 from jaxfilter.files import limits
 from jaxfilter.files.errors import FileError, FileWarning, show, suggest
 from jaxfilter.files.model.contents import Contents, parse_contents
+from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, write_errors
 from jaxfilter.files.text import decode, read_bytes
 from jaxfilter.files.writing import PathLike, write_text
 
@@ -103,6 +104,15 @@ def with_time_scale(file: ModelFile, scale: float) -> ModelFile:
         return file
     document: Any = tomlkit.parse(file.text)
     document.setdefault("time", tomlkit.table())["scale"] = scale
+    return ModelFile(parse_contents(tomlkit.dumps(document), str(file.path)), file.path)
+
+
+def with_errors(file: ModelFile, errors: ParameterErrors | None) -> ModelFile:
+    """The file with these errors of its parameters, in place of any that it has."""
+    document: Any = tomlkit.parse(file.text)
+    document.pop(UNCERTAINTY, None)
+    if errors is not None:
+        write_errors(document, errors)
     return ModelFile(parse_contents(tomlkit.dumps(document), str(file.path)), file.path)
 
 

@@ -1,0 +1,1 @@
+"""What a fitted model predicts: forecasts with the parameters' errors, and validation on data."""

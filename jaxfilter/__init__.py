@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxfilter.inference import *  # noqa: F403
     from jaxfilter.solvers import *  # noqa: F403
     from jaxfilter.spec import *  # noqa: F403
+    from jaxfilter.spec import noise as noise
     from jaxfilter.studies import *  # noqa: F403
 else:
 
@@ -27,6 +28,8 @@ else:
             return __dir__()
         if name in ("systems", *_SUBPACKAGES):
             return _load(name)
+        if name == "noise":
+            return _load("spec.noise")
         if not name.startswith("_"):
             for subpackage in map(_load, _SUBPACKAGES):
                 if name in subpackage.__all__:
@@ -35,7 +38,8 @@ else:
         raise AttributeError(f"module 'jaxfilter' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted(["systems", *(n for part in map(_load, _SUBPACKAGES) for n in part.__all__)])
+        names = (name for part in map(_load, _SUBPACKAGES) for name in part.__all__)
+        return sorted(["noise", "systems", *names])
 
     def _load(name: str) -> Any:
         return importlib.import_module(f"jaxfilter.{name}")

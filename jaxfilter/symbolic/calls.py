@@ -13,6 +13,7 @@ from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.jaxprs import as_typed, bind, inner_jaxprs, is_inexact, with_nested
 from jaxfilter.symbolic import graph, indexing
 from jaxfilter.symbolic.graph import Call, Node
+from jaxfilter.symbolic.powers import POWERS
 from jaxfilter.symbolic.values import Value, is_constant, is_float
 
 # Linear in all their float arguments together, as are the indexing operations.
@@ -29,10 +30,14 @@ def call_equation(equation: Any, args: list[Value], effects: list[Node]) -> list
     """The results of an equation. If it has effects, `effects` gets a zero that runs them."""
     equation = _unordered(equation)
     degrees = _degrees(equation, [_degree(value) for value in args])
-    return _call(
-        lambda values: bind(equation, values), [equation], equation.outvars, args, degrees,
-        _label(equation), effects,
-    )  # fmt: skip
+
+    def run(values: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name in POWERS and any(degrees) and all(map(is_float, equation.invars)):
+            return [POWERS[name](*as_typed(equation.invars, values))]
+        return bind(equation, values)
+
+    return _call(run, [equation], equation.outvars, args, degrees, _label(equation), effects)
 
 
 def call_jaxpr(

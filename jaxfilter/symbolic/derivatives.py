@@ -32,6 +32,18 @@ def _log_unless_zero(a: Entry) -> Entry:
     return apply("log", apply("where", apply("eq", a, 0.0), 1.0, a))
 
 
+def _over_root(top: float, root: Entry) -> Entry:
+    """top / root, but zero at the edge of the root's domain, as in `powers`."""
+    inside = apply("gt", root, 0.0)
+    return apply("where", inside, apply("div", top, apply("where", inside, root, 1.0)), 0.0)
+
+
+def _power_in_base(y: Entry, a: Entry, b: Entry) -> Entry:
+    edge = apply("or", apply("eq", a, 0.0), apply("ne", y, y))
+    inside = b * apply("pow", apply("where", edge, 1.0, a), b - 1.0)
+    return apply("where", edge, _step(apply("eq", b, 1.0)), inside)
+
+
 # For each operation, the partial derivatives of its result y in each of its arguments.
 _PARTIALS: dict[str, Callable[..., Sequence[Entry]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
@@ -39,17 +51,17 @@ _PARTIALS: dict[str, Callable[..., Sequence[Entry]]] = {
     "mul": lambda y, a, b: (b, a),
     "div": lambda y, a, b: (inverse := apply("div", 1.0, b), -(y * inverse)),
     "neg": lambda y, a: (-1.0,),
-    "pow": lambda y, a, b: (b * apply("pow", a, b - 1.0), y * _log_unless_zero(a)),
+    "pow": lambda y, a, b: (_power_in_base(y, a, b), y * _log_unless_zero(a)),
     "exp": lambda y, a: (y,),
     "expm1": lambda y, a: (y + 1.0,),
     "log": lambda y, a: (1.0 / a,),
     "log1p": lambda y, a: (1.0 / (1.0 + a),),
-    "sqrt": lambda y, a: (0.5 / y,),
+    "sqrt": lambda y, a: (_over_root(0.5, y),),
     "sin": lambda y, a: (apply("cos", a),),
     "cos": lambda y, a: (-apply("sin", a),),
     "tan": lambda y, a: (1.0 + y * y,),
-    "asin": lambda y, a: (1.0 / apply("sqrt", 1.0 - a * a),),
-    "acos": lambda y, a: (-1.0 / apply("sqrt", 1.0 - a * a),),
+    "asin": lambda y, a: (_over_root(1.0, apply("sqrt", 1.0 - a * a)),),
+    "acos": lambda y, a: (_over_root(-1.0, apply("sqrt", 1.0 - a * a)),),
     "atan": lambda y, a: (1.0 / (1.0 + a * a),),
     "atan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "sinh": lambda y, a: (apply("cosh", a),),

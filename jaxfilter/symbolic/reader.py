@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxfilter.spec.jaxprs import bind
-from jaxfilter.symbolic import algebra, calls, graph, indexing
+from jaxfilter.symbolic import algebra, calls, edges, graph, indexing
 from jaxfilter.symbolic.graph import Entries, Node
 from jaxfilter.symbolic.operations import OPERATIONS
 from jaxfilter.symbolic.values import Value, as_entries, constant, is_constant, is_float, is_rounded
@@ -52,6 +52,7 @@ _REARRANGE: dict[str, Callable[..., Any]] = {
 }
 _COMPOSITE: dict[str, Callable[..., Any]] = {
     "add_any": lambda a, b: a + b,
+    "mul": edges.product,
     "square": lambda a: a * a,
     "polynomial": lambda x, *rising: functools.reduce(lambda a, c: a * x + c, rising[::-1]),
     "rsqrt": lambda a: graph.apply("div", 1.0, graph.apply("sqrt", a)),

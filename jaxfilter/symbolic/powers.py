@@ -1,0 +1,62 @@
+"""Roots and powers whose derivatives in JAX are finite at the edge of their domain.
+
+Where the base is zero and the derivative would be infinite, it is zero, as on the flat side of
+`sqrt(maximum(x, 0))`. The values are JAX's own, so a negative base still gives NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from jaxfilter.symbolic.graph import STATE, Entry, Node
+
+
+def may_reach_edge(base: Entry) -> bool:
+    """Whether it moves in time. At a zero of parameters alone, a gradient is truly infinite."""
+    return isinstance(base, Node) and bool(base.sources & {STATE, "t", "u"})
+
+
+def _root(function: Callable[[Array], Array], degree: int) -> Callable[[Array], Array]:
+    root = jax.custom_jvp(lambda base: function(base))
+
+    @root.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value = root(*primals)
+        inside = jnp.abs(value) > 0
+        below = degree * jnp.where(inside, value, 1) ** (degree - 1)
+        return value, jnp.where(inside, 1 / below, 0) * tangents[0]
+
+    return root
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    return lax.pow(base, exponent)
+
+
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (base, exponent), value = primals, _power(*primals)
+    # A NaN in a branch that is not taken must not reach the gradient of the one that is.
+    inside = (base != 0) & ~jnp.isnan(value)
+    safe, change = jnp.where(inside, base, 1), jnp.zeros_like(value)
+    if not isinstance(tangents[0], SymbolicZero):
+        at_edge = (exponent == 1).astype(value.dtype)
+        change += jnp.where(inside, exponent * lax.pow(safe, exponent - 1), at_edge) * tangents[0]
+    if not isinstance(tangents[1], SymbolicZero):
+        change += jnp.where(inside, value, 0) * jnp.log(safe) * tangents[1]
+    return value, change
+
+
+_power.defjvp(_power_jvp, symbolic_zeros=True)
+
+POWERS: dict[str, Callable[..., Array]] = {
+    "sqrt": _root(lax.sqrt, 2),
+    "cbrt": _root(lax.cbrt, 3),
+    "pow": lambda base, exponent: _power(*jnp.broadcast_arrays(base, exponent)),
+}
+"""By the name of the JAX primitive."""

@@ -1,0 +1,134 @@
+"""Models that start on the edge of their domain, or reach it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from scipy import integrate
+
+import jaxfilter as jf
+
+pytestmark = pytest.mark.unoptimised
+
+
+def model_of(drift, mean, variances, **parts):
+    parts = {"observe": lambda t, x, u, p: x[:1], "noise_cov": 0.01} | parts
+    return jf.Model(drift=drift, prior=jf.Gaussian(mean, np.diag(variances)), **parts)
+
+
+def ahead(model, *ts, method=None, **options):
+    data = jf.Samples(ts, np.full(len(ts), np.nan), t0=0)
+    return (method or jf.EKF()).filter(model, data, **options)
+
+
+def solved(rate, start, t):
+    return integrate.solve_ivp(rate, (0, t), start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+
+
+TANK = model_of(
+    lambda t, x, u, p: p["inflow"] - p["k"] * jnp.sqrt(x),
+    [0.0],
+    [0.0],
+    diffusion=lambda t, x, u, p: p["q"],
+    params={"inflow": 1.0, "k": 0.5, "q": 0.01},
+)
+
+
+def test_a_tank_fills_from_empty():
+    # An error in the level is a delay, so it grows as the rate does.
+    def rate(t, y):
+        speed = 1 - 0.5 * np.sqrt(abs(y[0]))
+        return [speed, 0.01**2 / speed**2]
+
+    level, delay = solved(rate, [0, 0], 3.0)
+    estimate = ahead(TANK, 3.0)
+    np.testing.assert_allclose(estimate.mean[0, 0], level, rtol=1e-6)
+    np.testing.assert_allclose(estimate.cov[0, 0, 0], delay * rate(0, [level])[0] ** 2, rtol=1e-5)
+
+
+def test_drag_from_rest():
+    model = model_of(
+        lambda t, v, u, p: jnp.array([0, -9.8]) - 0.1 * jnp.linalg.norm(v) * v, [0, 0], [0.01] * 2
+    )
+    estimate, s = ahead(model, 1.0), np.sqrt(0.98)
+    np.testing.assert_allclose(estimate.mean[0], [0, -np.sqrt(98) * np.tanh(s)], rtol=1e-6)
+    np.testing.assert_allclose(estimate.std[0], 0.1 / np.cosh(s) ** np.array([1, 2]), rtol=1e-5)
+
+
+def hill(t, x, u, p):
+    return [1 - x[0], x[0] ** p["n"] / (1 + x[0] ** p["n"]) - x[1]]
+
+
+HILL = model_of(hill, [0, 0], [0, 0], params={"n": 0.8}, diffusion=np.array([[0.0], [0.1]]))
+
+
+@pytest.mark.parametrize(
+    ("derivative", "method"),
+    [
+        (jax.grad, jf.EKF()),
+        pytest.param(jax.jacfwd, jf.EKF(), marks=pytest.mark.slow),
+        pytest.param(jax.jacfwd, jf.UKF(), marks=pytest.mark.slow),
+    ],
+)
+def test_a_hill_term_from_zero(derivative, method):
+    def exact(n):
+        return solved(lambda t, x: hill(t, np.abs(x), None, {"n": n}), [0, 0], 3.0)[1]
+
+    def ours(n):
+        return (ahead(HILL.with_params(n=n), 3.0, method=method).mean[0, 1],) * 2
+
+    gradient, value = derivative(ours, has_aux=True)(0.8)
+    np.testing.assert_allclose(value, exact(0.8), rtol=1e-6)
+    np.testing.assert_allclose(gradient, reference.central_differences(exact, 0.8), rtol=1e-4)
+
+
+WEIGHTS = np.linspace(0.5, 1.5, 40).reshape(20, 2)
+AT_ZERO = {
+    "sqrt": lambda x, p: jnp.sqrt(p * x[0]),
+    "power": lambda x, p: x[0] ** p,
+    "cbrt": lambda x, p: p * jnp.cbrt(x[0]),
+    "norm": lambda x, p: jnp.linalg.norm(p * x),
+    "hypot": lambda x, p: jnp.hypot(p * x[0], x[1]) * x[0],
+    "guarded": lambda x, p: jnp.sqrt(jnp.maximum(p * x[0], 0)),
+    "not taken": lambda x, p: jnp.where(x[0] > 1, jnp.sqrt(p * x[0] - 1) + (x[0] - 1) ** p, 0),
+    "x log x": lambda x, p: x[0] * jnp.log(p * x[0]),
+    "Gompertz": lambda x, p: p * x[0] * jnp.log(p / x[0]),
+    "difference": lambda x, p: x[0] * (p * (jnp.log(p) - jnp.log(x[0]))) * x[1],
+    "whole arrays": lambda x, p: jnp.sum((WEIGHTS @ x) ** p + jnp.sqrt(WEIGHTS @ x)),
+}
+
+
+def test_values_and_derivatives_are_zero_at_the_edge():
+    m = len(AT_ZERO)
+    model = model_of(
+        lambda t, x, u, p: x,
+        [0, 0],
+        [0, 0],
+        observe=lambda t, x, u, p: [term(x, p["p"]) for term in AT_ZERO.values()],
+        noise_cov=np.eye(m),
+        params={"p": 0.7},
+    )
+
+    def fitted(point):
+        belief = jf.Gaussian(point[:2], np.zeros((2, 2)))
+        fit = jf.EKF().linearise(model.with_params(p=point[2]), belief, 0.0)
+        return jnp.column_stack([fit.mean, fit.jacobian])
+
+    everything = jax.jit(lambda z: (fitted(z), jax.jacfwd(fitted)(z), jax.jacrev(fitted)(z)))
+    value, forward, reverse = everything(jnp.array([0, 0, 0.7]))
+    np.testing.assert_array_equal(value, 0)
+    assert np.isfinite(forward).all() and not forward[..., 2].any()
+    np.testing.assert_allclose(forward, reverse)
+
+    def plain(z):
+        def terms(x):
+            return jnp.array([term(x, z[2]) for term in AT_ZERO.values()])
+
+        return jnp.column_stack([terms(z[:2]), jax.jacfwd(terms)(z[:2])])
+
+    inside = jnp.array([2.0, 0.5, 0.7])
+    value, forward, reverse = everything(inside)
+    expected = jax.jit(lambda z: (plain(z), jax.jacfwd(plain)(z)))(inside)
+    for ours, theirs in ((value, expected[0]), (forward, expected[1]), (reverse, expected[1])):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-13)

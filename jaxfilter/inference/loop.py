@@ -23,6 +23,8 @@ class History(NamedTuple):
     innovations: Innovations | None
     log_likelihood: Float[Array, "*nodes lanes"]
     transition: Transition | None
+    belief: Any = None
+    """Kept only on request."""
 
 
 class Progress(NamedTuple):
@@ -47,6 +49,7 @@ def run(
     *,
     history: bool,
     reverse: bool,
+    beliefs: bool = False,
 ) -> tuple[Progress, History | None]:
     """Filter through the nodes. A run that fails stops there, and its results are NaN."""
     lanes = linalg.lane_count(belief, constants, nodes)
@@ -81,6 +84,7 @@ def run(
         reached = jnp.where(alive, lax.stop_gradient(predicted.reached), before.reached)
         after = Progress(for_each_run(updated.belief), total, status, passed, reached, collapse)
         kept = History(mean, cov, updated.innovations, term, predicted.transition)
+        kept = kept._replace(belief=after.belief if beliefs else None)
         return (after, compensation), unless_failed(kept, ok) if history else None
 
     zero, none = jnp.zeros(lanes, nodes.time.dtype), jnp.zeros(lanes, jnp.int32)

@@ -21,10 +21,7 @@ class EnsembleRecursion(AbstractParticleRecursion):
         """With a mean of exactly 0 and, if there are enough of them, a covariance of exactly I."""
         sample = Particles(draws)
         _, draws = sample.centred(draws, ())
-        if self.count <= len(draws):
-            return draws
-        factors = linalg.factorise(sample.covariance(draws))
-        return linalg.safe_divide(factors.solve_lower(draws), jnp.sqrt(factors.pivots)[:, None])
+        return draws if self.count <= len(draws) else sample.whitened(draws)
 
     def update(
         self, belief: ParticleBelief, constants: Constants, node: Node, report: bool

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.points import weighted_gram
@@ -20,6 +20,8 @@ class ParticleBelief(AbstractBelief):
     steps: Float[Array, "points lanes"]
     """The size of the solver's next step along each point's path."""
     log_weights: Float[Array, "points lanes"] | None = None
+    parents: Int[Array, "points lanes"] | None = None
+    """For a smoother: which point at the node before each one came from."""
 
     @property
     def particles(self) -> "Particles":
@@ -64,6 +66,15 @@ class Particles(NamedTuple):
         weights = 1 / (self.points.shape[1] - 1) if self.weights is None else self.weights
         return weighted_gram(deviations, weights)
 
+    def whitened(
+        self, deviations: Float[Array, "k points lanes"]
+    ) -> Float[Array, "k points lanes"]:
+        """With a covariance of I, in the directions in which they vary."""
+        factors = linalg.factorise(self.covariance(deviations))
+        return linalg.safe_divide(
+            factors.solve_lower(deviations), jnp.sqrt(factors.pivots)[:, None]
+        )
+
     def moments(self, equations: Equations) -> tuple[Array, Array]:
         mean, deviations = self.centred(self.points, equations.state_angles)
         return mean, self.covariance(deviations)
@@ -79,3 +90,8 @@ class Particles(NamedTuple):
                 cov = jnp.tile(cov, (1, 1, count))
             points = project(points.reshape(n, -1), cov, equations.state_bounds)
         return linalg.wrap_angles(points.reshape(n, count, lanes), equations.state_angles)
+
+
+def effective_size(weights: Float[Array, "points lanes"]) -> Float[Array, " lanes"]:
+    """1 / Σ w²: how many points of equal weight would be as informative."""
+    return 1 / jnp.square(weights).sum(axis=0)

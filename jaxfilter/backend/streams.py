@@ -17,7 +17,7 @@ from jaxfilter.backend.fusion import computed_once
 Seed = UInt32[Array, "2 lanes"]
 
 # Streams that never overlap, so that the draws of one kind do not shift those of another.
-PRIOR, PROCESS, MEASUREMENT = range(3)
+PRIOR, PROCESS, MEASUREMENT, JUMP = range(4)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

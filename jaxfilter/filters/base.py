@@ -16,6 +16,7 @@ from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.discrete import warn_of_uneven_forecast
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
@@ -80,7 +81,8 @@ class AbstractFilter(eqx.Module):
         """The state and the observations at times `ts`, from the end of the record on.
 
         The record's inputs must reach that far, or be replaced by `inputs` that cover both the
-        record and the forecast.
+        record and the forecast. For a discrete model, or an event at `"samples"`, each of `ts`
+        counts as a further sample.
         """
         if isinstance(inputs, Inputs) and isinstance(data, AbstractRecord):
             _check_replacement(inputs, data)
@@ -97,6 +99,7 @@ class AbstractFilter(eqx.Module):
                     f"A forecast begins at or after the record's end, {end:.15g}, got "
                     f"{first:.15g}. For earlier times use filter(..., at=ts) or smooth(..., at=ts)."
                 )
+        warn_of_uneven_forecast(model, data.times, times)
         return checked(_estimate(self, model, data, times, smoothing=False), throw)
 
     def sample_paths(

@@ -7,7 +7,9 @@ import equinox as eqx
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.carleman import CarlemanRecursion, sensor_degree
+from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
 from jaxfilter.inference.gaussian.flow import MomentFlow
+from jaxfilter.inference.gaussian.jump import ScheduledJumps
 from jaxfilter.inference.recursion import (
     AbstractRecursion,
     Constants,
@@ -16,6 +18,7 @@ from jaxfilter.moments import lifting
 from jaxfilter.moments.affine import AffineRule
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.lifting import CENTRE
+from jaxfilter.moments.polynomial import PolynomialRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.spec.checks import as_floats, check_finite
 from jaxfilter.spec.linearised import state_point
@@ -33,7 +36,7 @@ class CarlemanFilter(AbstractGaussianFilter):
     Whatever the model makes of a higher degree than `order` is dropped, so the result is only
     as good as the model's Taylor series about the centre. A run in which that series plainly
     diverges fails with `Status.SERIES_DIVERGED`. The lifted sensor is linear, so `iterations`
-    changes nothing.
+    changes nothing. At a dose or an event the monomials are rebuilt, as with `relift`.
 
     Args:
         order: The highest degree among the monomials.
@@ -72,6 +75,11 @@ class CarlemanFilter(AbstractGaussianFilter):
         return {CENTRE: state_point(self.centre, equations.n, "centre")}
 
     def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:
+        if equations.step is not None or any(event.kind == "when" for event in equations.events):
+            raise ValueError(
+                "CarlemanFilter embeds a smooth differential equation, so it takes neither a "
+                "discrete model nor an event on a condition. Use PolynomialFilter or the UKF."
+            )
         basis = lifting.monomials_within(equations.n, self.order, self.max_size)
         lifted = super()._recursion(lifting.lift(equations, basis), task)
         moving, relift = self.centre is None, self.relift
@@ -81,4 +89,5 @@ class CarlemanFilter(AbstractGaussianFilter):
         reference = None
         if graph.max_degree(equations.drift) > 1:
             reference = MomentFlow(equations, FirstOrderRule(), self.integrator)
-        return CarlemanRecursion(equations, basis, lifted, moving, relift, reference)
+        jumps = ScheduledJumps(equations, PolynomialRule(self.order), CovarianceMatrix)
+        return CarlemanRecursion(equations, basis, lifted, moving, relift, reference, jumps)

@@ -12,7 +12,7 @@ from jaxfilter.moments.monomials import Monomials
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.linearised import state_point
-from jaxfilter.spec.model import Model, checked_model
+from jaxfilter.spec.model import Model, require_no_jumps
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.instant import read_instant
 
@@ -32,7 +32,7 @@ def carleman_embedding(
         centre: The state about which to expand, or one number for all its components.
         max_size: Refuse an embedding with more states than this.
     """
-    checked_model(model)
+    require_no_jumps(model, "carleman_embedding", "it lifts only a drift and a diffusion.")
     lifting.check_options(order, max_size)
     n = len(model.initial().mean)
     basis = lifting.monomials_within(n, order, max_size)

@@ -23,6 +23,7 @@ class KalmanFilter(AbstractGaussianFilter):
             "For a nonlinear model use EKF, UKF or PolynomialFilter.",
             drift=1,
             observe=1,
+            **dict.fromkeys(equations.effects(), 1),
         )
         require_degrees(
             equations,
@@ -30,6 +31,7 @@ class KalmanFilter(AbstractGaussianFilter):
             "Use SLE, UKF or PolynomialFilter.",
             diffusion=0,
             noise_cov=0,
+            **dict.fromkeys(equations.jump_covs(), 0),
         )
         return FirstOrderRule()
 

@@ -49,6 +49,11 @@ class MixedFilter(AbstractGaussianFilter):
         check_taylor_order(self.taylor_order)
 
     def _rule(self, equations: Equations) -> AbstractRule:
+        if equations.step is not None:
+            raise ValueError(
+                "MixedFilter linearises a drift, which a discrete model lacks. Use "
+                "PolynomialFilter, or KalmanFilter on jaxfilter.linearise(model, point)."
+            )
         return MixedRule(polynomial_rule(equations, self.taylor_order, "MixedFilter").taylor_order)
 
     def _constants(self, equations: Equations) -> Constants:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.particles.jump import Dynamics
 from jaxfilter.inference.particles.recursion import KEY
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
@@ -63,7 +64,7 @@ class AbstractSamplingFilter(AbstractFilter):
                 "interval, or use a Gaussian filter."
             )
         seed = jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)
-        return self._steps(equations, SDE(equations, self.integrator)), {KEY: seed}
+        return self._steps(equations, Dynamics(equations, self.integrator)), {KEY: seed}
 
 
 def check_count(count: Any, name: str) -> None:

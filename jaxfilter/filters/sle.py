@@ -11,7 +11,7 @@ from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
 from jaxfilter.moments.affine import AffineRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.spec.checks import is_traced
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, require_no_jumps
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.equations import Equations
@@ -65,6 +65,8 @@ class SLE(AbstractGaussianFilter):
             diffusion=1,
             observe=1,
             noise_cov=2,
+            **dict.fromkeys(equations.effects(), 1),
+            **dict.fromkeys(equations.jump_covs(), 2),
         )
         return AffineRule()
 
@@ -74,6 +76,7 @@ class SLE(AbstractGaussianFilter):
         The filter does not need it. Coefficients that vary are frozen at the time `t` and the
         vector `inputs`, and the report then says nothing about other times.
         """
+        require_no_jumps(model, "Assumption (As)", "it speaks only of a drift and a diffusion.")
         equations, evaluator_at = read_instant(model, t, inputs)
         self._rule(equations)
         n = equations.n

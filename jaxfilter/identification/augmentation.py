@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.identification.parameters import layout
 from jaxfilter.spec.checks import index_of
+from jaxfilter.spec.events import mapped
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.model import Model, Parameters, checked_model
 
@@ -35,7 +36,7 @@ def parameters_as_states(
         model: The model; its own states come first.
         sd: The parameters to track, each with the standard deviation of its first value.
         diffusion: For those that change with time, the standard deviation that a random walk
-            gains in one unit of time. The others are constant.
+            gains in one unit of time, or in one step of a discrete model. The others are constant.
         log: Those to carry as logarithms, which keeps them positive. Their `sd` and `diffusion`
             are then relative: 0.1 is about 10%.
     """
@@ -57,9 +58,16 @@ def parameters_as_states(
     ]
     bare = eqx.tree_at(lambda m: m.params, model, {})
     joint = _Joint(bare, n, tuple(sd), drifting, log)
+    _check_event_times(model, sd)
+    dynamics: dict[str, Any]
+    if model.step is None:
+        is_noisy = diffusion or model.diffusion is not None
+        dynamics = {"drift": joint.drift, "diffusion": joint.diffusion if is_noisy else None}
+    else:
+        dynamics = {"step": joint.widened(model.step, "effect"), "step_cov": joint.step_cov}
     return model.replace(
-        drift=joint.drift,
-        diffusion=joint.diffusion if diffusion or model.diffusion is not None else None,
+        **dynamics,
+        events=[mapped(event, joint.widened) for event in model.events],
         observe=joint.observe,
         noise_cov=joint.noise_cov,
         prior=joint.prior,
@@ -69,6 +77,21 @@ def parameters_as_states(
         state_angles=[index_of(key, names, "state") for key in model.state_angles],
         state_bounds={index_of(key, names, "state"): pair for key, pair in model.state_bounds},
     )
+
+
+def _check_event_times(model: Model, tracked: Collection[str]) -> None:
+    """A time that depends on a tracked parameter would be as uncertain as a state."""
+    others = Parameters({name: v for name, v in model.params.items() if name not in tracked})
+    for index, event in enumerate(model.events):
+        if callable(event.at):
+            event.at(Parameters(model.params))
+            try:
+                event.at(others)
+            except ValueError:
+                raise ValueError(
+                    f"The times of events[{index}] depend on a parameter that is to become a "
+                    "state. State the event with `when`, or estimate its time with `fit`."
+                ) from None
 
 
 def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, Any]:
@@ -121,6 +144,23 @@ class _Joint(eqx.Module):
                 columns.append(jnp.pad(block, ((row, len(x) - row - size), (0, 0))))
             row += size
         return jnp.concatenate(columns, axis=1)
+
+    def step_cov(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        walk = self.diffusion(t, x, u, p)
+        own = 0 if self.model.step_cov is None else self._cov(self.model.step_cov, t, x, u, p)
+        return own + walk @ walk.T
+
+    def widened(self, function: Any, part: str) -> Any:
+        """A jump's `effect`, `cov` or `when`. The tracked parameters keep their values."""
+        method = {"effect": _Joint._effect, "cov": _Joint._cov, "when": _Joint._call}[part]
+        return jax.tree_util.Partial(method, self, function)
+
+    def _effect(self, function: Any, t: Array, x: Array, u: Array, p: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(self._call(function, t, x, u, p)), x[self.n :]])
+
+    def _cov(self, function: Any, t: Array, x: Array, u: Array, p: Any) -> Array:
+        own = self._call(function, t, x, u, p)
+        return jnp.pad(own.reshape(1, 1) if own.size == 1 else own, (0, len(x) - self.n))
 
     def observe(self, t: Array, x: Array, u: Array, p: Any) -> Array:
         return self._call(self.model.observe, t, x, u, p)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.record import AbstractRecord
 
 Data = AbstractRecord | Sequence[AbstractRecord] | Mapping[Any, AbstractRecord]
@@ -64,11 +65,27 @@ class Stack(NamedTuple):
 def stacks(records: Sequence[Any]) -> list[Stack]:
     """The records in as few stacks as their kinds allow: usually one."""
     kinds: dict[Any, list[int]] = {}
+    records = _dosed_alike(records)
     for index, record in enumerate(records):
         leaves, structure = jax.tree.flatten(record)
         widths = tuple(leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves)
         kinds.setdefault((structure, widths), []).append(index)
     return [_stack(members, [records[k] for k in members]) for members in kinds.values()]
+
+
+def _dosed_alike(records: Sequence[Any]) -> Sequence[Any]:
+    """If any record has doses, those that have none get one of nothing."""
+
+    def is_dosed(record: Any) -> bool:
+        return record.doses is not None and len(record.doses.times) > 0
+
+    widths = [record.doses.amounts.shape[-1] for record in filter(is_dosed, records)]
+
+    def dosed(record: Any) -> Any:
+        nothing = jax.tree.map(np.asarray, Doses(record.start, np.zeros((1, widths[0]))))
+        return eqx.tree_at(lambda r: r.doses, record, nothing, is_leaf=lambda x: x is None)
+
+    return [record if is_dosed(record) or not widths else dosed(record) for record in records]
 
 
 def _stack(members: list[int], records: list[Any]) -> Stack:
@@ -95,6 +112,13 @@ def _padded(records: list[Any]) -> list[Any]:
     }
     if first.inputs is not None:
         parts["inputs"] = _lengthened([record.inputs for record in records], mode="edge")
+    if first.doses is not None and len(first.doses.times):
+        times = _lengthened([record.doses.times for record in records], mode="edge")
+        amounts = _lengthened([record.doses.amounts for record in records])
+        parts["doses"] = [
+            eqx.tree_at(lambda doses: (doses.times, doses.amounts), first.doses, own)
+            for own in zip(times, amounts, strict=True)
+        ]
     if getattr(first, "samples", None) is not None:
         parts["samples"] = _padded([record.samples for record in records])
     return [

@@ -12,6 +12,7 @@ from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.gaussian import smooth
 from jaxfilter.inference.loop import History, Progress, run
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
+from jaxfilter.inference.schedule import has_jumps
 from jaxfilter.inference.timeline import Timeline, build_timeline
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, checked_model
@@ -30,6 +31,8 @@ class Task:
     """Some input is interpolated linearly."""
     signal: bool = False
     smoothing: bool = False
+    jumps: bool = False
+    """Segments may begin with doses or scheduled events."""
 
 
 class Method(Protocol):
@@ -59,8 +62,15 @@ class Result(NamedTuple):
 
 
 def prepare(
-    method: Method, model: Model, data: Any, at: Times | None = None, *, smoothing: bool = False
+    method: Method,
+    model: Model,
+    data: Any,
+    at: Times | None = None,
+    *,
+    smoothing: bool = False,
+    after_sample: Any = False,
 ) -> Problem:
+    """`after_sample` says that a sample was taken at the record's start, as on line it may be."""
     checked_model(model)
     if not isinstance(data, AbstractRecord):
         raise TypeError(
@@ -74,7 +84,9 @@ def prepare(
         )
     inputs, is_signal = data.inputs, isinstance(data, Signal)
     ramps = inputs is not None and "linear" in inputs.hold
-    task = Task(input_count(model, inputs), ramps, is_signal, smoothing)
+    task = Task(
+        input_count(model, inputs), ramps, is_signal, smoothing, has_jumps(model, data.doses)
+    )
     equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
     if record.ys.shape[-1] != equations.m:
         raise ValueError(
@@ -82,15 +94,22 @@ def prepare(
             f"but ys has {record.ys.shape[-1]}: its shape is {record.ys.shape}."
         )
     prior = model.initial()
-    tables = [record.ys, data.inputs and data.inputs.us]
+    tables = [record.ys, data.inputs and data.inputs.us, data.doses and data.doses.amounts]
     tables += [record.samples.ys] if is_signal and record.samples is not None else []
     counts = {len(table) for table in tables if table is not None and table.ndim == 3}
     if len(counts) > 1:
         raise ValueError(
-            f"The observations and the inputs must have the same runs, got {sorted(counts)} runs."
+            "The doses, the observations and the inputs must have the same runs, got "
+            f"{sorted(counts)} runs."
         )
-    timeline = build_timeline(data, model.default_inputs, at, angles=equations.channel_angles)
+    timeline = build_timeline(
+        data, model, at, angles=equations.channel_angles, after_sample=after_sample
+    )
     recursion, constants = method._prepare(model, equations, task)
+    if (task.jumps or model.step is not None) and not recursion.takes_jumps:
+        raise ValueError(
+            f"{type(method).__name__} cannot take doses, events at set times or a discrete model."
+        )
     runs = max(counts, default=1)
     numbers = {RUN: jnp.arange(runs, dtype=jnp.uint32)} if recursion.is_random else {}
     return Problem(

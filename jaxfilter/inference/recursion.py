@@ -77,6 +77,8 @@ class AbstractRecursion(abc.ABC, Generic[Belief]):
     """Whether it needs `constants[RUN]`, to draw independent noise for each run."""
     may_collapse = False
     """Whether its updates report `collapsed`."""
+    takes_jumps = False
+    """Whether `predict` applies a segment's `jumps`, and takes a discrete model's step."""
 
     @abc.abstractmethod
     def start(

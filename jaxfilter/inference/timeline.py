@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
+from jaxfilter.inference.schedule import Jumps, is_rounding, latest, schedule_of
+from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
@@ -28,13 +31,14 @@ class SignalPiece(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """The stretch of time that leads up to a node. Nothing jumps inside it."""
+    """The stretch of time that leads up to a node. It may begin with `jumps`."""
 
     start: Float[Array, "..."]
     span: Float[Array, "..."]
     inputs: Float[Array, "... inputs"]
     input_slope: Float[Array, "... inputs"] | None
     signal: SignalPiece | None
+    jumps: Jumps | None = None
 
     def symbols(self, elapsed: Float[Array, " lanes"]) -> dict[str, Array]:
         """The time and the inputs, `elapsed` into the segment."""
@@ -76,28 +80,32 @@ def with_runs(table: Float[Array, "*runs T k"]) -> Float[Array, "runs T k"]:
 
 def build_timeline(
     data: AbstractRecord,
-    default_inputs: Float[Array, " inputs"] | None,
+    model: Model,
     at: Times | None = None,
     *,
     angles: tuple[int, ...] = (),
+    after_sample: Any = False,
 ) -> Timeline:
-    """Merge a record's times, its inputs' knots and the times `at` which results are wanted.
+    """Merge a record's times, its inputs' knots, the jumps and the times `at` of the results.
 
-    A signal's channels in `angles` are interpolated the short way round.
+    A signal's channels in `angles` are interpolated the short way round. `after_sample` says
+    that the record's start is the time of an earlier sample.
     """
-    if data.doses is not None:
-        raise NotImplementedError("Doses are not supported.")
     signal = data if isinstance(data, Signal) else None
     samples: Any = data if isinstance(data, Samples) else signal and signal.samples
+    _check_sampling(model, signal)
     asked = [times for times in (signal and signal.times, at) if times is not None]
-    # Of equal times, the samples come before the times that report on them.
+    # Of equal times, the samples come before the times that report on them, and jumps come last.
     groups = ([] if samples is None else [samples.times]) + asked
+    schedule = schedule_of(model, data.doses, data.start, groups)
     if len(data.knots):
         groups.insert(0, _clipped(data.knots, data.start, Times.join(groups)))
+    stops, wanted = sum(map(len, groups)), len(groups[-1])
+    groups += [] if schedule is None else [schedule.times]
     times, order, reported = Times.join(groups), None, None
-    if len(groups) > 1:
+    if len(times) > wanted:
         order = times.order()
-        times, reported = times[order], jnp.argsort(order)[-len(groups[-1]) :]
+        times, reported = times[order], jnp.argsort(order)[stops - wanted : stops]
 
     def at_nodes(table: Array, first: int) -> Array:
         """A group's rows at their nodes, with NaN at the others."""
@@ -110,7 +118,7 @@ def build_timeline(
     edges = Times.join([data.start, times])
     starts = edges[:-1]
     if data.inputs is None:
-        constant = jnp.zeros(0) if default_inputs is None else default_inputs
+        constant = jnp.zeros(0) if model.default_inputs is None else model.default_inputs
         inputs, slope = jnp.broadcast_to(constant, (1, len(edges), len(constant))), None
     else:
         inputs, slope = map(with_runs, data.inputs.at(edges))
@@ -123,19 +131,61 @@ def build_timeline(
     # Traced times cannot be checked beforehand; one that goes backwards fails its run.
     span = jnp.where(span >= 0, span, jnp.nan)
     segment = Segment(starts.high[None], span, inputs[:, :-1], slope, piece)
+    if schedule is not None or model.step is not None:
+        source = jnp.arange(len(times)) if order is None else order
+        sampled = _counted_as_samples(data, samples, at, stops, len(times))[source]
+        sampled = jnp.concatenate([jnp.asarray(after_sample)[None], sampled])
+        if model.step is not None:
+            segment = _as_steps(segment, edges, sampled)
+        if schedule is not None:
+            jumps = schedule.at_segments(edges, source - stops, sampled, inputs[:, :-1])
+            segment = segment._replace(jumps=jumps)
     y = None if samples is None else at_nodes(samples.ys, len(data.knots))
     return Timeline(Node(segment, times.high[None], inputs[:, 1:], y), times, reported)
+
+
+def _check_sampling(model: Model, signal: Signal | None) -> None:
+    if signal is not None and model.step is not None:
+        raise ValueError(
+            "A discrete model has no state between its samples, so it cannot take a Signal. Pass "
+            "jaxfilter.Samples(ts, ys)."
+        )
+    is_unsampled = signal is not None and signal.samples is None
+    if is_unsampled and any(event.kind == "samples" for event in model.events):
+        raise ValueError(
+            'The model has an event at="samples", but a Signal has no samples. Give the event '
+            "its times, or the Signal its `samples`."
+        )
+
+
+def _counted_as_samples(
+    data: AbstractRecord, samples: Samples | None, at: Times | None, stops: int, count: int
+) -> Bool[Array, " nodes"]:
+    """Before sorting: the samples, missing or not, and the times asked for after the record."""
+    first, counted = len(data.knots), np.zeros(count, bool)
+    counted[first : first + (0 if samples is None else len(samples.times))] = True
+    if at is None:
+        return jnp.asarray(counted)
+    ahead = (at - data.times[-1] > 0) & ~is_rounding(data.times[-1], at)
+    return jnp.asarray(counted).at[stops - len(at) : stops].set(ahead)
+
+
+def _as_steps(segment: Segment, edges: Times, sampled: Bool[Array, " edges"]) -> Segment:
+    """For a discrete model: a sample's segment starts at the sample before. Others are empty."""
+    before, slope = latest(sampled)[:-1], segment.input_slope
+    span = jnp.where(sampled[1:], edges[1:] - edges[before], 0)
+    return segment._replace(
+        start=segment.start[:, before],
+        span=jnp.where(jnp.isnan(segment.span), jnp.nan, span[None]),
+        inputs=segment.inputs[:, before],
+        input_slope=None if slope is None else slope[:, before],
+    )
 
 
 def _clipped(knots: Times, first: Times, others: Times) -> Times:
     last = others[jnp.argmax(others - first)]
     early, late = (knots - first) < 0, (knots - last) > 0
-    return jax.tree.map(
-        lambda knot, low, high: jnp.where(early, low, jnp.where(late, high, knot)),
-        knots,
-        first,
-        last,
-    )
+    return Times.where(early, first, Times.where(late, last, knots))
 
 
 def _signal_piece(

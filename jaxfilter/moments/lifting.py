@@ -121,6 +121,8 @@ def lift(equations: Equations, basis: Monomials) -> Equations:
         state_names=basis.names(equations.state_names),
         # Turning an angle by 2π would part it from its own powers.
         state_angles=(),
+        # A filter applies them to the state itself.
+        events=(),
     )
 
 

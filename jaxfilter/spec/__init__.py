@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxfilter.spec.coefficients import multiplicative_noise_model, quadratic_model
+    from jaxfilter.spec.discrete import discrete_model
     from jaxfilter.spec.doses import Doses
     from jaxfilter.spec.events import Event
     from jaxfilter.spec.failures import FilterError, FilterWarning
@@ -30,12 +31,13 @@ __all__ = [
     "Samples",
     "Signal",
     "Status",
+    "discrete_model",
     "linearise",
     "multiplicative_noise_model",
     "quadratic_model",
 ]  # fmt: skip
 _MODULES = "gaussian inputs model samples signal failures status linearised coefficients".split()
-_MODULES += ["doses", "events"]
+_MODULES += ["doses", "events", "discrete"]
 
 
 def __getattr__(name: str) -> Any:

@@ -94,6 +94,24 @@ def checked_events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
     return tuple(listed)
 
 
+def is_scheduled(event: Event) -> bool:
+    """Whether it has times that are known before the state is."""
+    return event.kind != "when" and not (isinstance(event.at, Times) and len(event.at) == 0)
+
+
+def with_parts(event: Event, **parts: Any) -> Event:
+    """A copy with some of the constructor's arguments replaced."""
+    at = "samples" if event.kind == "samples" else event.at
+    current = {"effect": event.effect, "when": event.when, "at": at, "cov": event.cov}
+    return Event(**(current | {"direction": event.direction} | parts))
+
+
+def mapped(event: Event, change: Callable[[ModelFunction, str], ModelFunction]) -> Event:
+    """A copy with `change(function, name)` in place of each function of (t, x, u, p)."""
+    parts = {"effect": event.effect, "when": event.when, "cov": event.cov}
+    return with_parts(event, **{k: change(f, k) for k, f in parts.items() if f is not None})
+
+
 def part_name(index: int, part: str) -> str:
     """What traces and messages call a function of an event."""
     return f"events[{index}].{part}"

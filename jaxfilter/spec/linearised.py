@@ -9,28 +9,27 @@ from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_floats, check_finite
 from jaxfilter.spec.functions import ModelFunction
-from jaxfilter.spec.model import Model, checked_model
+from jaxfilter.spec.model import Model, checked_model, mapped_functions
 
 
 def linearise(model: Model, point: Any) -> Model:
     """The linear model that touches `model` at a fixed state, ready for `KalmanFilter`.
 
-    The drift and the sensor become their tangents there, and both noises take their values
-    there. Time, inputs and parameters act as before. The result is not periodic, so it has no
-    `state_angles`.
+    The drift or the step, the sensor and the events become their tangents there, and the noises
+    take their values there. Time, inputs and parameters act as before. The result is not
+    periodic, so it has no `state_angles`.
 
     Args:
         model: Any model that is differentiable at the point.
         point: The state, shape (n,), or one number for all its components.
     """
     point = state_point(point, len(checked_model(model).initial().mean), "point")
-    return model.replace(
-        drift=_Tangent(model.drift, point),
-        diffusion=None if model.diffusion is None else _Frozen(model.diffusion, point),
-        observe=_Tangent(model.observe, point),
-        noise_cov=_Frozen(model.noise_cov, point),
-        state_angles=(),
-    )
+
+    def linear(function: ModelFunction, name: str) -> ModelFunction:
+        is_noise = name in ("diffusion", "noise_cov", "step_cov", "cov")
+        return (_Frozen if is_noise else _Tangent)(function, point)
+
+    return model.replace(**mapped_functions(model, linear), state_angles=())
 
 
 def state_point(point: Any, n: int, name: str) -> Float[Array, " n"]:

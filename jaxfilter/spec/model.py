@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import as_floats, check_finite, unknown_name
-from jaxfilter.spec.events import Event, checked_events, event_functions
+from jaxfilter.spec.events import Event, checked_events, event_functions, mapped, part_name
 from jaxfilter.spec.functions import (
     ModelFunction,
     as_pytree_function,
@@ -21,6 +21,7 @@ from jaxfilter.spec.functions import (
 )
 from jaxfilter.spec.functions import Parameters as Parameters
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.times import Times
 from jaxfilter.spec.tracing import Functions, prior_at, trace_functions
 from jaxfilter.spec.versions import Version
 
@@ -49,6 +50,7 @@ class Model(eqx.Module):
             returns one.
         params: Values by name. Each may be a number, an array, a random key or any pytree.
         events: A list of `Event`s, at which the state jumps.
+        step, step_cov: In place of `drift` and `diffusion`; see `discrete_model`.
         state_names: Names for tables, plots and files; by default x0, x1, ...
         channel_names: Likewise for the observations; by default y0, y1, ...
         input_names: Likewise for the inputs.
@@ -59,8 +61,10 @@ class Model(eqx.Module):
             estimates within these.
     """
 
-    drift: ModelFunction
+    drift: ModelFunction | None
     diffusion: ModelFunction | None
+    step: ModelFunction | None
+    step_cov: ModelFunction | None
     observe: ModelFunction
     noise_cov: ModelFunction
     prior: Gaussian | Callable[[Any], Gaussian]
@@ -78,13 +82,15 @@ class Model(eqx.Module):
     def __init__(
         self,
         *,
-        drift: ModelFunction,
+        drift: ModelFunction | None = None,
         diffusion: ModelFunction | Any | None = None,
         observe: ModelFunction,
         noise_cov: ModelFunction | Any,
         prior: Gaussian | Callable[[Any], Gaussian],
         params: Mapping[str, Any] | None = None,
         events: Sequence[Event] = (),
+        step: ModelFunction | None = None,
+        step_cov: ModelFunction | Any | None = None,
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -93,13 +99,26 @@ class Model(eqx.Module):
         channel_angles: Sequence[str | int] = (),
         state_bounds: Mapping[Any, tuple[float | None, float | None]] | Bounds | None = None,
     ) -> None:
-        self.drift = _function(drift, "drift")
+        is_discrete = step is not None or step_cov is not None
+        if is_discrete and not (drift is None and diffusion is None):
+            raise ValueError(
+                "A model has either a drift and a diffusion, or a step and a step_cov. For a jump "
+                'after each sample as well as a drift, use jaxfilter.Event(..., at="samples").'
+            )
+        self.drift = None if is_discrete else _function(drift, "drift")
+        self.step = _function(step, "step") if is_discrete else None
+        self.step_cov = None if step_cov is None else covariance_function(step_cov, "step_cov", "n")
         self.observe = _function(observe, "observe")
         self.diffusion = (
             None if diffusion is None else matrix_function(diffusion, "diffusion", "(n, w)")
         )
         self.noise_cov = covariance_function(noise_cov, "noise_cov", "m")
         self.events = checked_events(events)
+        if is_discrete and any(event.kind == "when" for event in self.events):
+            raise ValueError(
+                "A discrete model has no path between its samples on which `when` could cross "
+                "zero. Write the condition into its step, with jnp.where."
+            )
         if not (isinstance(prior, Gaussian) or callable(prior)):
             raise TypeError(
                 "prior must be jaxfilter.Gaussian(mean, cov) or a function of the parameters "
@@ -154,7 +173,8 @@ class Model(eqx.Module):
 
 
 def functions_of(model: Model) -> Functions:
-    names = ("drift", "diffusion", "observe", "noise_cov")
+    names = ["drift" if model.step is None else "step", "diffusion", "observe", "noise_cov"]
+    names += [] if model.step_cov is None else ["step_cov"]
     functions = {name: getattr(model, name) for name in names}
     return Functions(model.params, model.prior, functions | event_functions(model.events))
 
@@ -162,6 +182,36 @@ def functions_of(model: Model) -> Functions:
 def trace_model(model: Model, n_inputs: int) -> dict[str, Any]:
     """The jaxprs of the prior and of each function, as `tracing.trace_functions` gives them."""
     return checked_model(model)._version.trace(trace_functions, functions_of(model), n_inputs)
+
+
+def mapped_functions(
+    model: Model, change: Callable[[ModelFunction, str], ModelFunction]
+) -> dict[str, Any]:
+    """Arguments for `replace`, with `change(function, name)` for each function of (t, x, u, p)."""
+    names = ("drift", "diffusion", "step", "step_cov", "observe", "noise_cov")
+    parts = {k: change(getattr(model, k), k) for k in names if getattr(model, k) is not None}
+    return parts | {"events": [mapped(event, change) for event in model.events]}
+
+
+def event_times(model: Model) -> dict[int, Times]:
+    """The times of the events that have any, by their places in the model's list."""
+
+    def times_of(index: int, at: Any) -> Times:
+        if isinstance(at, Times):
+            return at
+        with model._version.context():
+            return Times.vector(at(Parameters(model.params)), part_name(index, "at"))
+
+    return {
+        k: times_of(k, event.at) for k, event in enumerate(model.events) if event.at is not None
+    }
+
+
+def require_no_jumps(model: Model, subject: str, reason: str) -> None:
+    """Refuse a discrete model, or one with events."""
+    if checked_model(model).step is not None or model.events:
+        kind = "a model with events" if model.step is None else "a discrete model"
+        raise ValueError(f"{subject} cannot take {kind}: {reason}")
 
 
 def checked_model(model: Any) -> Model:

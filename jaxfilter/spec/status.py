@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
-    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED` and `OUTSIDE_STEP_TIMES`.
+    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES` and `NEGATIVE_JUMP_NOISE`.
     """
 
     OK = 0
@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     EXTERNAL_FAILURE = 13
     TIMES_UNRESOLVED = 14
     OUTSIDE_STEP_TIMES = 15
+    NEGATIVE_JUMP_NOISE = 16
 
     @property
     def explanation(self) -> Diagnosis:
@@ -104,6 +105,10 @@ _EXPLANATIONS = {
         Message(
             "{} is not positive semi-definite here.", Option("Model", "noise_cov", text="noise_cov")
         ),
+        "Check how it depends on the state and the parameters.",
+    ),
+    Status.NEGATIVE_JUMP_NOISE: Diagnosis(
+        "the covariance of a step or of an event is not positive semi-definite here.",
         "Check how it depends on the state and the parameters.",
     ),
     Status.NO_PARTICLE_FITS: Diagnosis(

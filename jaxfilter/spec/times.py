@@ -74,6 +74,10 @@ class Times(eqx.Module):
     def join(parts: Sequence["Times"]) -> "Times":
         return jax.tree.map(lambda *halves: jnp.concatenate([h.ravel() for h in halves]), *parts)
 
+    @staticmethod
+    def where(chosen: Any, first: "Times", second: "Times") -> "Times":
+        return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), first, second)
+
     @property
     def values(self) -> Float[Array | np.ndarray, "..."]:
         """The times as one array: float64 whenever they are concrete."""

@@ -32,7 +32,7 @@ def trace_functions(functions: Functions, n_inputs: int) -> dict[str, Any]:
 
     jaxprs = {"prior": jaxpr_of(moments, params, prior)}
     n = jaxprs["prior"].out_avals[0].shape[0]
-    for name in sorted(of_state, key=lambda name: name != "drift"):
+    for name in sorted(of_state, key=lambda name: name not in ("drift", "step")):
         jaxprs[name] = trace_function(name, of_state[name], params, n, n_inputs)
     return jaxprs
 

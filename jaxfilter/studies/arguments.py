@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
-from jaxfilter.spec import Inputs, Model, Samples, Signal
+from jaxfilter.spec import Doses, Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_key, is_traced
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations, input_count, read_model
@@ -65,7 +65,12 @@ def equations_of(model: Model, record: Any) -> Equations:
 
 
 def empty_record(
-    ts: Any, inputs: Inputs | None, t0: Any, runs: int | None, signal: bool
+    ts: Any,
+    inputs: Inputs | None,
+    t0: Any,
+    runs: int | None,
+    signal: bool,
+    doses: Doses | None = None,
 ) -> Samples | Signal:
     """A record with checked times and inputs, whose values are still to be filled in."""
     times = Times.grid(ts)
@@ -73,12 +78,13 @@ def empty_record(
     if signal and len(times) < 2:
         raise ValueError("A signal needs at least two times, got one.")
     if signal:
-        record = Signal.from_increments(times, blank[1:], inputs=inputs, t0=t0)
+        record = Signal.from_increments(times, blank[1:], inputs=inputs, t0=t0, doses=doses)
     else:
-        record = Samples(times, blank, inputs=inputs, t0=t0)
-    if inputs is not None and inputs.us.shape[:-2] not in ((), (runs,)):
-        raise ValueError(
-            f"The inputs are given for {len(inputs.us)} runs, so runs must be {len(inputs.us)}, "
-            f"got {runs}."
-        )
+        record = Samples(times, blank, inputs=inputs, t0=t0, doses=doses)
+    for name, table in {"inputs": inputs and inputs.us, "doses": doses and doses.amounts}.items():
+        if table is not None and table.shape[:-2] not in ((), (runs,)):
+            raise ValueError(
+                f"The {name} are given for {len(table)} runs, so runs must be {len(table)}, "
+                f"got {runs}."
+            )
     return record

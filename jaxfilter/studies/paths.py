@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxfilter.backend import linalg, streams
+from jaxfilter.inference.particles.jump import drawn_noise
 from jaxfilter.inference.timeline import Node
 from jaxfilter.solvers.sde import SDE, Path
 from jaxfilter.spec.status import Status, first_failure, status_if
@@ -36,7 +36,7 @@ def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse:
         when = node.segment.symbols(span / 2) if signal else node.symbols()
         evaluate = Evaluator(constants | when | {graph.STATE: state})
         normals = streams.normals(seed, streams.MEASUREMENT, counter, equations.m, state.dtype)
-        noise, negative = _measurement_noise(equations.noise_cov, evaluate, normals)
+        noise, negative = drawn_noise(equations.noise_cov, evaluate, normals)
         if signal:
             y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise
         else:
@@ -56,19 +56,3 @@ def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse:
     start = (sde.start(restarted(first)), jnp.zeros(lanes, jnp.int32))
     (end, passed), (states, ys) = lax.scan(step, start, (nodes, counters))
     return states, ys, end.status, passed, lax.stop_gradient(end.reached)
-
-
-def _measurement_noise(
-    cov: graph.Entries, evaluate: Evaluator, normals: Float[Array, "m lanes"]
-) -> tuple[Float[Array, "m lanes"], Bool[Array, " lanes"]]:
-    """Noise with this covariance, and the runs in which the matrix is not a valid covariance."""
-    if not (graph.nonzero(cov) & ~np.eye(len(cov), dtype=bool)).any():
-        variances = evaluate(np.diagonal(cov))
-        return linalg.safe_sqrt(variances) * normals, linalg.any_of(variances < 0)
-    matrix = evaluate(cov)
-    factors, tolerance = linalg.factorise(linalg.symmetric(matrix)), linalg.epsilon(matrix) ** 0.5
-    scale = linalg.safe_sqrt(linalg.diagonal(matrix))
-    root = factors.lower() * linalg.safe_sqrt(factors.pivots)[None]
-    # The root reproduces the matrix only if that is symmetric and positive semi-definite.
-    wrong = jnp.abs(linalg.gram(root) - matrix) > tolerance * linalg.outer(scale, scale)
-    return linalg.matvec(root, normals), wrong.any(axis=(0, 1))

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxfilter.backend.runs import map_runs, shared
+from jaxfilter.inference.particles.jump import Dynamics
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.solvers.sde import SDE
-from jaxfilter.spec import Inputs, Model, Samples, Signal
+from jaxfilter.spec import Doses, Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.nans import compiled
@@ -30,7 +30,7 @@ class Simulation(AbstractOutcome):
 
     Attributes:
         states: The true states at `ts`, shape (T, n), or (runs, T, n) for a batch.
-        data: The measurements, with the inputs and `t0`, ready for any filter.
+        data: The measurements, with the inputs, the doses and `t0`, ready for any filter.
         status: A `Status` for each run, as an integer.
         ok: Whether the run succeeded.
         failure_time: When it failed; NaN if it did not.
@@ -59,6 +59,7 @@ def simulate(
     runs: int | None = None,
     inputs: Inputs | None = None,
     t0: Any = None,
+    doses: Doses | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
     throw: bool = True,
@@ -75,6 +76,7 @@ def simulate(
         runs: How many runs; by default one, with no axis of runs.
         inputs: The known inputs, shared or one table for each run.
         t0: The time at which the prior sits; by default `ts[0]`.
+        doses: Known amounts that are added to the state, shared or one table for each run.
         signal: Observe continuously, with `noise_cov` as the spectral density. `data` is then
             a `Signal` of the increments between the times.
         integrator: How to solve the equation. By default each run chooses its own steps.
@@ -83,7 +85,7 @@ def simulate(
     """
     arguments.check_model(model)
     count = 1 if runs is None else arguments.count_of(runs, "runs")
-    record = arguments.empty_record(ts, inputs, t0, runs, signal)
+    record = arguments.empty_record(ts, inputs, t0, runs, signal, doses)
     numbers, seed = np.arange(count, dtype=np.uint32), arguments.seed_of(key)
     integrator = arguments.integrator_of(integrator)
     result = simulate_runs(model, record, seed, numbers, integrator, runs is not None)
@@ -102,10 +104,10 @@ def simulate_runs(
     batched: bool,
 ) -> Simulation:
     """The runs with these numbers, on the times and inputs of an empty record."""
-    signal, timeline = isinstance(record, Signal), build_timeline(record, model.default_inputs)
+    signal, timeline = isinstance(record, Signal), build_timeline(record, model)
     nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
     equations, constants = read_model(model, nodes.inputs.shape[-1])
-    sde = SDE(equations, integrator, integrate_sensor=signal)
+    sde = Dynamics(equations, integrator, integrate_sensor=signal)
     count, reported = len(timeline.times), timeline.reported
     # The reported time to which each node belongs.
     owner = np.arange(count) if reported is None else jnp.searchsorted(reported, jnp.arange(count))

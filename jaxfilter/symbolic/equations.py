@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfilter.spec.checks import float_dtype, index_of, is_traced, is_typed_key
+from jaxfilter.spec.events import part_name
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model, checked_model, functions_of, trace_model
 from jaxfilter.spec.tracing import sizes_hint, trace_function
@@ -27,7 +28,7 @@ TIME, INPUTS, SMALL_PARAMETERS = "t", "u", "p"
 _MAX_PACKED = 128
 # A noise whose value is free of the state may be evaluated without one, so its effects, which may
 # still need the state, run with another function.
-_EVALUATED_WITH = {"diffusion": "drift", "noise_cov": "observe"}
+_EVALUATED_WITH = {"diffusion": "drift", "noise_cov": "observe", "step_cov": "step"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Equations:
     signal: Entries | None = None
     """The rate of a signal that was given as a function of time."""
     events: tuple[EventEquations, ...] = ()
+    step: EventEquations | None = None
+    """A discrete model's map from one sample to the next. Its drift and diffusion are zero."""
 
     @property
     def n(self) -> int:
@@ -57,7 +60,22 @@ class Equations:
 
     def functions(self) -> dict[str, Entries]:
         names = ("drift", "diffusion", "observe", "noise_cov")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | self.effects() | self.jump_covs()
+
+    def effects(self) -> dict[str, Entries]:
+        """The new state after the step and after each event, by name."""
+        named = {part_name(k, "effect"): event.effect for k, event in enumerate(self.events)}
+        return named if self.step is None else {"step": self.step.effect} | named
+
+    def jump_covs(self) -> dict[str, Entries]:
+        """The covariances of the step and of the events that have one, by name."""
+        named = {part_name(k, "cov"): event.cov for k, event in enumerate(self.events)}
+        named["step_cov"] = None if self.step is None else self.step.cov
+        return {name: cov for name, cov in named.items() if cov is not None}
+
+    @property
+    def has_jump_noise(self) -> bool:
+        return any(graph.nonzero(cov).any() for cov in self.jump_covs().values())
 
 
 def read_model(
@@ -177,6 +195,12 @@ def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) 
 
     m = max(entries["observe"].size, 1)
     noises = entries["diffusion"].shape[-1] if entries["diffusion"].ndim > 1 else n
+    step = None
+    if model.step is not None:
+        meaning = "a row and a column for each state"
+        cov = None if model.step_cov is None else shaped("step_cov", (n, n), meaning)
+        step = EventEquations("samples", shaped("step", (n,), "the whole new state"), cov)
+        entries["drift"] = np.full(n, 0.0, dtype=object)
     drift = shaped("drift", (n,), "a rate for each state")
     diffusion = shaped("diffusion", (n, noises), "a row for each state and a column for each noise")
     observe = shaped("observe", (m,), "a vector of channels")
@@ -189,6 +213,7 @@ def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) 
         noise_cov=shaped("noise_cov", (m, m), "a row and a column for each channel of observe"),
         signal=shaped("signal", (m,), "a rate for each channel") if "signal" in entries else None,
         events=assemble_events(model.events, entries, n),
+        step=step,
         state_names=states,
         channel_names=channels,
         state_angles=tuple(index_of(key, states, "state") for key in model.state_angles),

@@ -10,9 +10,6 @@ from jaxfilter.symbolic.graph import Entries
 
 # The kinds that nothing acts on yet.
 _UNSUPPORTED: dict[Kind, str] = {
-    "times": "at given times",
-    "samples": 'at="samples"',
-    "parameters": "at times that depend on parameters",
     "when": "on a condition",
 }
 

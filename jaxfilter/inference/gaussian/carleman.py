@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import select
 from jaxfilter.inference.gaussian.belief import GaussianBelief, Moments
 from jaxfilter.inference.gaussian.flow import MomentFlow
+from jaxfilter.inference.gaussian.jump import ScheduledJumps
 from jaxfilter.inference.recursion import (
     AbstractBelief,
     AbstractRecursion,
@@ -49,6 +51,8 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
     relift: bool
     reference: MomentFlow | None
     """The EKF's prediction. The lifted model is linear, so it cannot tell when it goes wrong."""
+    jumps: ScheduledJumps
+    takes_jumps = True
 
     def __post_init__(self) -> None:
         self.floats_per_run = self.lifted.floats_per_run
@@ -63,6 +67,39 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
         return linalg.wrap_angles(mean, self.equations.state_angles), cov
 
     def predict(
+        self,
+        belief: CarlemanBelief,
+        constants: Constants,
+        segment: Segment,
+        alive: Array,
+        reverse: bool,
+    ) -> Prediction[CarlemanBelief]:
+        if segment.jumps is None:
+            return self._flow(belief, constants, segment, alive, reverse)
+        # The state itself jumps, as a Gaussian, and its monomials are then rebuilt.
+        (mean, cov), due = self.moments(belief, constants), segment.jumps.any()
+        before = Moments(mean, linalg.pack(cov), root := linalg.square_root(cov))
+        after, status, rest = self.jumps.apply(before, constants, segment)
+        jumped = self._relifted(belief, after.mean, linalg.unpack(after.cov), constants)
+        result = self._flow(select(due, jumped, belief), constants, rest, alive, reverse)
+        transition: Any = result.transition
+        if transition is not None and after.root is not None:
+            cross = linalg.matmul(after.root, linalg.transpose(root))
+            jump = Transition(mean, cov, after.mean, linalg.unpack(after.cov), cross)
+            transition = select(due, self._chained(jump, transition), transition)
+        return result._replace(status=first_failure(status, result.status), transition=transition)
+
+    def _chained(self, first: Transition, second: Transition) -> Transition:
+        """Two transitions as one. A signal in the second also revises the start of the first."""
+        gain = linalg.transpose(linalg.factorise(first.end_cov).solve(first.cross))
+        shift = linalg.wrap_angles(second.start_mean - first.end_mean, self.equations.state_angles)
+        return second._replace(
+            start_mean=first.start_mean + linalg.matvec(gain, shift),
+            start_cov=first.start_cov + linalg.sandwich(gain, second.start_cov - first.end_cov),
+            cross=linalg.matmul(second.cross, linalg.transpose(gain)),
+        )
+
+    def _flow(
         self,
         belief: CarlemanBelief,
         constants: Constants,
@@ -96,9 +133,14 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
         belief = belief.replace(lifted=result.belief)
         if not self.relift:
             return result._replace(belief=self._recentred(belief))
-        fresh = self.start(*self.moments(belief, constants), constants)
-        lifted = fresh.lifted.replace(step=belief.lifted.step)
-        return result._replace(belief=fresh.replace(lifted=lifted))
+        fresh = self._relifted(belief, *self.moments(belief, constants), constants)
+        return result._replace(belief=fresh)
+
+    def _relifted(
+        self, old: CarlemanBelief, mean: Array, cov: Array, constants: Constants
+    ) -> CarlemanBelief:
+        fresh = self.start(mean, cov, constants)
+        return fresh.replace(lifted=fresh.lifted.replace(step=old.lifted.step))
 
     def _diverged(self, mean: Array, start: Array, reference: Moments) -> Bool[Array, " lanes"]:
         """Whether `mean` is far from the reference, in a state that the drift is nonlinear in."""

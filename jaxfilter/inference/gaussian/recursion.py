@@ -14,6 +14,7 @@ from jaxfilter.inference.gaussian.belief import GaussianBelief, Moments
 from jaxfilter.inference.gaussian.covariance import Covariance
 from jaxfilter.inference.gaussian.exact import ExactFlow
 from jaxfilter.inference.gaussian.flow import MomentFlow
+from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, Sensor, residual
 from jaxfilter.inference.gaussian.update import Correction, kalman_update
 from jaxfilter.inference.recursion import (
@@ -35,16 +36,18 @@ from jaxfilter.symbolic.evaluate import Evaluator
 @dataclasses.dataclass(eq=False)
 class GaussianRecursion(AbstractRecursion[GaussianBelief]):
     equations: Equations
-    flow: MomentFlow | ExactFlow
+    flow: MomentFlow | ExactFlow | DiscreteFlow
     sensor: Sensor
     form: type[Covariance]
     iterations: int = 1
     gate: float | None = None
     smoothing: bool = False
+    jumps: ScheduledJumps | None = None
 
     def __post_init__(self) -> None:
         n, with_root = self.equations.n, self.form.is_factor or self.smoothing
         self.floats_per_run = n * (n + 3) // 2 + with_root * n * n
+        self.takes_jumps = self.jumps is not None
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> GaussianBelief:
         return GaussianBelief(mean, self.form.of(cov), jnp.full(1, jnp.inf, mean.dtype))
@@ -68,7 +71,13 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
                 unit = linalg.identity(len(mean), mean.dtype)
                 start = start._replace(fixed_point_mean=jnp.zeros_like(mean), fixed_point_cov=unit)
         step = jnp.where(alive, belief.step, 0)
-        end, solution = self.flow.advance(start, step, constants, segment, reverse)
+        if segment.jumps is None:
+            end, solution = self.flow.advance(start, step, constants, segment, reverse)
+        else:
+            assert self.jumps is not None
+            jumped, status, rest = self.jumps.apply(start, constants, segment)
+            end, solution = self.flow.advance(jumped, step, constants, rest, reverse)
+            solution = solution._replace(status=first_failure(status, solution.status))
         new = GaussianBelief(end.mean, self.form.from_parts(end.cov, end.root), solution.step)
 
         eps, variances = linalg.epsilon(mean), linalg.diagonal(belief.cov.matrix)

@@ -45,7 +45,8 @@ class BootstrapRecursion(AbstractParticleRecursion):
         self, belief: ParticleBelief, moving: Bool[Array, " lanes"], seed: Seed
     ) -> ParticleBelief:
         # With no process noise copies would never part, and would only hide how few points count.
-        if self.threshold == 0 or not graph.nonzero(self.equations.diffusion).any():
+        is_noisy = graph.nonzero(self.equations.diffusion).any() or self.equations.has_jump_noise
+        if self.threshold == 0 or not is_noisy:
             return belief
         due = moving & (_effective_size(belief) < self.threshold * self.count)
         return lax.cond(due.any(), lambda: _resampled(belief, due, seed), lambda: belief)

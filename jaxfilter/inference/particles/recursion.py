@@ -21,7 +21,7 @@ KEY = "key"
 
 @dataclasses.dataclass(eq=False)
 class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
-    """The belief's key moves on only when time does.
+    """The belief's key moves on only when time does, or the state jumps.
 
     So an on-line filter, which predicts and updates at separate nodes, draws the same random
     numbers as one that is given the whole record.
@@ -30,7 +30,7 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
     equations: Equations
     sde: SDE
     count: int
-    is_random = True
+    is_random = takes_jumps = True
 
     def __post_init__(self) -> None:
         self.sensor = PointSensor(self.equations)
@@ -67,11 +67,13 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
         # The prior was drawn with the counter 0.
         seeds = streams.run_seeds(belief.key[:, None], jnp.arange(1, 4, dtype=np.uint32)[:, None])
         next_key, noise, resampling = jnp.unstack(seeds, axis=1)
-        belief = self.before_moving(belief, alive & (segment.span > 0), resampling)
+        moves = segment.span > 0
+        moves = moves if segment.jumps is None else moves | segment.jumps.any()
+        belief = self.before_moving(belief, alive & moves, resampling)
         end = advance(self.sde, belief, noise, constants, segment, alive, reverse)
         new = belief.replace(
             points=belief.particles._replace(points=end.state).constrained(self.equations),
-            key=jnp.where(segment.span[None] > 0, next_key, belief.key),
+            key=jnp.where(moves[None], next_key, belief.key),
             steps=end.step,
         )
         return Prediction(new, end.status, end.reached)

@@ -15,6 +15,7 @@ from jaxfilter.backend.histories import blocks_to_average
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Model, Status
+from jaxfilter.spec.model import require_no_jumps
 from jaxfilter.studies import arguments, failures
 from jaxfilter.studies.simulation import simulate_runs
 from jaxfilter.symbolic import algebra, derivatives, graph
@@ -50,6 +51,7 @@ def expectations(
     integrator: Integrator,
 ) -> Expectations:
     """The interval that ends at each edge has `substeps`. The first interval has length zero."""
+    require_no_jumps(model, "The Cramér-Rao bound", "use a ParticleFilter as the reference.")
     equations = arguments.equations_of(model, record)
     for name in ("diffusion", "noise_cov"):
         if graph.max_degree(equations.functions()[name]) > 0:
@@ -94,7 +96,7 @@ def _check(equations: Equations, terms: Any, states: np.ndarray, channels: np.nd
 
 @eqx.filter_jit
 def _averages(model: Model, record: Any, states: Float[Array, "runs T n"]) -> Any:
-    timeline = build_timeline(record, model.default_inputs)
+    timeline = build_timeline(record, model)
     equations, constants = read_model(model, timeline.nodes.inputs.shape[-1])
     constants = {name: value[..., None] for name, value in constants.items()}
     reported = slice(None) if timeline.reported is None else timeline.reported

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfilter.backend import linalg
+
 Lanes = Float[Array, " lanes"]
 """A number for each run."""
 
@@ -31,6 +33,12 @@ def over_lanes(function: Callable[..., Any], *args: Any, axes: int = 1) -> Any:
         return jax.tree.map(lambda a: jnp.asarray(a)[..., None], inner(*squeezed))
     in_axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else a.ndim - 1, args)
     return jax.vmap(inner, in_axes=in_axes, out_axes=-1)(*squeezed)
+
+
+def widened(tree: Any, *others: Any) -> Any:
+    """The pytree with a lane for each run, of as many as it or the `others` have."""
+    lanes = linalg.lane_count(tree, others)
+    return jax.tree.map(lambda array: linalg.widen(array, lanes), tree)
 
 
 def select(chosen: Array, new: Any, old: Any) -> Any:

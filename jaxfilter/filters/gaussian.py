@@ -1,12 +1,11 @@
 """What the Gaussian filters share: all but their moment rule."""
 
 import abc
+import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
@@ -19,12 +18,10 @@ from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.recursion import GaussianRecursion
 from jaxfilter.inference.gaussian.sensor import Sensor
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
-from jaxfilter.inference.single_steps import LinearisedSensor
+from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransition, Stretch
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
-from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.gaussian import Gaussian
-from jaxfilter.spec.inputs import Ramp
 from jaxfilter.spec.messages import Diagnosis
 from jaxfilter.spec.model import Model
 from jaxfilter.symbolic import graph
@@ -65,16 +62,18 @@ class AbstractGaussianFilter(AbstractFilter):
         `u` is a vector of inputs, or a smooth function `u(t)`; by default the model's own. A
         step that fails gives NaN; outside `jit` it raises `FilterError`, unless `throw` is False.
         """
-        slope = u.slope if isinstance(u, Ramp) else None
-        if callable(u):
-            model = model if isinstance(u, Ramp) else _driven_by(model, u)
-            u = u(t0)
-        (t0, u), (t1, _) = instant_arguments(model, t0, u), instant_arguments(model, t1, u)
-        if not is_traced((t0, t1)) and t1 < t0:
-            raise ValueError(f"t1 must not be before t0, got t0 = {t0:.15g} and t1 = {t1:.15g}.")
-        node = single_steps.node_of(t0, t1, u, slope, None)
-        (belief, _), status = single_steps.step(self, model, belief, node)
-        return single_steps.reported(belief, status, t1, throw)
+        result = single_steps.predict(self, model, belief, Stretch(model, t0, t1, u))
+        return single_steps.reported(*result, t1, throw)
+
+    def transition(
+        self, model: Model, belief: Gaussian, t0: Any, t1: Any, u: Any = None, *, throw: bool = True
+    ) -> LinearisedTransition:
+        """The map from `t0` to `t1` as this filter's rule fits it to `belief`, with its noise.
+
+        The arguments are those of `predict`. It knows no bounds, and wraps no angles.
+        """
+        result = single_steps.transition(self, model, belief, Stretch(model, t0, t1, u))
+        return single_steps.reported(*result, t1, throw)
 
     def update(
         self, model: Model, belief: Gaussian, t: Any, y: Any, u: Any = None, *, throw: bool = True
@@ -83,9 +82,8 @@ class AbstractGaussianFilter(AbstractFilter):
 
         Any of `y` may be NaN, for missing. `u` is the vector of inputs at `t`.
         """
-        t, u = instant_arguments(model, t, u)
-        node = single_steps.node_of(t, t, u, None, single_steps.sample_of(y))
-        return single_steps.reported(*single_steps.step(self, model, belief, node), t, throw)
+        node = single_steps.sampled_node(*instant_arguments(model, t, u), single_steps.sample_of(y))
+        return single_steps.reported(*single_steps.update(self, model, belief, node), t, throw)
 
     def linearise(self, model: Model, belief: Gaussian, t: Any, u: Any = None) -> LinearisedSensor:
         """The model's sensor as this filter's rule fits it to `belief`, for `kalman_update`."""
@@ -122,6 +120,12 @@ class AbstractGaussianFilter(AbstractFilter):
         options = (self._form(task), self.iterations, self.gate, task.smoothing)
         return GaussianRecursion(equations, flow, sensor, *options)
 
+    def _factor_flow(self, equations: Equations, task: Task) -> MomentFlow | ExactFlow:
+        """The flow that carries a factor from the start, and gathers the noise apart from it."""
+        in_factors = dataclasses.replace(self, square_root=True)
+        task = dataclasses.replace(task, smoothing=True)
+        return in_factors._flow(equations, self._rule(equations), task)
+
     def _form(self, task: Task) -> type[Covariance]:
         by_default = self.integrator.is_implicit and not task.signal
         as_factor = by_default if self.square_root is None else self.square_root
@@ -130,15 +134,6 @@ class AbstractGaussianFilter(AbstractFilter):
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
         options = {"smoothing": task.smoothing, "signal": task.signal}
         return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
-
-
-def _driven_by(model: Model, u: Callable) -> Model:
-    """The model whose dynamics take their inputs from the function `u`."""
-
-    def driven(function: Any) -> Any:
-        return function and (lambda t, x, _, p: function(t, x, jnp.atleast_1d(u(t)), p))
-
-    return model.replace(drift=driven(model.drift), diffusion=driven(model.diffusion))
 
 
 def require_degrees(equations: Equations, needs: str, remedy: str, **limits: float) -> None:

@@ -1,15 +1,18 @@
 """A user's own filter."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.tracing import traced_steps
 from jaxfilter.filters.unscented import UKF
 from jaxfilter.inference.driver import Task
+from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
+from jaxfilter.inference.gaussian.recursion import GaussianRecursion
+from jaxfilter.inference.gaussian.sensor import Sensor
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.inference.stepwise import StepRecursion
 from jaxfilter.spec.checks import is_key
@@ -19,6 +22,7 @@ from jaxfilter.symbolic.equations import Equations
 
 # Folded into the key, so that a key shared with a simulation tells the filter nothing about it.
 _OWN_STREAM = 0x73746570
+_OPTIONAL = ("diagnostics", "predict_observation", "rejected_channels", "longest_interval")
 
 
 class AbstractStepFilter(AbstractFilter):
@@ -29,12 +33,15 @@ class AbstractStepFilter(AbstractFilter):
 
     Its settings are fields, as in any equinox module. A *belief* is any pytree of arrays whose
     structure, shapes and types never change. A run fails, alone, once its estimate or its log
-    density is not finite. The predicted observations and the innovations in its results are the
-    unscented transform of its `estimate` before each sample.
+    density is not finite: with the status of a library step that failed, or the one given to
+    `fail_if`, or else `NOT_FINITE`. The methods after `estimate` are optional.
 
-    To build on the library's steps, see `predict`, `update` and `linearise` under
+    To build on the library's steps, see `predict`, `transition`, `update` and `linearise` under
     `AbstractGaussianFilter`, and `kalman_update`.
     """
+
+    _reads_span: ClassVar[bool] = False
+    """Whether `predict` takes the interval's length from `u`, and not from its rounded ends."""
 
     @abc.abstractmethod
     def init(self, model: Model, key: PRNGKeyArray) -> Any:
@@ -42,6 +49,9 @@ class AbstractStepFilter(AbstractFilter):
 
         Each run gets its own `key`, which a random filter keeps in its belief. The keys are the
         same at every call, unless the filter has a field `key` from which to derive them.
+
+        A belief that keeps past samples needs their shapes. If `init` also has the arguments `y`
+        and `u`, it gets a sample that is all NaN, and a `u` like that of `predict`.
         """
 
     @abc.abstractmethod
@@ -69,6 +79,36 @@ class AbstractStepFilter(AbstractFilter):
     @abc.abstractmethod
     def estimate(self, belief: Any) -> Gaussian:
         """The mean and covariance of the state."""
+
+    def diagnostics(self, belief: Any) -> dict[str, Array]:
+        """Further arrays by name, whose histories become the estimate's `diagnostics`."""
+        raise NotImplementedError
+
+    def predict_observation(
+        self, model: Model, belief: Any, t: Array, u: Float[Array, " inputs"]
+    ) -> Gaussian:
+        """The observation before it is seen, noise included, which gives the innovations.
+
+        By default it is the unscented transform of `estimate`.
+        """
+        raise NotImplementedError
+
+    def rejected_channels(
+        self, model: Model, belief: Any, t: Array, y: Float[Array, " m"], u: Float[Array, " inputs"]
+    ) -> Bool[Array, " m"]:
+        """The values that `update` sets aside, for the estimate's `rejected`; by default none."""
+        raise NotImplementedError
+
+    def longest_interval(self, model: Model, belief: Any) -> Float[Array, ""]:
+        """The most time that one `predict` should cross. A longer interval is cut into equal parts.
+
+        Unlike a loop of your own whose length the data decide, this has gradients.
+        """
+        raise NotImplementedError
+
+    def _floats_per_run(self, belief_size: int, n: int) -> int:
+        """How many numbers it works on at a time, which sets the size of a block of runs."""
+        return belief_size
 
     def _keyed(self) -> AbstractFilter:
         own: Any = getattr(self, "key", None)
@@ -102,5 +142,15 @@ class _KeyedSteps(AbstractFilter):
                 "mean over each short interval as Samples, with noise_cov divided by the interval."
             )
         key = jax.random.fold_in(self.key, _OWN_STREAM)
-        steps, constants, size = traced_steps(self.steps, model, key, equations, task)
-        return StepRecursion(steps, UKF()._recursion(equations, task), size), constants
+        own = [name for name in _OPTIONAL if _overrides(self.steps, name)]
+        steps, constants, size = traced_steps(self.steps, own, model, key, equations, task)
+        sensor = Sensor.of(equations, UKF()._rule(equations), sampled=True)
+        # It only ever updates, so it needs no flow.
+        reporter = GaussianRecursion(equations, None, sensor, CovarianceMatrix)  # pyright: ignore
+        floats = self.steps._floats_per_run(size, equations.n)
+        return StepRecursion(steps, reporter, floats, self.steps._reads_span), constants
+
+
+def _overrides(steps: AbstractStepFilter, name: str) -> bool:
+    method = getattr(type(steps), name)
+    return callable(method) and method is not getattr(AbstractStepFilter, name)

@@ -1,7 +1,8 @@
 """Tracing a user's four methods once: to check what they return, and to find what they read."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -20,21 +21,33 @@ from jaxfilter.symbolic.equations import Equations
 
 
 def traced_steps(
-    method: Any, model: Model, key: PRNGKeyArray, equations: Equations, task: Task
+    method: Any,
+    optional: Collection[str],
+    model: Model,
+    key: PRNGKeyArray,
+    equations: Equations,
+    task: Task,
 ) -> tuple[dict[str, Callable], Constants, int]:
-    """The methods as `StepRecursion` takes them, the arrays that they read, and a belief's size."""
-    first, n = [], equations.n
+    """The methods as `StepRecursion` takes them, the arrays that they read, and a belief's size.
+
+    `optional` names the further methods that the filter has.
+    """
+    first, n, m = [], equations.n, equations.m
+    t, y, u = (jnp.zeros(shape, float_dtype()) for shape in ((), m, task.n_inputs))
+    ramp = Ramp(t, t, u, u if task.ramps else None)
 
     def init(run: Array) -> tuple[Array, ...]:
-        belief = method.init(model, jax.random.fold_in(key, run))
+        named = inspect.signature(method.init).parameters
+        blanks = {"y": jnp.full_like(y, jnp.nan), "u": ramp} if {"y", "u"} <= {*named} else {}
+        belief = method.init(model, jax.random.fold_in(key, run), **blanks)
         first.append(_Leaves(belief))
         if not first[0].shapes:
             raise TypeError(f"It must return a belief, which holds arrays, got {belief!r}.")
         return _plain(belief)
 
-    def predict(arrays: Any, t0: Array, t1: Array, u: Array, slope: Array | None) -> Any:
-        new = method.predict(model, first[0].rebuilt(arrays), t0, t1, Ramp(t0, u, slope))
-        return first[0].matched(new), jnp.zeros_like(t0)
+    def predict(arrays: Any, u: Ramp) -> Any:
+        new = method.predict(model, first[0].rebuilt(arrays), u.start, u.start + u.span, u)
+        return first[0].matched(new), jnp.zeros_like(u.span)
 
     def update(arrays: Any, t: Array, y: Array, u: Array) -> Any:
         result = method.update(model, first[0].rebuilt(arrays), t, y, u)
@@ -47,15 +60,25 @@ def traced_steps(
         return first[0].matched(result[0]), jnp.asarray(result[1]).astype(t.dtype)
 
     def estimate(arrays: Any) -> tuple[Array, Array]:
-        result = method.estimate(first[0].rebuilt(arrays))
-        if not isinstance(result, Gaussian):
-            raise TypeError(f"It must return jaxfilter.Gaussian, got {_described(result)}.")
-        if (result.mean.shape, result.cov.shape) != ((n,), (n, n)):
-            raise ValueError(
-                f"It must return the model's {n} states, but its mean has shape "
-                f"{result.mean.shape} and its covariance {result.cov.shape}."
-            )
-        return result.mean.astype(float_dtype()), result.cov.astype(float_dtype())
+        return _moments(method.estimate(first[0].rebuilt(arrays)), n, "states")
+
+    def diagnostics(arrays: Any) -> dict[str, Array]:
+        result = method.diagnostics(first[0].rebuilt(arrays))
+        if not (isinstance(result, dict) and all(map(eqx.is_array_like, result.values()))):
+            raise TypeError(f"It must return a dictionary of arrays, got {_described(result)}.")
+        return {name: jnp.asarray(value) for name, value in result.items()}
+
+    def predict_observation(arrays: Any, t: Array, u: Array) -> tuple[Array, Array]:
+        result = method.predict_observation(model, first[0].rebuilt(arrays), t, u)
+        return _moments(result, m, "channels")
+
+    def rejected_channels(arrays: Any, t: Array, y: Array, u: Array) -> Array:
+        result = method.rejected_channels(model, first[0].rebuilt(arrays), t, y, u)
+        return _shaped(result, (m,), f"a flag for each of {m} channels").astype(bool)
+
+    def longest_interval(arrays: Any) -> Array:
+        result = method.longest_interval(model, first[0].rebuilt(arrays))
+        return _shaped(result, (), "one number").astype(float_dtype())
 
     steps, constants = {}, {}
 
@@ -74,13 +97,37 @@ def traced_steps(
 
         steps[name] = step
 
-    t, y, u = (jnp.zeros(shape, float_dtype()) for shape in ((), equations.m, task.n_inputs))
     trace(init, jnp.zeros((), jnp.uint32))
     arrays = tuple(jnp.zeros(like.shape, like.dtype) for like in first[0].shapes)
     trace(estimate, arrays)
-    trace(predict, arrays, t, t, u, u if task.ramps else None)
+    trace(predict, arrays, ramp)
     trace(update, arrays, t, y, u)
+    for function, *shapes in (
+        (diagnostics, arrays),
+        (predict_observation, arrays, t, u),
+        (rejected_channels, arrays, t, y, u),
+        (longest_interval, arrays),
+    ):
+        if function.__name__ in optional:
+            trace(function, *shapes)
     return steps, constants, max(sum(array.size for array in arrays), 1)
+
+
+def _moments(result: Any, size: int, kind: str) -> tuple[Array, Array]:
+    if not isinstance(result, Gaussian):
+        raise TypeError(f"It must return jaxfilter.Gaussian, got {_described(result)}.")
+    if (result.mean.shape, result.cov.shape) != ((size,), (size, size)):
+        raise ValueError(
+            f"It must return the model's {size} {kind}, but its mean has shape "
+            f"{result.mean.shape} and its covariance {result.cov.shape}."
+        )
+    return result.mean.astype(float_dtype()), result.cov.astype(float_dtype())
+
+
+def _shaped(result: Any, shape: tuple[int, ...], meaning: str) -> Array:
+    if not (eqx.is_array_like(result) and jnp.shape(result) == shape):
+        raise TypeError(f"It must return {meaning}, got {_described(result)}.")
+    return jnp.asarray(result)
 
 
 class _Leaves:

@@ -5,6 +5,7 @@ particular filter.
 """
 
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.single_steps import LinearisedSensor, kalman_update
+from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransition, kalman_update
+from jaxfilter.spec.marks import fail_if
 
-__all__ = ["Estimate", "LinearisedSensor", "kalman_update"]
+__all__ = ["Estimate", "LinearisedSensor", "LinearisedTransition", "fail_if", "kalman_update"]

@@ -11,22 +11,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import widened
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.backend.sparse import SparseRows
-from jaxfilter.inference.driver import Method, Task
+from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.belief import GaussianBelief
 from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
 from jaxfilter.inference.gaussian.recursion import condition
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, residual
-from jaxfilter.inference.loop import unless_failed
+from jaxfilter.inference.gaussian.transition import linearised_flow
 from jaxfilter.inference.timeline import Node, Segment
-from jaxfilter.spec.checks import as_floats, check_finite, is_traced
+from jaxfilter.spec.checks import as_floats, check_finite, float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
+from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.marks import fail_if
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.spec.times import Times
+from jaxfilter.spec.tracing import jaxpr_of
+from jaxfilter.spec.versions import Version
 from jaxfilter.symbolic.equations import read_model
+from jaxfilter.symbolic.instant import instant_arguments
 
 
 class LinearisedSensor(eqx.Module):
@@ -74,6 +82,27 @@ class LinearisedSensor(eqx.Module):
         return dataclasses.replace(self, **parts)
 
 
+class LinearisedTransition(eqx.Module):
+    """The state at an interval's end as mean + jacobian (x - m) + N(0, noise_cov).
+
+    Here x is the state at the interval's start, near a belief's mean m.
+
+    Attributes:
+        mean: The predicted mean, shape (n,).
+        jacobian: Shape (n, n).
+        noise_cov: The noise that the interval adds, shape (n, n).
+    """
+
+    mean: Float[Array, " n"]
+    jacobian: Float[Array, "n n"]
+    noise_cov: Float[Array, "n n"]
+
+    def cov_after(self, cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """A P Aᵀ + Q."""
+        product = linalg.sandwich(self.jacobian[..., None], cov[..., None])
+        return linalg.symmetric(product)[..., 0] + self.noise_cov
+
+
 def kalman_update(
     belief: Gaussian, y: Any, sensor: LinearisedSensor, *, throw: bool = True
 ) -> tuple[Gaussian, Float[Array, ""]]:
@@ -93,69 +122,155 @@ def kalman_update(
 @compiled
 def _kalman_update(belief: Gaussian, y: Array, sensor: LinearisedSensor) -> tuple[Any, Array]:
     def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
-        belief, y, own = _widened(args[0], args), *args[1:]
+        belief, y, own = widened(args[0], args), *args[1:]
         prior = GaussianBelief(belief.mean, CovarianceMatrix.of(belief.cov), jnp.zeros(1))
         observation = LinearisedObservation(own.mean, SparseRows(own.jacobian, None), own.noise_cov)
         result = condition(prior, observation, residual(y, own.mean, own.angles), ~jnp.isnan(y))
         return belief.mean + result.shift, result.cov.matrix, result.log_likelihood, result.status
 
-    return _one_run(kernel, (belief, y, sensor), belief.cov.size)
+    mean, cov, log_density, status = _one_run(kernel, (belief, y, sensor), belief.cov.size)
+    return (Gaussian(mean, cov), log_density), status
 
 
 @compiled
-def step(method: Method, model: Model, belief: Gaussian, node: Node) -> tuple[Any, Array]:
-    """The belief, log density and status after the node's sample, or else after its segment."""
-    task = Task(len(node.inputs), ramps=node.segment.input_slope is not None)
+def update(method: Any, model: Model, belief: Gaussian, node: Node) -> tuple[Any, Array]:
+    """The belief and the log density after the node's sample, and the status."""
+    task = Task(len(node.inputs))
     equations, values = read_model(model, task.n_inputs)
     check_belief(belief, equations.n, "the model")
-    if node.y is not None:
-        sample_of(node.y, equations.m)
+    sample_of(node.y, equations.m)
     recursion, constants = method._prepare(model, equations, task)
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
         constants, prior, node = args
-        belief, status = recursion.start(prior.mean, prior.cov, constants), np.int32(Status.OK)
-        belief = _widened(belief, args)
-        if node.y is None:
-            alive = jnp.ones(1, bool)
-            belief, status, *_ = recursion.predict(belief, constants, node.segment, alive, reverse)
-            status = first_failure(
-                status_if(jnp.isnan(node.segment.span), Status.NOT_FINITE), status
-            )
-        result = recursion.update(_widened(belief, args), constants, node, False)
-        status = first_failure(status, result.status)
-        return *recursion.moments(result.belief, constants), result.log_likelihood, status
+        belief = widened(recursion.start(prior.mean, prior.cov, constants), args)
+        result = recursion.update(belief, constants, node, False)
+        return *recursion.moments(result.belief, constants), result.log_likelihood, result.status
 
-    return _one_run(kernel, (values | constants, belief, node), recursion.floats_per_run)
-
-
-def node_of(t0: Array, t1: Array, u: Array, slope: Array | None, y: Array | None) -> Node:
-    span = jnp.where(t1 >= t0, t1 - t0, jnp.nan)
-    return Node(Segment(t0, span, u, slope, None), t1, u if slope is None else u + slope * span, y)
-
-
-def _widened(tree: Any, args: Any) -> Any:
-    return jax.tree.map(lambda array: linalg.widen(array, linalg.lane_count(args)), tree)
-
-
-def _one_run(kernel: Callable, args: Any, floats: int) -> tuple[Any, Array]:
-    """`kernel` gives a mean, a covariance, a log density and a status."""
-
-    def checked(args: Any, reverse: bool) -> tuple[Any, Array]:
-        *results, status = kernel(args, reverse)
-        finite = [jnp.isfinite(a).reshape(-1, a.shape[-1]).all(axis=0) for a in results]
-        broken = ~(finite[0] & finite[1] & finite[2])
-        status = first_failure(status, status_if(broken, Status.NOT_FINITE))
-        return unless_failed(results, status == Status.OK), status
-
-    results = map_runs(checked, shared(args), floats_per_run=floats)
-    (mean, cov, log_density), status = jax.tree.map(lambda array: array[0], results)
+    args = (values | constants, belief, node)
+    mean, cov, log_density, status = _one_run(kernel, args, recursion.floats_per_run)
     return (Gaussian(mean, cov), log_density), status
+
+
+@compiled
+def predict(method: Any, model: Model, belief: Gaussian, stretch: "Stretch") -> tuple[Any, Array]:
+    """The belief at the stretch's end, and the status."""
+    model, node = stretch.driving(model), stretch.node
+    equations, values = read_model(model, len(node.inputs))
+    check_belief(belief, equations.n, "the model")
+    recursion, constants = method._prepare(model, equations, stretch.task)
+
+    def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
+        constants, prior, node = args
+        belief = widened(recursion.start(prior.mean, prior.cov, constants), args)
+        moved = recursion.predict(belief, constants, node.segment, jnp.ones(1, bool), reverse)
+        # An update without a sample applies the bounds and wraps the angles.
+        result = recursion.update(widened(moved.belief, args), constants, node, False)
+        status = first_failure(_backwards(node.segment), moved.status, result.status)
+        return *recursion.moments(result.belief, constants), status
+
+    args = (values | constants, belief, node)
+    mean, cov, status = _one_run(kernel, args, recursion.floats_per_run)
+    return Gaussian(mean, cov), status
+
+
+@compiled
+def transition(
+    method: Any, model: Model, belief: Gaussian, stretch: "Stretch"
+) -> tuple[Any, Array]:
+    """The flow across the stretch, linearised about the belief, and the status."""
+    model, segment = stretch.driving(model), stretch.node.segment
+    equations, values = read_model(model, len(segment.inputs))
+    check_belief(belief, equations.n, "the model")
+    flow = method._factor_flow(equations, stretch.task)
+
+    def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
+        constants, prior, segment = args
+        *parts, status = linearised_flow(flow, prior.mean, prior.cov, constants, segment, reverse)
+        return *parts, first_failure(_backwards(segment), status)
+
+    args = (values | method._constants(equations), belief, segment)
+    *parts, status = _one_run(kernel, args, 2 * belief.cov.size)
+    return LinearisedTransition(*parts), status
+
+
+class Stretch(eqx.Module):
+    """An interval with its inputs, checked."""
+
+    node: Node
+    inputs: Callable | None
+    """A user's own function of time, which then drives the dynamics."""
+    version: Version | None = eqx.field(static=True)
+
+    def __init__(self, model: Model, t0: Any, t1: Any, u: Any) -> None:
+        start, end = Times.of(t0, "t0"), Times.of(t1, "t1")
+        if start.high.ndim or end.high.ndim:
+            raise ValueError(
+                f"t0 and t1 must be single times, got shapes {start.high.shape} and "
+                f"{end.high.shape}."
+            )
+        if not is_traced((start, end)) and (later := float(start.values)) > float(end.values):
+            raise ValueError(
+                f"t1 must not be before t0, got t0 = {later:.15g} and t1 = {end.values:.15g}."
+            )
+        self.inputs = self.version = None
+        if callable(u) and not isinstance(u, Ramp):
+            self.inputs = as_pytree_function(u)
+            self.version = Version.of(_trace_inputs, self.inputs)
+        slope = u.slope if isinstance(u, Ramp) else None
+        time, value = instant_arguments(model, start.high, u(start.high) if callable(u) else u)
+        span = end - start
+        ramp = Ramp(time, jnp.where(span >= 0, span, jnp.nan), value, slope)
+        self.node = Node(segment_of(ramp), end.high, ramp.after(ramp.span), None)
+
+    @property
+    def task(self) -> Task:
+        return Task(len(self.node.inputs), ramps=self.node.segment.input_slope is not None)
+
+    def driving(self, model: Model) -> Model:
+        """The model whose dynamics take these inputs. Only compilation needs it."""
+        if (u := self.inputs) is None:
+            return model
+
+        def driven(function: Any) -> Any:
+            return function and (lambda t, x, _, p: function(t, x, jnp.atleast_1d(u(t)), p))
+
+        return model.replace(drift=driven(model.drift), diffusion=driven(model.diffusion))
+
+
+def _trace_inputs(u: Callable) -> dict[str, Any]:
+    return {"u": jaxpr_of(lambda u, t: u(t), u, jax.ShapeDtypeStruct((), float_dtype()))}
+
+
+def segment_of(ramp: Ramp) -> Segment:
+    return Segment(ramp.start, ramp.span, ramp.value, ramp.slope, None)
+
+
+def sampled_node(t: Array, u: Array, y: Array) -> Node:
+    return Node(segment_of(Ramp(t, jnp.zeros_like(t), u, None)), t, u, y)
+
+
+def _backwards(segment: Segment) -> Array:
+    """Traced times cannot be checked beforehand, so an interval that runs backwards fails."""
+    return status_if(jnp.isnan(segment.span), Status.NOT_FINITE)
+
+
+def _one_run(kernel: Callable, args: Any, floats: int) -> tuple[Array, ...]:
+    """`kernel` gives some arrays and then a status. A failure marks those arrays with it."""
+
+    def checked(args: Any, reverse: bool) -> tuple[Array, ...]:
+        *results, status = kernel(args, reverse)
+        for array in results:
+            broken = linalg.any_of(~jnp.isfinite(array).reshape(-1, array.shape[-1]))
+            status = first_failure(status, status_if(broken, Status.NOT_FINITE))
+        return *fail_if(status != Status.OK, results, status), status
+
+    return tuple(array[0] for array in map_runs(checked, shared(args), floats_per_run=floats))
 
 
 def reported(result: Any, status: Array, time: Any, throw: bool) -> Any:
     if throw and not is_traced((status, time)) and status != Status.OK:
-        report_failures(status, time, result)
+        report_failures(status, time.values if isinstance(time, Times) else time, result)
     return result
 
 

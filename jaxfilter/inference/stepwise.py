@@ -4,26 +4,39 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.lanes import over_lanes, select
+from jaxfilter.backend.lanes import over_lanes, select, widened
+from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.runs import on_this_device
+from jaxfilter.backend.sparse import SparseRows
+from jaxfilter.inference.gaussian.belief import GaussianBelief
+from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
+from jaxfilter.inference.gaussian.recursion import GaussianRecursion, condition
+from jaxfilter.inference.gaussian.sensor import LinearisedObservation, residual
 from jaxfilter.inference.recursion import (
     RUN,
     AbstractBelief,
     AbstractRecursion,
     Constants,
+    Innovations,
     Prediction,
     Update,
 )
 from jaxfilter.inference.timeline import Node, Segment
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.marks import marked_status
 from jaxfilter.spec.status import Status, first_failure, status_if
 
 # The share of an interval's length that the rounding of its two ends may cost.
 _TIME_ERROR = 0.01
+# The most parts into which a filter's `longest_interval` may cut a segment.
+_MOST_PARTS = 16_000
 
 
 class StepBelief(AbstractBelief):
@@ -37,9 +50,10 @@ class StepRecursion(AbstractRecursion[StepBelief]):
 
     steps: dict[str, Callable]
     """By the name of the user's method: a function of the constants, and then of plain arrays."""
-    reporter: AbstractRecursion
+    reporter: GaussianRecursion
     """A Gaussian filter, which predicts the observations from the user's estimate."""
     floats_per_run: int
+    reads_span: bool
     is_random = True
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> StepBelief:
@@ -56,46 +70,104 @@ class StepRecursion(AbstractRecursion[StepBelief]):
         alive: Array,
         reverse: bool,
     ) -> Prediction[StepBelief]:
-        t0, t1, span = segment.start, segment.start + segment.span, segment.span
-        arguments = (belief.arrays, t0, t1, segment.inputs, segment.input_slope)
-        new, _, status = self._step("predict", belief, constants, span > 0, *arguments)
-        unresolved = jnp.abs((t1 - t0) - span) > _TIME_ERROR * span
-        status = first_failure(status_if(unresolved, Status.TIMES_UNRESOLVED), status)
-        return Prediction(new, status, jnp.ones_like(span))
+        ramp = Ramp(segment.start, segment.span, segment.inputs, segment.input_slope)
+        if "longest_interval" in self.steps:
+            new, status = self._in_parts(belief, constants, ramp, alive, reverse)
+        else:
+            new, status = self._move(belief, constants, ramp, ramp.span > 0)
+        return Prediction(new, status, jnp.ones_like(ramp.span))
 
     def update(
         self, belief: StepBelief, constants: Constants, node: Node, report: bool
     ) -> Update[StepBelief]:
         assert node.y is not None
-        arguments = (belief.arrays, node.time, node.y, node.inputs)
+        arguments = (node.time, node.y, node.inputs)
         sampled = linalg.any_of(~jnp.isnan(node.y))
         new, log_density, status = self._step("update", belief, constants, sampled, *arguments)
-        innovations = None
-        if report:
-            prior = self.reporter.start(*self.moments(belief, constants), constants)
-            innovations = self.reporter.update(prior, constants, node, True).innovations
+        innovations = self._innovations(belief, constants, node, node.y) if report else None
+        if innovations is not None and "diagnostics" in self.steps:
+            diagnostics = self._call("diagnostics", constants, new.arrays)
+            innovations = innovations._replace(diagnostics=diagnostics)
         return Update(new, status, log_density, innovations)
+
+    def _move(
+        self, belief: StepBelief, constants: Constants, ramp: Ramp, due: Array
+    ) -> tuple[StepBelief, Array]:
+        new, _, status = self._step("predict", belief, constants, due, ramp)
+        if self.reads_span:
+            return new, status
+        error = jnp.abs((ramp.start + ramp.span - ramp.start) - ramp.span)
+        unresolved = status_if(error > _TIME_ERROR * ramp.span, Status.TIMES_UNRESOLVED)
+        return new, first_failure(unresolved, status)
+
+    def _in_parts(
+        self, belief: StepBelief, constants: Constants, ramp: Ramp, alive: Array, reverse: bool
+    ) -> tuple[StepBelief, Array]:
+        """`_move`, in equal parts that are no longer than the filter allows."""
+        fixed = jax.lax.stop_gradient((constants, belief.arrays))
+        needed = jax.lax.stop_gradient(ramp.span) / self._call("longest_interval", *fixed)
+        count = jnp.where(alive & (ramp.span > 0), jnp.maximum(jnp.ceil(needed), 1), 0)
+        status = status_if(~(count <= _MOST_PARTS), Status.TOO_MANY_STEPS)
+
+        def pending(control: Any) -> Array:
+            done, count, status, _ = control
+            return (done < count) & (status == Status.OK)
+
+        def attempt(floats: Any, control: Any, args: Any) -> tuple[Any, Array, Any]:
+            (done, count, status, others), (constants, ramp), due = control, args, pending(control)
+            span = ramp.span / jnp.where(due, count, 1)
+            part = ramp.part(jnp.where(due, done, 0) * span, span)
+            new, failure = self._move(eqx.combine(floats, others), constants, part, due)
+            floats, others = eqx.partition(new, eqx.is_inexact_array)
+            return floats, due, (done + 1, count, first_failure(status, failure), others)
+
+        # Only floats have derivatives, so the rest of a belief goes with the loop's control.
+        floats, others = eqx.partition(belief, eqx.is_inexact_array)
+        start = widened((floats, (jnp.zeros_like(count), count, status, others)), constants, ramp)
+        floats, (*_, status, others) = attempt_until(
+            pending, attempt, *start, (constants, ramp), limit=_MOST_PARTS, reverse=reverse
+        )
+        return eqx.combine(floats, others), status
+
+    def _innovations(
+        self, belief: StepBelief, constants: Constants, node: Node, y: Array
+    ) -> Innovations:
+        rejected = jnp.zeros(y.shape, bool)
+        if "rejected_channels" in self.steps:
+            arguments = (belief.arrays, node.time, y, node.inputs)
+            rejected = self._call("rejected_channels", constants, *arguments) & ~jnp.isnan(y)
+        if "predict_observation" in self.steps:
+            arguments = (belief.arrays, node.time, node.inputs)
+            mean, cov = self._call("predict_observation", constants, *arguments)
+            return _compared(y, mean, cov, rejected, self.reporter.sensor.angles)
+        prior = self.reporter.start(*self.moments(belief, constants), constants)
+        result: Any = self.reporter.update(prior, constants, node, True).innovations
+        standardised = jnp.where(rejected, jnp.nan, result.standardised_innovation)
+        return result._replace(standardised_innovation=standardised, rejected=rejected)
 
     def _step(
         self, name: str, old: StepBelief, constants: Constants, due: Array, *arguments: Any
     ) -> tuple[StepBelief, Float[Array, " lanes"], Array]:
         """The belief, the log density and the status, after a step by the runs that are `due`."""
-        lanes = linalg.lane_count(old, constants, arguments)
-
-        def widened(tree: Any) -> Any:
-            return jax.tree.map(lambda array: linalg.widen(array, lanes), tree)
+        ok = jnp.zeros(1, jnp.int32)
 
         def take() -> Any:
-            arrays, log_density = self._call(name, constants, *arguments)
-            finite = self._is_finite(StepBelief(arrays), constants)
+            arrays, log_density = self._call(name, constants, old.arrays, *arguments)
+            finite = self._is_finite(StepBelief(arrays), constants) & jnp.isfinite(log_density)
+            failed = due & ~finite
+            cause = jax.lax.cond(
+                failed.any(),
+                lambda: widened(marked_status((arrays, log_density)), failed, arrays),
+                lambda: widened(ok, failed, arrays),
+            )
             new = select(due & finite, StepBelief(arrays), old)
-            return widened((new, jnp.where(due, log_density, 0), due & ~finite))
+            result = (new, jnp.where(due, log_density, 0), jnp.where(failed, cause, ok))
+            return widened(result, constants, arguments)
 
         def skip() -> Any:
-            return widened((old, jnp.zeros(1, arguments[1].dtype), jnp.zeros(1, bool)))
+            return widened((old, jnp.zeros(1, float_dtype()), ok), constants, arguments)
 
-        new, log_density, failed = jax.lax.cond(due.any(), take, skip)
-        return new, log_density, status_if(failed, Status.NOT_FINITE)
+        return jax.lax.cond(due.any(), take, skip)
 
     def _is_finite(self, belief: StepBelief, constants: Constants) -> Bool[Array, " lanes"]:
         mean, cov = self.moments(*jax.lax.stop_gradient((belief, constants)))
@@ -106,3 +178,16 @@ class StepRecursion(AbstractRecursion[StepBelief]):
         constants = {symbol: value for symbol, value in constants.items() if symbol != RUN}
         with on_this_device():
             return over_lanes(self.steps[name], constants, *arguments)
+
+
+def _compared(
+    y: Array, mean: Array, cov: Array, rejected: Array, angles: tuple[int, ...]
+) -> Innovations:
+    """How `y` compares with N(mean, cov): as with a sensor that is all noise."""
+    zero = widened(jnp.zeros((1, 1), y.dtype), y, mean, cov, rejected)
+    nothing = GaussianBelief(zero, CovarianceMatrix(zero), zero[0])
+    sensor = LinearisedObservation(mean, SparseRows(jnp.zeros_like(y[:, None, :1]), None), cov)
+    innovation, missing = residual(y, mean, angles), jnp.isnan(y)
+    standardised = condition(nothing, sensor, innovation, ~missing & ~rejected).standardised
+    innovation = jnp.where(missing, jnp.nan, innovation)
+    return Innovations(mean, innovation, cov, standardised, rejected, {})

@@ -39,7 +39,7 @@ class FilterError(_Diagnosed, RuntimeError):
 
     Attributes:
         status: The kind of failure.
-        time: When it failed.
+        time: When it failed; NaN for `kalman_update`, which knows no time.
         cause: What went wrong, in words.
         remedy: What to try.
         partial: What the call would have returned with `throw=False`.
@@ -53,7 +53,9 @@ class FilterError(_Diagnosed, RuntimeError):
 
     @property
     def diagnosis(self) -> Diagnosis:
-        opening = Message("The {} failed at {}: ", self._subject, Instant(self.time))
+        # A step that is taken on its own may have no time.
+        when = "" if np.isnan(self.time) else Message(" at {}", Instant(self.time))
+        opening = Message("The {} failed{}: ", self._subject, when)
         return self._explain(self.status).after(opening)
 
     @staticmethod

@@ -87,11 +87,26 @@ class Ramp(eqx.Module):
     """The inputs as a function of time, over a stretch in which none of them jumps or bends."""
 
     start: Float[Array, ""]
+    span: Float[Array, ""]
+    """The stretch's length, which in float32 is more exact than the difference of its ends."""
     value: Float[Array, " inputs"]
     slope: Float[Array, " inputs"] | None
 
     def __call__(self, t: Any) -> Float[Array, " inputs"]:
-        return self.value if self.slope is None else self.value + self.slope * (t - self.start)
+        return self.after(t - self.start)
+
+    def after(self, elapsed: Any) -> Float[Array, " inputs"]:
+        return self.value if self.slope is None else self.value + self.slope * elapsed
+
+    def part(self, elapsed: Any, span: Any) -> "Ramp":
+        """The stretch of this `span` that begins `elapsed` after the start."""
+        return Ramp(self.start + elapsed, span, self.after(elapsed), self.slope)
+
+    @property
+    def ends(self) -> tuple[Times, Times]:
+        """Its two ends, whose difference is `span` in float32 too."""
+        start = Times.of(self.start)
+        return start, start.later(self.span)
 
 
 def input_knots(inputs: Inputs | None, start: Times, times: Times, runs: tuple[int, ...]) -> Times:

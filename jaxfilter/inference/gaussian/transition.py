@@ -1,0 +1,47 @@
+"""The flow across a segment, linearised: x₁ ≈ m₁ + A (x₀ - m₀) + N(0, Q).
+
+A filter in square-root form carries just these. Its factor moves as S₁ = A S₀, and the noise Q
+gathers apart from it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import widened
+from jaxfilter.inference.gaussian.belief import Moments
+from jaxfilter.inference.recursion import Constants
+from jaxfilter.inference.timeline import Segment
+
+
+class LinearisedFlow(NamedTuple):
+    mean: Float[Array, "n lanes"]
+    jacobian: Float[Array, "n n lanes"]
+    noise: Float[Array, "n n lanes"]
+    status: Int[Array, " lanes"]
+
+
+def linearised_flow(
+    flow: Any,
+    mean: Float[Array, "n lanes"],
+    cov: Float[Array, "n n lanes"] | Float[Array, "n lanes"],
+    constants: Constants,
+    segment: Segment,
+    reverse: bool,
+) -> LinearisedFlow:
+    """About N(mean, cov), by a `flow` in square-root form. A diagonal `cov` is a vector."""
+    factors = linalg.factorise(cov) if cov.ndim == 3 else None
+    variances = cov if factors is None else factors.pivots
+    # S₀ must be invertible, so a direction without variance gets a negligible one.
+    least = float(jnp.finfo(cov.dtype).tiny) ** 0.5
+    scale = jnp.sqrt(jnp.where(variances < least, least, variances))
+    root = linalg.diagonal_matrix(scale) if factors is None else factors.lower() * scale[None]
+    start = Moments(mean, jnp.zeros_like(linalg.pack(root)), root)
+    start, step = widened((start, jnp.full(1, jnp.inf, mean.dtype)), start, constants, segment)
+    end, solution = flow.advance(start, step, constants, segment, reverse)
+    jacobian = end.root / scale[None]
+    if factors is not None:
+        jacobian = linalg.transpose(factors.solve_upper(linalg.transpose(jacobian)))
+    return LinearisedFlow(end.mean, jacobian, linalg.unpack(end.cov), solution.status)

@@ -15,6 +15,11 @@ from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import listing, show
 
 _MEASURED = ("pv", "processvalue", "actual", "measured", "ist", "istwert")
+_SET_POINTS = ("sp", "setpoint", "soll", "sollwert")
+_OTHER_ROLES = (
+    *_SET_POINTS,
+    *"target reference ref op out output mv co min max high low hi lo alarm limit mode".split(),
+)
 
 
 def wide_tables(header: Header) -> list[Table]:
@@ -66,7 +71,7 @@ def _positions(header: Header) -> dict[str, int]:
         if (owner := owners.setdefault(position, name)) != name:
             problem = f"the column {show(label)} could be {show(owner)} or {show(name)}."
             raise header.error(problem, "Spell the names as the model does.")
-        roles = {*map(key, header.details[position])} & {"sp", "setpoint", "sollwert"}
+        roles = {*map(key, header.details[position])} & {*_SET_POINTS}
         if roles and name in wanted.channels.values() and not any(r in key(name) for r in roles):
             problem = "is marked as a set point, but was read as measured."
             log.warnings.append(f"{header.place}: the column {show(label)} {problem}")
@@ -84,7 +89,12 @@ def _chosen(header: Header, name: str, matches: list[int], is_observed: bool) ->
     companions = header.with_word((*TIME_WORDS, *QUALITY_WORDS, "unit", "units"), matches)
     rest = [i for i in matches if i not in companions] or matches
     # A sensor reads the process value. An input could as well be a set point or an output.
-    for choice in (rest, header.with_word(("value", *(_MEASURED if is_observed else ())), rest)):
+    marked = header.with_word(("value", *(_MEASURED if is_observed else ())), rest)
+    # The others may be columns with no name, which only seem to share the first one's.
+    is_first_named = [i for i in matches if header.candidate.nearby(0)[i].strip()] == rest[:1]
+    if is_first_named and not header.with_word(_OTHER_ROLES, rest[:1]):
+        marked = [i for i in marked if i == rest[0]]
+    for choice in (rest, marked):
         if len(choice) == 1:
             return choice[0]
     labels, advice = [header.labels[i] for i in rest], "Rename one."
@@ -92,8 +102,7 @@ def _chosen(header: Header, name: str, matches: list[int], is_observed: bool) ->
         choices = " or ".join(f'"{label}"' for label in labels[:4])
         advice = f"To choose, set column = {choices} in its entry in the model file."
     problem = header.could_each_be(rest, name)
-    # The others may be columns with no name, which only seem to share the first one's.
-    if [i for i in matches if header.candidate.nearby(0)[i].strip()] != rest[:1]:
+    if not is_first_named:
         raise header.error(problem, advice)
     header.log.warnings.append(f"{header.place}: {problem} The first was read. {advice}")
     return rest[0]

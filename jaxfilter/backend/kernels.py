@@ -9,14 +9,18 @@ higher derivatives are all taken forwards, by the symmetry of mixed partials.
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import VECTOR_WIDTH
 
 Arrays = Sequence[Array]
 Indices = tuple[int, ...]
@@ -48,6 +52,8 @@ class Plain(AbstractKernel):
     """`function(args, reverse)`, where `reverse` says that it will be differentiated backwards."""
 
     function: Callable[[Arrays, bool], list[Array]]
+    most_directions: float = 0
+    """A gradient in up to this many numbers of a run is put together from forward derivatives."""
 
     def evaluate(self, args: Arrays) -> list[Array]:
         return self.function(args, False)
@@ -59,12 +65,33 @@ class Plain(AbstractKernel):
             outputs = self.function(_with(args, wrt, moved), True)
             return [linalg.widen(outputs[index], lanes) for index in of]
 
-        _, backward = jax.vjp(chosen, *(linalg.widen(args[index], lanes) for index in wrt))
         weights = [linalg.widen(weight, lanes) for weight in weights]
-        gradients = backward(weights)
+        if 0 < sum(math.prod(args[index].shape[:-1]) for index in wrt) <= self.most_directions:
+            gradients = self._gradients_forwards(args, wrt, of, weights)
+        else:
+            _, backward = jax.vjp(chosen, *(linalg.widen(args[index], lanes) for index in wrt))
+            gradients = backward(weights)
         # A failed run that the caller has masked out must not put NaN into a shared gradient.
         masked = jnp.stack([(w == 0).reshape(-1, lanes).all(axis=0) for w in weights]).all(axis=0)
         return [jnp.where(masked & ~jnp.isfinite(g), 0, g) for g in gradients]
+
+    def _gradients_forwards(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> Any:
+        lanes, shapes = linalg.lane_count(weights), [args[index].shape[:-1] for index in wrt]
+        sizes = list(map(math.prod, shapes))
+        # A single run leaves the lanes free for its directions.
+        width, count = VECTOR_WIDTH if lanes == 1 else 1, sum(sizes)
+        basis = np.eye(count + -count % width, count, dtype=weights[0].dtype)
+
+        def parts(rows: Array) -> list[Array]:
+            pieces = zip(lax.split(rows, sizes), shapes, strict=True)
+            return [piece.reshape(*shape, rows.shape[-1]) for piece, shape in pieces]
+
+        def along(directions: Array) -> Array:
+            changes = self.push_forward(args, wrt, parts(linalg.widen(directions.T, width * lanes)))
+            terms = [jnp.where(w == 0, 0, w * changes[k]) for k, w in zip(of, weights, strict=True)]
+            return sum(term.reshape(-1, width * lanes).sum(axis=0) for term in terms)  # pyright: ignore
+
+        return parts(lax.map(along, basis.reshape(-1, width, count)).reshape(-1, lanes)[:count])
 
 
 @dataclasses.dataclass(frozen=True)

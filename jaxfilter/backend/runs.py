@@ -32,8 +32,19 @@ _KEEP_ALL_FLOATS = 200_000
 
 
 @dataclasses.dataclass(frozen=True)
+class Preferences:
+    """How a kernel is best run. The results do not depend on it."""
+
+    cpu_lanes: int | None = None
+    """The width of a block on a CPU, where the size of a run is not to decide it."""
+    most_directions: float = 0
+    """A gradient in up to this many numbers of a run is taken by forward sensitivities."""
+
+
+@dataclasses.dataclass(frozen=True)
 class _Plan:
     floats_per_run: int
+    cpu_lanes: int | None
     on_one_device: bool = False
     results: tuple[tuple[tuple[int, ...], Any], ...] | None = None
 
@@ -48,12 +59,17 @@ class _Plan:
             limit = min(_CPU_BLOCK_FLOATS // self.floats_per_run, _CPU_LANES)
             # Too few lanes to fill a vector register only get in the way of the other axes.
             limit = limit // VECTOR_WIDTH * VECTOR_WIDTH if limit >= 2 * VECTOR_WIDTH else 1
+            limit = self.cpu_lanes or limit
         lanes = math.ceil(runs / math.ceil(runs / limit))
         return lanes if lanes < VECTOR_WIDTH else math.ceil(lanes / VECTOR_WIDTH) * VECTOR_WIDTH
 
 
 def map_runs(
-    function: Callable[[Any, bool], Any], args: PyTree[Array], *, floats_per_run: int
+    function: Callable[[Any, bool], Any],
+    args: PyTree[Array],
+    *,
+    floats_per_run: int,
+    preferences: Preferences | None = None,
 ) -> PyTree[Array]:
     """Apply `function(args, reverse)` to blocks of runs, under any JAX transformation.
 
@@ -63,6 +79,7 @@ def map_runs(
             `reverse` is True when it is about to be differentiated backwards.
         args: Arrays with runs on the *first* axis, or a first axis of 1 if all runs share them.
         floats_per_run: The size of a run's working state, which sets the size of a block.
+        preferences: Any that the kernel has.
 
     Returns:
         The function's results, each with every run on its first axis.
@@ -80,7 +97,10 @@ def map_runs(
         result_structure.append(layout)
         return results
 
-    results = _dispatch(list(map(jnp.asarray, leaves)), Plain(flat), _Plan(floats_per_run))
+    preferences = preferences or Preferences()
+    kernel = Plain(flat, preferences.most_directions)
+    plan = _Plan(floats_per_run, preferences.cpu_lanes)
+    results = _dispatch(list(map(jnp.asarray, leaves)), kernel, plan)
     return result_structure[0].unflatten(results)
 
 
@@ -118,11 +138,14 @@ def _dispatch(args: list[Array], kernel: AbstractKernel, plan: _Plan) -> list[Ar
     """Bind the primitive, on all of this process's devices if there is work for them."""
     runs, devices = _run_count(args), jax.local_devices()
     worthwhile = runs >= len(devices) > 1 and runs * plan.floats_per_run >= 1_000
+    unit = len(devices)
+    if plan.cpu_lanes is not None and jax.default_backend() == "cpu":
+        worthwhile, unit = len(devices) > 1 and runs > plan.cpu_lanes, unit * plan.cpu_lanes
     # Where the user has chosen the placement, it stands.
     placed = not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
     if plan.on_one_device or placed or not worthwhile:
         return _runs_p.bind(*args, kernel=kernel, plan=plan)
-    total = math.ceil(runs / len(devices)) * len(devices)
+    total = math.ceil(runs / unit) * unit
     local = dataclasses.replace(plan, on_one_device=True)
     results = jax.shard_map(
         lambda *args: _runs_p.bind(*args, kernel=kernel, plan=local),

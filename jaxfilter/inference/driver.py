@@ -11,6 +11,7 @@ from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.gaussian import smooth
 from jaxfilter.inference.loop import History, Progress, run
+from jaxfilter.inference.ode.recognition import is_ode
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
 from jaxfilter.inference.schedule import has_jumps
 from jaxfilter.inference.timeline import Timeline, build_timeline
@@ -33,6 +34,8 @@ class Task:
     smoothing: bool = False
     jumps: bool = False
     """Segments may begin with doses or scheduled events."""
+    is_ode: bool = False
+    """Nothing makes the state uncertain, and only its samples' likelihood and its path are wanted."""
 
 
 class Method(Protocol):
@@ -69,8 +72,12 @@ def prepare(
     *,
     smoothing: bool = False,
     after_sample: Any = False,
+    resumable: bool = False,
 ) -> Problem:
-    """`after_sample` says that a sample was taken at the record's start, as on line it may be."""
+    """`after_sample` says that a sample was taken at the record's start, as on line it may be.
+
+    A `resumable` filter keeps a whole belief even of an ODE, since it may be given any.
+    """
     checked_model(model)
     if not isinstance(data, AbstractRecord):
         raise TypeError(
@@ -105,6 +112,8 @@ def prepare(
     timeline = build_timeline(
         data, model, at, angles=equations.channel_angles, after_sample=after_sample
     )
+    if not (resumable or smoothing or is_signal) and is_ode(model, equations, task.n_inputs):
+        task = dataclasses.replace(task, is_ode=True)
     recursion, constants = method._prepare(model, equations, task)
     if (task.jumps or model.step is not None) and not recursion.takes_jumps:
         raise ValueError(
@@ -143,7 +152,9 @@ def solve(
         return end if keep_belief else end._replace(belief=None), kept
 
     args = (problem.constants, problem.prior, resume, problem.timeline.nodes)
-    end, kept = map_runs(kernel, args, floats_per_run=recursion.floats_per_run)
+    end, kept = map_runs(
+        kernel, args, floats_per_run=recursion.floats_per_run, preferences=recursion.preferences
+    )
     failure = problem.timeline.failure_times(problem.start, end.passed, end.reached)
     return Result(end, failure, kept)
 

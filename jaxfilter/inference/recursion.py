@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.runs import Preferences
 from jaxfilter.inference.timeline import Node, Segment
 
 Constants = dict[str, Array]
@@ -73,6 +74,7 @@ class AbstractRecursion(abc.ABC, Generic[Belief]):
 
     floats_per_run: int
     """The size of a belief."""
+    preferences = Preferences()
     is_random = False
     """Whether it needs `constants[RUN]`, to draw independent noise for each run."""
     may_collapse = False

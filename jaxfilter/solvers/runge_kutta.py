@@ -3,18 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxfilter.backend.lanes import Lanes
+import jax
+import numpy as np
+
+from jaxfilter.backend.elimination import Pattern
+from jaxfilter.backend.lanes import Lanes, over_lanes
+from jaxfilter.backend.stages import joined
 from jaxfilter.solvers.explicit import explicit_step
 from jaxfilter.solvers.implicit import implicit_step
 from jaxfilter.solvers.inspection import tableau_of
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.solvers.steps import Equation, State
+from jaxfilter.solvers.rosenbrock import Rodas5P, rosenbrock_step
+from jaxfilter.solvers.steps import Equation, State, rate_of_one_run
 
 
 def is_enough(integrator: Integrator) -> bool:
     """Whether these steps do all that the user asked for. If not, diffrax must take them."""
     is_plain = integrator.stepsize_controller is None and integrator.adjoint is None
-    return is_plain and tableau_of(integrator.solver) is not None
+    solver = integrator.solver
+    return is_plain and (type(solver) is Rodas5P or tableau_of(solver) is not None)
 
 
 def take_step(
@@ -27,9 +34,14 @@ def take_step(
 ) -> tuple[State, State | None]:
     """The new state and its error, for step = (equation, t, h, y, args).
 
-    An implicit solver finds its stages to within `atol + tolerance(old, new)`.
+    An implicit solver finds its stages to within `atol + tolerance(old, new)`. An equation
+    with a method `attempt` takes the step, and measures its error, by itself.
     """
     solver: Any = integrator.solver
+    if (attempt := getattr(step[0], "attempt", None)) is not None:
+        return attempt(integrator, *step[1:], reverse)
+    if isinstance(solver, Rodas5P):
+        return _dense_rosenbrock_step(*step, reverse)
     tableau = tableau_of(solver)
     assert tableau is not None
     if tableau.a_diagonal is None:
@@ -37,3 +49,16 @@ def take_step(
         return explicit_step(tableau, *step, with_error=adaptive, reverse=reverse)
     iterations = solver.root_find_max_steps
     return implicit_step(tableau, *step, tolerance=tolerance, atol=atol, iterations=iterations)
+
+
+def _dense_rosenbrock_step(
+    equation: Equation, t: Lanes, h: Lanes, y: State, args: Any, reverse: bool
+) -> tuple[State, State]:
+    def rate(t: Lanes, y: State, args: Any) -> State:
+        return joined(equation.rate(t, y, args), y.shape[-1])
+
+    jacobian = over_lanes(
+        jax.jacfwd(lambda *point: rate_of_one_run(equation, *point), 1), t, y, args
+    )
+    full = Pattern(np.ones((len(y), len(y)), bool))
+    return rosenbrock_step(rate, full, jacobian, t, h, y, args, reverse=reverse)

@@ -41,3 +41,7 @@ class Gaussian(eqx.Module):
     def std(self) -> Float[Array, " n"]:
         """The standard deviation of each component."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+class ExactStart(Gaussian):
+    """A model's prior whose covariance was given as zero. Filters take that for structure."""

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_floats, check_finite, unknown_name
+from jaxfilter.spec.checks import as_floats, check_finite, is_traced, unknown_name
 from jaxfilter.spec.events import Event, checked_events, event_functions, mapped, part_name
 from jaxfilter.spec.functions import (
+    ConstantMatrix,
     ModelFunction,
     as_pytree_function,
     covariance_function,
     matrix_function,
 )
 from jaxfilter.spec.functions import Parameters as Parameters
-from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.gaussian import ExactStart, Gaussian
 from jaxfilter.spec.times import Times
 from jaxfilter.spec.tracing import Functions, prior_at, trace_functions
 from jaxfilter.spec.versions import Version
@@ -124,7 +125,7 @@ class Model(eqx.Module):
                 "prior must be jaxfilter.Gaussian(mean, cov) or a function of the parameters "
                 f"that returns one, got {type(prior).__name__}."
             )
-        self.prior = prior if isinstance(prior, Gaussian) else as_pytree_function(prior)
+        self.prior = _prior(prior, self.diffusion)
         if not isinstance(params, Mapping | None):
             raise TypeError(f"params must be a dictionary, got {type(params).__name__}.")
         self.params = {name: _parameter(value, name) for name, value in (params or {}).items()}
@@ -169,7 +170,8 @@ class Model(eqx.Module):
     def initial(self) -> Gaussian:
         """The prior at the present parameter values."""
         with self._version.context():
-            return prior_at(self.prior, self.params)
+            prior = prior_at(self.prior, self.params)
+        return Gaussian(prior.mean, prior.cov) if isinstance(prior, ExactStart) else prior
 
 
 def functions_of(model: Model) -> Functions:
@@ -226,6 +228,18 @@ def _function(function: Any, name: str) -> ModelFunction:
             f"{name} must be a function of (t, x, u, p), got {type(function).__name__}."
         )
     return as_pytree_function(function)
+
+
+def _prior(prior: Any, diffusion: Any) -> Any:
+    """A zero covariance is marked here, as compiled code sees only its shape."""
+    if not isinstance(prior, Gaussian):
+        return as_pytree_function(prior)
+    is_calm = diffusion is None or (
+        isinstance(diffusion, ConstantMatrix) and not diffusion.positions
+    )
+    if is_calm and not is_traced(prior.cov) and not np.asarray(prior.cov).any():
+        return ExactStart(prior.mean, prior.cov)
+    return prior
 
 
 def _parameter(value: Any, name: str) -> Any:

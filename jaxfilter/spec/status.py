@@ -16,7 +16,8 @@ class Status(enum.IntEnum):
     The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
-    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES` and `NEGATIVE_JUMP_NOISE`.
+    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE` and
+    `NO_STEADY_STATE`.
     """
 
     OK = 0
@@ -36,6 +37,7 @@ class Status(enum.IntEnum):
     TIMES_UNRESOLVED = 14
     OUTSIDE_STEP_TIMES = 15
     NEGATIVE_JUMP_NOISE = 16
+    NO_STEADY_STATE = 17
 
     @property
     def explanation(self) -> Diagnosis:
@@ -83,6 +85,11 @@ _EXPLANATIONS = {
     Status.OUTSIDE_STEP_TIMES: Diagnosis(
         "the next interval is not within the times of the StepTo controller.",
         "Give it times from the prior's to the last that is sampled or asked for.",
+    ),
+    Status.NO_STEADY_STATE: Diagnosis(
+        "the solution did not come to rest: it oscillates, drifts or grows without limit, or the "
+        "model gave a value that is not finite.",
+        "Check the parameters and the start, and that what is produced is also removed.",
     ),
     Status.INDEFINITE: Diagnosis(
         "the covariance lost positive definiteness.",

@@ -24,3 +24,13 @@ def max_ratio(top: Float[Array, "n lanes"], bottom: Float[Array, "n lanes"]) -> 
 def rough_power(base: Lanes, exponent: float) -> Lanes:
     """`base ** exponent` in single precision, whose logarithm is vectorised."""
     return jnp.exp(jnp.log(base.astype(jnp.float32)) * np.float32(exponent))
+
+
+def largest(values: Float[Array, "n lanes"]) -> Lanes:
+    return computed_once(linalg.fold(lax.max, computed_once(values)))
+
+
+def new_peak(
+    peak: Float[Array, "n lanes"], values: Float[Array, "n lanes"]
+) -> Float[Array, "n lanes"]:
+    return computed_once(jnp.maximum(peak, values))

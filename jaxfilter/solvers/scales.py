@@ -22,11 +22,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxfilter.backend import linalg
+from jaxfilter.backend import linalg, norms
 from jaxfilter.backend.elimination import Pattern, Values
-from jaxfilter.backend.fusion import computed_once
 from jaxfilter.backend.lanes import Lanes
-from jaxfilter.backend.stages import joined
+from jaxfilter.backend.stages import joined, shared_by_stages
 from jaxfilter.backend.tangents import from_tangents
 from jaxfilter.solvers import runge_kutta
 from jaxfilter.solvers.integrator import Integrator, relative_tolerance
@@ -109,7 +108,7 @@ class ScaledEquation:
 
         def step(t: Lanes, h: Lanes, x: State, args: Any) -> tuple[tuple[State, Any], Any]:
             if is_rosenbrock:
-                jacobian = computed_once(self.inner.jacobian(t, x, args))
+                jacobian = shared_by_stages(self.inner.jacobian(t, x, args))
                 terms = (self._rate, self.inner.pattern, jacobian)
                 return rosenbrock_step(*terms, t, h, x, args, reverse=reverse), jacobian
             return runge_kutta.take_step(
@@ -124,20 +123,19 @@ class ScaledEquation:
         fixed = lax.stop_gradient((t, h, x, new, error, jacobian, args))
         t, h, old, end, state_error, jacobian, args = fixed
         span, size = args[0][SPAN], jnp.maximum(jnp.abs(old), jnp.abs(end))
-        peak = computed_once(jnp.maximum(scales.peak, size))
+        peak = norms.new_peak(scales.peak, size)
         age = jnp.where((scales.age == 0) & (old != 0), _OLD, scales.age)
         rising = _rises_steeply(old, end, age, h) & (age + h <= span - t - h)
-        rounding = jnp.finfo(x.dtype).tiny
+        rounding = jnp.finfo(x.dtype).tiny / rtol
         if jacobian is not None:
             own = self.inner.pattern.diagonal(jacobian)
             # An error in a state that feeds its own growth grows with it.
             rising &= own * age < 0.5
             gross = self.inner.pattern.times(jnp.abs(jacobian), jnp.abs(old))
             rounding += _ROUNDINGS * linalg.epsilon(x) * h * gross / (1 + h * jnp.abs(own))
-        largest = computed_once(linalg.fold(lax.max, peak))
-        size = computed_once(size + jnp.where(rising, _OF_LARGEST * largest, _OF_PEAK * peak))
-        ratio = jnp.abs(state_error) / (rtol * size + self.atol + rounding)
-        size = computed_once(size + (self.atol + rounding) / rtol)
+        size += jnp.where(rising, _OF_LARGEST * norms.largest(peak), _OF_PEAK * peak)
+        size = norms.error_scale(size + rounding / rtol, self.atol / rtol)
+        ratio = jnp.abs(state_error) / (rtol * size)
 
         given = (peak, size, scales.sensitivity_peak, args[0][LEVERAGE])
         probe, unseen = scales.probe, (jnp.zeros_like(ratio), scales.sensitivity_peak)
@@ -162,7 +160,7 @@ class ScaledEquation:
 def relative_sensitivity(peak: State, sensitivity_peak: State, leverage: Lanes) -> Lanes:
     """The largest sensitivity relative to its state. The floor keeps out rounding error."""
     relative = jnp.where(peak > 0, sensitivity_peak / jnp.where(peak > 0, peak, 1), 0)
-    return computed_once(linalg.fold(lax.max, computed_once(relative)) + _OF_PEAK * leverage)
+    return norms.largest(relative) + _OF_PEAK * leverage
 
 
 def _rises_steeply(old: State, new: State, age: State, h: Lanes) -> Array:
@@ -175,12 +173,12 @@ def _sensitivity_error(tangents: tuple[State, State], given: Any) -> tuple[State
     """A sensitivity's error relative to its size, and its new peak."""
     peak, size, highest, leverage = given
     value, error = (jnp.abs(_finite(tangent)) for tangent in tangents)
-    highest = computed_once(jnp.maximum(highest, value))
+    highest = norms.new_peak(highest, value)
     # A state that has never left zero lends no scale, so the other sensitivities must.
     floor = jnp.where(
         peak > 0,
         0.1 * relative_sensitivity(peak, highest, leverage) * size + _OF_PEAK * highest,
-        1e-3 * computed_once(linalg.fold(lax.max, highest)),
+        1e-3 * norms.largest(highest),
     )
     return _finite(error / (value + floor + jnp.finfo(value.dtype).tiny)), highest
 

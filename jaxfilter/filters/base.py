@@ -14,6 +14,7 @@ from jaxfilter.inference import driver
 from jaxfilter.inference.checked import Answer, answer, checked
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.paths import posterior_paths
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.discrete import warn_of_uneven_forecast
@@ -187,5 +188,4 @@ def _paths(
     count: int,
 ) -> Answer:
     problem = driver.prepare(method, model, data, at, smoothing=True)
-    result = driver.solve(problem, history=True)
-    return answer(problem, result, driver.posterior_paths(problem, result, key, count))
+    return answer(problem, *posterior_paths(problem, key, count))

@@ -17,7 +17,10 @@ class EnsembleFilter(AbstractSamplingFilter):
 
     Its members follow simulated paths, and each sample moves them by a Kalman update made from
     their own mean and covariance. With many members it tends to the Kalman filter on a linear
-    model, but not to the optimal filter on others. It takes `Samples`, and does not smooth.
+    model, but not to the optimal filter on others. It takes `Samples`.
+
+    `smooth` is the Rauch-Tung-Striebel smoother on the members' covariances, and `sample_paths`
+    draws from that Gaussian posterior.
 
     Args:
         members: How many. There is no localisation, so use several times the number of states.
@@ -35,5 +38,7 @@ class EnsembleFilter(AbstractSamplingFilter):
         if not (isinstance(self.inflation, numbers.Real) and 1 <= self.inflation < math.inf):
             raise ValueError(f"inflation must be a factor of at least 1, got {self.inflation!r}.")
 
-    def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
-        return EnsembleRecursion(equations, sde, int(self.members), float(self.inflation))
+    def _steps(self, equations: Equations, sde: SDE, smoothing: bool) -> AbstractRecursion:
+        return EnsembleRecursion(
+            equations, sde, int(self.members), smoothing, float(self.inflation)
+        )

@@ -16,8 +16,11 @@ class ParticleFilter(AbstractSamplingFilter):
 
     Trust it as far as the estimate's `effective_sample_size`; outside `jit` it warns if that falls
     below 2. A linear sensor without noise, which no particle would meet by chance, moves the
-    particles by a Kalman update instead of weighting them. It takes `Samples`, and does not
-    smooth.
+    particles by a Kalman update instead of weighting them. It takes `Samples`.
+
+    `smooth` and `sample_paths` trace the particles' ancestry, so every sensor needs noise. They
+    warn where the result rests on fewer than 10 ancestors, which the smoothed estimate counts in
+    `diagnostics["effective_ancestors"]`.
 
     Its log-likelihood jumps with the parameters, so `fit` searches it without gradients. The
     gradient is a noisy estimate of the true one, not the derivative of that rough function.
@@ -41,5 +44,7 @@ class ParticleFilter(AbstractSamplingFilter):
                 f"{self.resample_below!r}."
             )
 
-    def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
-        return BootstrapRecursion(equations, sde, int(self.particles), float(self.resample_below))
+    def _steps(self, equations: Equations, sde: SDE, smoothing: bool) -> AbstractRecursion:
+        return BootstrapRecursion(
+            equations, sde, int(self.particles), smoothing, float(self.resample_below)
+        )

@@ -44,19 +44,13 @@ class AbstractSamplingFilter(AbstractFilter):
             )
 
     @abc.abstractmethod
-    def _steps(self, equations: Equations, sde: SDE) -> AbstractRecursion:
+    def _steps(self, equations: Equations, sde: SDE, smoothing: bool) -> AbstractRecursion:
         """The steps for a record of samples."""
 
     def _prepare(
         self, model: Model, equations: Equations, task: Task
     ) -> tuple[AbstractRecursion, Constants]:
         name = type(self).__name__
-        if task.smoothing:
-            raise ValueError(
-                f"{name} cannot smooth or sample paths: a backward pass needs the density of a "
-                "transition, which a stochastic differential equation does not give, or else "
-                "every point's whole past. Use a Gaussian filter, such as the UKF."
-            )
         if task.signal:
             raise ValueError(
                 f"{name} cannot take a Signal: its points are updated only at instants. Pass the "
@@ -64,7 +58,9 @@ class AbstractSamplingFilter(AbstractFilter):
                 "interval, or use a Gaussian filter."
             )
         seed = jax.random.bits(jax.random.fold_in(self.key, _OWN_STREAM), (2,), jnp.uint32)
-        return self._steps(equations, Dynamics(equations, self.integrator)), {KEY: seed}
+        return self._steps(equations, Dynamics(equations, self.integrator), task.smoothing), {
+            KEY: seed
+        }
 
 
 def check_count(count: Any, name: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.inference import driver
+from jaxfilter.inference.particles.genealogy import ANCESTORS
 from jaxfilter.spec.checks import check_covariance, check_finite, is_traced
 from jaxfilter.spec.failures import FilterWarning, report_failures
 from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
@@ -16,6 +17,7 @@ from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.evaluate import Evaluator
 
 _NOISE_COV = Option("Model", "noise_cov", text="noise_cov")
+_FEWEST_ANCESTORS = 10
 
 
 class Answer(NamedTuple):
@@ -29,9 +31,16 @@ class Answer(NamedTuple):
     noiseless: Bool[Array, " m"]
     """The channels of a signal that have no noise."""
     collapse: Array | None
+    few_ancestors: Array | None
+    """The last time at which a particle smoother rests on too few; -inf if at none."""
 
 
-def answer(problem: driver.Problem, result: driver.Result, value: Any) -> Answer:
+def answer(
+    problem: driver.Problem,
+    result: driver.Result,
+    value: Any,
+    ancestors: Float[Array, "runs nodes"] | None = None,
+) -> Answer:
     mean, cov = (part[0] for part in problem.prior)
     nodes = problem.timeline.nodes
     first = {name: value[:, 0] for name, value in nodes.symbols().items()}
@@ -40,11 +49,17 @@ def answer(problem: driver.Problem, result: driver.Result, value: Any) -> Answer
     noise_cov, piece = evaluate(problem.equations.noise_cov)[..., 0], nodes.segment.signal
     noiseless = jnp.diagonal(noise_cov) == 0
     noiseless &= piece is not None and ~jnp.isnan(piece.rate).all(axis=(0, 1))
-    status, failure, collapse = driver.single_or_batch(
-        problem, (result.end.status, result.failure, result.end.collapse)
+    if result.history is not None and result.history.innovations is not None:
+        ancestors = result.history.innovations.diagnostics.get(ANCESTORS)
+    few = None
+    if ancestors is not None:
+        times, is_few = driver.reported(problem, (nodes.time, ancestors < _FEWEST_ANCESTORS))
+        few = jnp.where(is_few, times, -jnp.inf).max(axis=1)
+    status, failure, collapse, few = driver.single_or_batch(
+        problem, (result.end.status, result.failure, result.end.collapse, few)
     )
     noise_cov = jnp.nan_to_num(noise_cov)
-    return Answer(value, status, failure, (mean, cov), noise_cov, noiseless, collapse)
+    return Answer(value, status, failure, (mean, cov), noise_cov, noiseless, collapse, few)
 
 
 def checked(answer: Answer, throw: bool) -> Any:
@@ -61,25 +76,44 @@ def checked(answer: Answer, throw: bool) -> Any:
             when = when if is_traced(answer.failure) else answer.failure.values
             report_failures(answer.status, when, answer.value)
         warn_of_collapse(answer.collapse, stacklevel=3)
+        _warn_of_few_ancestors(answer.few_ancestors)
     return answer.value
 
 
 def warn_of_collapse(collapse: Float[Array, "*runs"] | None, *, stacklevel: int) -> None:
-    if collapse is None or is_traced(collapse):
+    if not (place := _first_finite(collapse)):
         return
-    times: Any = np.atleast_1d(collapse)
-    runs = np.flatnonzero(np.isfinite(times))
-    if not len(runs):
-        return
-    which = f"in {len(runs)} of {len(times)} runs, first in run {runs[0]} " if collapse.ndim else ""
     cause = Message(
         "One particle took nearly all the weight {}at {}, so the estimate and the log-likelihood "
         "are unreliable. The sample was far more precise than its prediction, or far from it.",
-        which,
-        Instant(float(times[runs[0]])),
+        *place,
     )
     remedy = (
         "Use more particles, or a Gaussian or ensemble filter; see the estimate's "
         "effective_sample_size."
     )
     warnings.warn(Diagnosis(cause, remedy), FilterWarning, stacklevel=stacklevel + 1)
+
+
+def _warn_of_few_ancestors(times: Float[Array, "*runs"] | None) -> None:
+    if not (place := _first_finite(times)):
+        return
+    cause = Message(
+        "Fewer than {} ancestors of the particles survive {}at {}, and perhaps earlier. There the "
+        "smoothed states and the paths vary too little, and their mean is unreliable.",
+        _FEWEST_ANCESTORS,
+        *place,
+    )
+    remedy = "Use more particles, a shorter record, or a Gaussian or ensemble filter."
+    warnings.warn(Diagnosis(cause, remedy), FilterWarning, stacklevel=4)
+
+
+def _first_finite(times: Float[Array, "*runs"] | None) -> tuple[str, Instant] | None:
+    """Which runs have a finite time, in words, and that of the first."""
+    if times is None or is_traced(times):
+        return None
+    each = np.atleast_1d(times)
+    if not len(runs := np.flatnonzero(np.isfinite(each))):
+        return None
+    which = f"in {len(runs)} of {len(each)} runs, first in run {runs[0]} " if times.ndim else ""
+    return which, Instant(float(each[runs[0]]))

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array
 
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.gaussian import smooth
 from jaxfilter.inference.loop import History, Progress, run
 from jaxfilter.inference.ode.recognition import is_ode
+from jaxfilter.inference.particles import genealogy
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
 from jaxfilter.inference.schedule import has_jumps
 from jaxfilter.inference.timeline import Timeline, build_timeline
@@ -147,7 +148,10 @@ def solve(
         constants, (mean, cov), belief, nodes = args
         begin = recursion.start(mean, cov, constants) if belief is None else belief
         end, kept = run(recursion, begin, constants, nodes, history=history, reverse=reverse)
-        if smoothed and kept is not None:
+        if smoothed and kept is not None and recursion.has_genealogy:
+            filtering = genealogy.Filtering(recursion, begin, constants, nodes, reverse)
+            kept = genealogy.smooth(kept, filtering, problem.equations)
+        elif smoothed and kept is not None:
             kept = smooth.smooth(kept, problem.equations)
         return end if keep_belief else end._replace(belief=None), kept
 
@@ -164,7 +168,7 @@ def single_or_batch(problem: Problem, tree: Any) -> Any:
     return tree if problem.batched else jax.tree.map(lambda array: array[0], tree)
 
 
-def _reported(problem: Problem, tree: Any) -> Any:
+def reported(problem: Problem, tree: Any) -> Any:
     nodes = problem.timeline.reported
     return tree if nodes is None else jax.tree.map(lambda array: array[:, nodes], tree)
 
@@ -178,7 +182,7 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
         terms = (
             jnp.zeros((len(terms), len(nodes)), terms.dtype).at[:, owner].add(terms, mode="drop")
         )
-    mean, cov, innovations = _reported(problem, (history.mean, history.cov, history.innovations))
+    mean, cov, innovations = reported(problem, (history.mean, history.cov, history.innovations))
     fields = innovations._asdict() | {
         "mean": mean,
         "cov": cov,
@@ -193,22 +197,3 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
         channel_names=problem.equations.channel_names,
         **single_or_batch(problem, fields),
     )
-
-
-def posterior_paths(
-    problem: Problem, result: Result, key: PRNGKeyArray, count: int
-) -> Float[Array, "*runs count T n"]:
-    assert result.history is not None
-    equations, history = problem.equations, result.history._replace(innovations=None)
-
-    def one_run(history: History, key: PRNGKeyArray) -> Array:
-        normals = jax.random.normal(key, (count, *history.mean.shape), history.mean.dtype)
-        paths = map_runs(
-            lambda args, _: smooth.draw_paths(args[0], args[1], equations),
-            (shared(history), normals),
-            floats_per_run=equations.n**2,
-        )
-        return _reported(problem, paths)
-
-    keys = jax.random.split(key, len(history.mean))
-    return single_or_batch(problem, jax.vmap(one_run)(history, keys))

@@ -79,6 +79,8 @@ class AbstractRecursion(abc.ABC, Generic[Belief]):
     """Whether it needs `constants[RUN]`, to draw independent noise for each run."""
     may_collapse = False
     """Whether its updates report `collapsed`."""
+    has_genealogy = False
+    """Whether it smooths by the ancestry of particles, and not by a `Transition`."""
     takes_jumps = False
     """Whether `predict` applies a segment's `jumps`, and takes a discrete model's step."""
 

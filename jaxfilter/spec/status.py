@@ -119,7 +119,8 @@ _EXPLANATIONS = {
         "Check how it depends on the state and the parameters.",
     ),
     Status.NO_PARTICLE_FITS: Diagnosis(
-        "no particle can explain the observation, as happens when a nonlinear sensor has no noise.",
+        "no particle can explain the observation, as happens when a nonlinear sensor has no noise, "
+        "or any sensor if the particles are to smooth.",
         "Give the sensor some variance, or use another filter.",
     ),
     Status.TARGET_UNREACHABLE: Diagnosis(

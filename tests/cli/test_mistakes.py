@@ -36,7 +36,6 @@ MISTAKES = {
     "filter tank.toml log.csv --skip-rows two": "needs row numbers",
     "filter tank.toml log.csv --zone Mars": "must be a time zone",
     "filter tank.toml log.csv --every 1h --predictions": "leave out --at and --every",
-    "smooth tank.toml log.csv -f particle": "cannot smooth",
     "forecast tank.toml log.csv": "Give --horizon",
     "forecast tank.toml log.csv --until 2024-03-01": "after the last observation",
     "forecast tank.toml log.csv --until tomorrow": "--until: Expected a date",

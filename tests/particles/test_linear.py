@@ -228,10 +228,6 @@ def test_single_precision_with_clock_times(method):
 
 @both
 def test_what_cannot_be_done_is_refused(method):
-    with pytest.raises(ValueError, match="cannot smooth"):
-        method.smooth(PLAIN, jf.Samples(TS, YS))
-    with pytest.raises(ValueError, match="cannot smooth or sample paths"):
-        method.sample_paths(PLAIN, jf.Samples(TS, YS), key=KEY, paths=2)
     with pytest.raises(ValueError, match="cannot take a Signal"):
         method.filter(PLAIN, jf.Signal(TS, YS))
 

@@ -17,7 +17,7 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import select
 from jaxfilter.backend.streams import Seed
 from jaxfilter.inference.gaussian.sensor import residual
-from jaxfilter.inference.particles.points import ParticleBelief, Particles
+from jaxfilter.inference.particles.points import ParticleBelief, Particles, effective_size
 from jaxfilter.inference.particles.recursion import AbstractParticleRecursion
 from jaxfilter.inference.particles.sensor import PredictedObservations
 from jaxfilter.inference.particles.update import moved_points
@@ -35,15 +35,20 @@ class BootstrapRecursion(AbstractParticleRecursion):
     """It resamples just before moving, if less than the share `threshold` of particles count."""
 
     threshold: float
-    may_collapse = True
+    may_collapse = has_genealogy = True
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> ParticleBelief:
         equal = jnp.full((self.count, 1), -math.log(self.count), mean.dtype)
-        return super().start(mean, cov, constants).replace(log_weights=equal)
+        return self._as_own_parents(super().start(mean, cov, constants).replace(log_weights=equal))
+
+    def _as_own_parents(self, belief: ParticleBelief) -> ParticleBelief:
+        own = linalg.widen(jnp.arange(self.count, dtype=jnp.int32)[:, None], belief.steps.shape[-1])
+        return belief.replace(parents=own) if self.smoothing else belief
 
     def before_moving(
         self, belief: ParticleBelief, moving: Bool[Array, " lanes"], seed: Seed
     ) -> ParticleBelief:
+        belief = self._as_own_parents(belief)
         # With no process noise copies would never part, and would only hide how few points count.
         is_noisy = graph.nonzero(self.equations.diffusion).any() or self.equations.has_jump_noise
         if self.threshold == 0 or not is_noisy:
@@ -79,7 +84,9 @@ class BootstrapRecursion(AbstractParticleRecursion):
         evidence = jnp.where(linalg.any_of(used), jax.nn.logsumexp(joint, axis=0), 0)
         posterior = belief.replace(points=points, log_weights=joint - evidence[None])
 
-        hopeless = linalg.any_of(exact & ~self._is_linear()[:, None]) | jnp.isneginf(evidence)
+        # Moving the particles tells their ancestors nothing, so a smoother cannot do it.
+        movable = self._is_linear() & (not self.smoothing)
+        hopeless = linalg.any_of(exact & ~movable[:, None]) | jnp.isneginf(evidence)
         status = first_failure(
             status_if((variances < 0).any(axis=(0, 1)), Status.NEGATIVE_NOISE),
             status_if(hopeless, Status.NO_PARTICLE_FITS),
@@ -116,7 +123,7 @@ def _log_density(
 
 
 def _effective_size(belief: ParticleBelief) -> Float[Array, " lanes"]:
-    return 1 / jnp.square(jnp.asarray(belief.particles.weights)).sum(axis=0)
+    return effective_size(jnp.asarray(belief.particles.weights))
 
 
 def _resampled(belief: ParticleBelief, due: Bool[Array, " lanes"], seed: Seed) -> ParticleBelief:
@@ -129,7 +136,10 @@ def _resampled(belief: ParticleBelief, due: Bool[Array, " lanes"], seed: Seed) -
     # likelihood would stay biased however many particles there were (Ścibior and Wood, 2021).
     equal = (inherited - lax.stop_gradient(inherited)) - math.log(len(old))
     points = jnp.take_along_axis(belief.points, parents[None], axis=1, mode="clip")
-    return select(due, belief.replace(points=points, steps=steps, log_weights=equal), belief)
+    children = belief.replace(points=points, steps=steps, log_weights=equal)
+    return select(
+        due, children if belief.parents is None else children.replace(parents=parents), belief
+    )
 
 
 def systematic(weights: Float[Array, " points"], offset: Float[Array, ""]) -> Int[Array, " points"]:

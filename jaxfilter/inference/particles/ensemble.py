@@ -9,8 +9,8 @@ from jaxfilter.backend import linalg
 from jaxfilter.inference.particles.points import ParticleBelief, Particles
 from jaxfilter.inference.particles.recursion import AbstractParticleRecursion
 from jaxfilter.inference.particles.update import moved_points
-from jaxfilter.inference.recursion import Constants, Update
-from jaxfilter.inference.timeline import Node
+from jaxfilter.inference.recursion import Constants, Prediction, Transition, Update
+from jaxfilter.inference.timeline import Node, Segment
 
 
 @dataclasses.dataclass(eq=False)
@@ -22,6 +22,25 @@ class EnsembleRecursion(AbstractParticleRecursion):
         sample = Particles(draws)
         _, draws = sample.centred(draws, ())
         return draws if self.count <= len(draws) else sample.whitened(draws)
+
+    def predict(
+        self,
+        belief: ParticleBelief,
+        constants: Constants,
+        segment: Segment,
+        alive: Array,
+        reverse: bool,
+    ) -> Prediction[ParticleBelief]:
+        """A smoother needs only the members' joint moments at the two ends, not the members."""
+        prediction = super().predict(belief, constants, segment, alive, reverse)
+        if not self.smoothing:
+            return prediction
+        members, n, angles = belief.particles, self.equations.n, self.equations.state_angles
+        start_mean, start = members.centred(members.points, angles)
+        end_mean, end = members.centred(prediction.belief.points, angles)
+        joint = members.covariance(jnp.concatenate([start, end]))
+        transition = Transition(start_mean, joint[:n, :n], end_mean, joint[n:, n:], joint[n:, :n])
+        return prediction._replace(transition=transition)
 
     def update(
         self, belief: ParticleBelief, constants: Constants, node: Node, report: bool

@@ -30,6 +30,7 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
     equations: Equations
     sde: SDE
     count: int
+    smoothing: bool
     is_random = takes_jumps = True
 
     def __post_init__(self) -> None:

@@ -6,15 +6,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.filters import saved_state
 from jaxfilter.inference import driver
 from jaxfilter.inference.checked import warn_of_collapse
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import AbstractBelief
+from jaxfilter.inference.schedule import is_rounding
+from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
@@ -45,6 +48,8 @@ class FilterState(eqx.Module):
     _instant: Times
     _inputs: Inputs | None
     _belief: AbstractBelief
+    _after_sample: Bool[Array, ""]
+    """Whether a sample was taken at this instant, so that events at "samples" are still due."""
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     log_likelihood: Float[Array, ""]
@@ -61,11 +66,14 @@ class FilterState(eqx.Module):
         """The standard deviation of each state."""
         return jnp.sqrt(jnp.maximum(jnp.diagonal(self.cov), 0))
 
-    def predict(self, t: Any, *, inputs: Any = None, throw: bool = True) -> "FilterState":
-        """Move on to time `t`.
+    def predict(
+        self, t: Any, *, inputs: Any = None, doses: Doses | None = None, throw: bool = True
+    ) -> "FilterState":
+        """Move on to time `t`. For a discrete model, any later time is one step.
 
         `inputs` is a vector that holds from the present time, or an `Inputs`. Without it, the
-        last inputs given go on applying.
+        last inputs given go on applying. `doses` are those from the present time to just before
+        `t`: like an event, a dose at `t` itself follows the sample there, in the next `predict`.
         """
         until = _instant(t, "t")
         if not is_traced((until, self._instant)) and float(until.values) < float(self.time):
@@ -74,7 +82,8 @@ class FilterState(eqx.Module):
                 f"{float(until.values):.15g}."
             )
         missing = np.full(len(self.latest.channel_names), np.nan)
-        return self._step(until, missing, inputs, throw)
+        _check_doses(doses, self._instant, until)
+        return self._step(until, missing, inputs, throw, doses=doses)
 
     def update(self, y: Any, *, inputs: Any = None, throw: bool = True) -> "FilterState":
         """Take in a sample at the present time.
@@ -90,7 +99,7 @@ class FilterState(eqx.Module):
         if y.ndim > 1 or y.size != len(names):
             raise ValueError(f"y must have shape ({len(names)},), for {names}, got {y.shape}.")
         check_finite(y, "y", nan_is_missing=True)
-        return self._step(self._instant, y, inputs, throw)
+        return self._step(self._instant, y, inputs, throw, is_sample=True)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write this state to a file, whole or not at all. The model is not part of it."""
@@ -98,15 +107,18 @@ class FilterState(eqx.Module):
             raise ValueError("Only one run's state can be saved, and only outside jit and vmap.")
         belief = saved_state.arrays_of(self._belief)
         so_far = (self.time, self.log_likelihood, self.status, self._inputs, belief)
+        if any(event.kind == "samples" for event in self._model.events):
+            so_far = (*so_far, self._after_sample)
         saved_state.write(path, saved_state.Saved(_identity(self), *so_far))
 
-    def _step(self, until: Times, y: Any, inputs: Any, throw: bool) -> "FilterState":
+    def _step(self, until: Times, y: Any, inputs: Any, throw: bool, doses: Doses | None = None, is_sample: bool = False) -> "FilterState":
         inputs = self._inputs if inputs is None else _as_inputs(inputs, self._instant)
         if inputs is not None and len(inputs.times) + ("linear" in inputs.hold) > 1:
             input_knots(inputs, self._instant, until[None], ())
-        so_far = (self._belief, self.log_likelihood, self.status)
+        after_sample = np.True_ if is_sample else self._after_sample
+        so_far = (self._belief, self.log_likelihood, self.status, after_sample)
         y = as_floats(y, "y")
-        given = (self._method, self._model, self._instant, until, y, inputs)
+        given = (self._method, self._model, self._instant, until, y, inputs, doses)
         return _checked(*_advance(*given, *so_far), throw)
 
 
@@ -123,7 +135,8 @@ def restore(method: Any, model: Model, path: str | os.PathLike) -> FilterState:
             raise ValueError(f"{path} was saved with {key} = {stored}, not {expected}.")
     belief = saved_state.belief_of(saved.belief, fresh._belief, path)
     total, status = as_floats(saved.log_likelihood, "saved"), jnp.asarray(saved.status, jnp.int32)
-    state = dataclasses.replace(fresh, _belief=belief, log_likelihood=total, status=status)
+    so_far = {"_belief": belief, "_after_sample": jnp.asarray(bool(saved.after_sample))}
+    state = dataclasses.replace(fresh, log_likelihood=total, status=status, **so_far)
     return state.predict(state._instant, throw=False)
 
 
@@ -134,8 +147,8 @@ def _begin(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:
     if isinstance(model, Model):
         # A prior that the model computes can be checked only outside compiled code.
         model.initial()
-    so_far = (None, jnp.zeros(()), jnp.zeros((), jnp.int32))
-    return _advance(method, model, instant, instant, None, inputs, *so_far)[0]
+    so_far = (None, jnp.zeros(()), jnp.zeros((), jnp.int32), np.False_)
+    return _advance(method, model, instant, instant, None, inputs, None, *so_far)[0]
 
 
 def _identity(state: FilterState) -> dict[str, Any]:
@@ -159,6 +172,24 @@ def _instant(t: Any, name: str) -> Times:
     if instant.high.ndim != 0:
         raise ValueError(f"{name} must be a single time, got shape {instant.high.shape}.")
     return instant
+
+
+def _check_doses(doses: Doses | None, since: Times, until: Times) -> None:
+    """A dose that this step would not reach would be lost."""
+    if (doses := checked_doses(doses, since, ())) is None:
+        return
+    if doses.amounts.ndim != 2:
+        raise ValueError(f"An on-line filter takes one run's doses, got {doses.amounts.shape}.")
+    if is_traced((doses.times, until)):
+        return
+    with jax.ensure_compile_time_eval():
+        late = np.asarray((doses.times - until >= 0) | is_rounding(doses.times, until))
+    if late.any():
+        raise ValueError(
+            f"A step to t = {float(until.values):.15g} does not reach the dose at "
+            f"{np.asarray(doses.ts)[late][0]:.15g}. Pass it to the predict that leaves that time, "
+            "or crosses it."
+        )
 
 
 def _as_inputs(inputs: Any, since: Times) -> Inputs:
@@ -185,16 +216,18 @@ def _advance(
     until: Times,
     y: Float[Array, " m"] | None,
     inputs: Inputs | None,
+    doses: Doses | None,
     belief: AbstractBelief | None,
     log_likelihood: Array,
     status: Array,
+    after_sample: Bool[Any, ""],
 ) -> tuple[FilterState, Array | None]:
     """The state at `until`, and the time at which any particles' weights collapsed."""
     if y is None:
         equations, _ = read_model(model, input_count(model, inputs))
         y = jnp.full(equations.m, jnp.nan)
-    data = Samples(until[None], y.reshape(1, -1), inputs=inputs, t0=since)
-    problem = driver.prepare(method, model, data)
+    data = Samples(until[None], y.reshape(1, -1), inputs=inputs, t0=since, doses=doses)
+    problem = driver.prepare(method, model, data, after_sample=after_sample)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)
     status = first_failure(status, latest.status)
@@ -206,6 +239,7 @@ def _advance(
         _instant=until,
         _inputs=inputs,
         _belief=result.end.belief,
+        _after_sample=after_sample & (until - since == 0),
         mean=latest.mean[0] * sound,
         cov=latest.cov[0] * sound,
         log_likelihood=log_likelihood + latest.log_likelihood,

@@ -27,6 +27,8 @@ class Saved(NamedTuple):
     status: Any
     inputs: Inputs | None
     belief: dict[str, np.ndarray]
+    after_sample: Any = None
+    """Whether a sample was taken at `time`. It is kept only if an event follows the samples."""
 
 
 def arrays_of(belief: Any) -> dict[str, np.ndarray]:
@@ -59,6 +61,8 @@ def write(path: str | os.PathLike, saved: Saved) -> None:
     arrays["time"] = np.asarray(saved.time, np.float64)
     arrays["log_likelihood"] = np.asarray(saved.log_likelihood)
     arrays["status"] = np.asarray(saved.status)
+    if saved.after_sample is not None:
+        arrays["after_sample"] = np.asarray(saved.after_sample)
     if (inputs := saved.inputs) is not None:
         arrays |= {f"inputs.{k}": np.asarray(getattr(inputs, k)) for k in ("ts", "us", "hold")}
     _FILE.write(path, arrays, **saved.identity)
@@ -72,4 +76,4 @@ def read(path: str | os.PathLike) -> Saved:
             ts, us, hold = (arrays[f"inputs.{name}"] for name in ("ts", "us", "hold"))
             inputs = Inputs(ts, us, hold=hold.tolist())
         time, log_likelihood, status = (arrays[k] for k in ("time", "log_likelihood", "status"))
-        return Saved(header, time, log_likelihood, status, inputs, belief)
+        return Saved(header, time, log_likelihood, status, inputs, belief, arrays.get("after_sample"))

@@ -13,15 +13,16 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference import single_steps
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceFactor, CovarianceMatrix
-from jaxfilter.inference.gaussian.exact import ExactFlow
 from jaxfilter.inference.gaussian.flow import MomentFlow
-from jaxfilter.inference.gaussian.recursion import GaussianRecursion
+from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
+from jaxfilter.inference.gaussian.recursion import Flow, GaussianRecursion
 from jaxfilter.inference.gaussian.sensor import Sensor
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransition, Stretch
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.messages import Diagnosis
 from jaxfilter.spec.model import Model
 from jaxfilter.symbolic import graph
@@ -61,9 +62,14 @@ class AbstractGaussianFilter(AbstractFilter):
 
         `u` is a vector of inputs, or a smooth function `u(t)`; by default the model's own. A
         step that fails gives NaN; outside `jit` it raises `FilterError`, unless `throw` is False.
+        The model's events act from `t0` on, but not at `t1`. A discrete model takes one step.
         """
         result = single_steps.predict(self, model, belief, Stretch(model, t0, t1, u))
         return single_steps.reported(*result, t1, throw)
+
+    def jump(self, model: Model, belief: Gaussian, jump: Jump, *, throw: bool = True) -> Gaussian:
+        """One run's `belief` after the events and the dose of a `Jump`, by this filter's rule."""
+        return single_steps.reported(*single_steps.jump(self, model, belief, jump), jump.t, throw)
 
     def transition(
         self, model: Model, belief: Gaussian, t0: Any, t1: Any, u: Any = None, *, throw: bool = True
@@ -118,9 +124,10 @@ class AbstractGaussianFilter(AbstractFilter):
         rule = self._rule(equations)
         flow, sensor = self._flow(equations, rule, task), Sensor.of(equations, rule, sampled=True)
         options = (self._form(task), self.iterations, self.gate, task.smoothing)
-        return GaussianRecursion(equations, flow, sensor, *options)
+        jumps = ScheduledJumps(equations, rule, self._form(task))
+        return GaussianRecursion(equations, flow, sensor, *options, jumps)
 
-    def _factor_flow(self, equations: Equations, task: Task) -> MomentFlow | ExactFlow:
+    def _factor_flow(self, equations: Equations, task: Task) -> Flow:
         """The flow that carries a factor from the start, and gathers the noise apart from it."""
         in_factors = dataclasses.replace(self, square_root=True)
         task = dataclasses.replace(task, smoothing=True)
@@ -131,7 +138,9 @@ class AbstractGaussianFilter(AbstractFilter):
         as_factor = by_default if self.square_root is None else self.square_root
         return CovarianceFactor if as_factor else CovarianceMatrix
 
-    def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
+    def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> Flow:
+        if equations.step is not None:
+            return DiscreteFlow(equations, rule, self._form(task))
         options = {"smoothing": task.smoothing, "signal": task.signal}
         return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
 

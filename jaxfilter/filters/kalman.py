@@ -3,7 +3,7 @@
 from jaxfilter.filters.gaussian import AbstractGaussianFilter, require_degrees
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.exact import ExactFlow, is_time_invariant
-from jaxfilter.inference.gaussian.flow import MomentFlow
+from jaxfilter.inference.gaussian.recursion import Flow
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.symbolic.equations import Equations
@@ -35,7 +35,8 @@ class KalmanFilter(AbstractGaussianFilter):
         )
         return FirstOrderRule()
 
-    def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> MomentFlow | ExactFlow:
-        if not task.signal and is_time_invariant(equations, task.n_inputs, task.ramps):
+    def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> Flow:
+        is_sampled_flow = equations.step is None and not task.signal
+        if is_sampled_flow and is_time_invariant(equations, task.n_inputs, task.ramps):
             return ExactFlow(equations)
         return super()._flow(equations, rule, task)

@@ -17,8 +17,8 @@ from jaxfilter.inference.checked import warn_of_collapse
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import AbstractBelief
 from jaxfilter.inference.schedule import is_rounding
-from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
+from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
@@ -111,7 +111,15 @@ class FilterState(eqx.Module):
             so_far = (*so_far, self._after_sample)
         saved_state.write(path, saved_state.Saved(_identity(self), *so_far))
 
-    def _step(self, until: Times, y: Any, inputs: Any, throw: bool, doses: Doses | None = None, is_sample: bool = False) -> "FilterState":
+    def _step(
+        self,
+        until: Times,
+        y: Any,
+        inputs: Any,
+        throw: bool,
+        doses: Doses | None = None,
+        is_sample: bool = False,
+    ) -> "FilterState":
         inputs = self._inputs if inputs is None else _as_inputs(inputs, self._instant)
         if inputs is not None and len(inputs.times) + ("linear" in inputs.hold) > 1:
             input_knots(inputs, self._instant, until[None], ())

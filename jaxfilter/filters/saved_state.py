@@ -76,4 +76,6 @@ def read(path: str | os.PathLike) -> Saved:
             ts, us, hold = (arrays[f"inputs.{name}"] for name in ("ts", "us", "hold"))
             inputs = Inputs(ts, us, hold=hold.tolist())
         time, log_likelihood, status = (arrays[k] for k in ("time", "log_likelihood", "status"))
-        return Saved(header, time, log_likelihood, status, inputs, belief, arrays.get("after_sample"))
+        return Saved(
+            header, time, log_likelihood, status, inputs, belief, arrays.get("after_sample")
+        )

@@ -7,6 +7,7 @@ import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.tracing import traced_steps
 from jaxfilter.filters.unscented import UKF
 from jaxfilter.inference.driver import Task
@@ -17,8 +18,11 @@ from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.inference.stepwise import StepRecursion
 from jaxfilter.spec.checks import is_key
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.jump import Jump, unscheduled
 from jaxfilter.spec.model import Model
+from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.instant import read_instant
 
 # Folded into the key, so that a key shared with a simulation tells the filter nothing about it.
 _OWN_STREAM = 0x73746570
@@ -59,7 +63,8 @@ class AbstractStepFilter(AbstractFilter):
         """The belief at `t1`, which is later than `t0`.
 
         `u(t)` gives the inputs, which are smooth in between: the filter is also stopped
-        wherever they jump, and at any further times that are asked for.
+        wherever they jump, and at any further times that are asked for. For a discrete model
+        this is one `model.step`, which takes `t0` and `u(t0)`.
         """
 
     @abc.abstractmethod
@@ -79,6 +84,27 @@ class AbstractStepFilter(AbstractFilter):
     @abc.abstractmethod
     def estimate(self, belief: Any) -> Gaussian:
         """The mean and covariance of the state."""
+
+    def jump(self, model: Model, belief: Any, jump: Jump) -> Any:
+        """The belief after a dose or an event at a set time, which `predict` never sees.
+
+        By default a `Gaussian` belief is moved exactly, if the events are linear. Otherwise write
+        this with a Gaussian filter's `jump`, or with `jump.apply` for each point.
+        """
+        if not isinstance(belief, Gaussian):
+            raise TypeError(
+                "A dose or an event needs a method jump(model, belief, jump), unless the belief is "
+                "a jaxfilter.Gaussian."
+            )
+        equations, _ = read_instant(model, jump.t, jump.u)
+        for event in equations.events:
+            cov_varies = event.cov is not None and graph.max_degree(event.cov) > 0
+            if event.kind != "when" and (graph.max_degree(event.effect) > 1 or cov_varies):
+                raise TypeError(
+                    "An event that is not linear in the state needs a method `jump`, such as one "
+                    "that returns jaxfilter.UKF().jump(model, belief, jump)."
+                )
+        return EKF().jump(model, belief, jump)
 
     def diagnostics(self, belief: Any) -> dict[str, Array]:
         """Further arrays by name, whose histories become the estimate's `diagnostics`."""
@@ -143,7 +169,11 @@ class _KeyedSteps(AbstractFilter):
             )
         key = jax.random.fold_in(self.key, _OWN_STREAM)
         own = [name for name in _OPTIONAL if _overrides(self.steps, name)]
-        steps, constants, size = traced_steps(self.steps, own, model, key, equations, task)
+        if equations.step is not None and "longest_interval" in own:
+            own.remove("longest_interval")  # A discrete step cannot be cut into parts.
+        steps, constants, size = traced_steps(
+            self.steps, own, unscheduled(model), key, equations, task
+        )
         sensor = Sensor.of(equations, UKF()._rule(equations), sampled=True)
         # It only ever updates, so it needs no flow.
         reporter = GaussianRecursion(equations, None, sensor, CovarianceMatrix)  # pyright: ignore

@@ -16,6 +16,7 @@ from jaxfilter.inference.recursion import Constants
 from jaxfilter.spec.checks import float_dtype, is_typed_key
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.model import Model
 from jaxfilter.symbolic.equations import Equations
 
@@ -48,6 +49,10 @@ def traced_steps(
     def predict(arrays: Any, u: Ramp) -> Any:
         new = method.predict(model, first[0].rebuilt(arrays), u.start, u.start + u.span, u)
         return first[0].matched(new), jnp.zeros_like(u.span)
+
+    def jump(arrays: Any, jump: Jump) -> Any:
+        new = method.jump(model, first[0].rebuilt(arrays), jump)
+        return first[0].matched(new), jnp.zeros_like(jump.t)
 
     def update(arrays: Any, t: Array, y: Array, u: Array) -> Any:
         result = method.update(model, first[0].rebuilt(arrays), t, y, u)
@@ -102,6 +107,8 @@ def traced_steps(
     trace(estimate, arrays)
     trace(predict, arrays, ramp)
     trace(update, arrays, t, y, u)
+    if task.jumps:
+        trace(jump, arrays, Jump.none(model, u))
     for function, *shapes in (
         (diagnostics, arrays),
         (predict_observation, arrays, t, u),

@@ -69,8 +69,16 @@ def stacks(records: Sequence[Any]) -> list[Stack]:
     for index, record in enumerate(records):
         leaves, structure = jax.tree.flatten(record)
         widths = tuple(leaf.shape[1:] if eqx.is_array(leaf) else leaf for leaf in leaves)
-        kinds.setdefault((structure, widths), []).append(index)
+        own = None if can_be_padded(record) else index
+        kinds.setdefault((structure, widths, own), []).append(index)
     return [_stack(members, [records[k] for k in members]) for members in kinds.values()]
+
+
+def can_be_padded(record: Any) -> bool:
+    """More samples at the last time would change which of the inputs' rows there each one takes."""
+    if record.inputs is None:
+        return True
+    return np.count_nonzero(np.asarray(record.inputs.ts) == np.asarray(record.ts)[-1]) < 2
 
 
 def _dosed_alike(records: Sequence[Any]) -> Sequence[Any]:

@@ -103,6 +103,7 @@ def impulse_intensity(
 
 
 def _setting(model: Model, belief: Any, t: Any, inputs: Any, width: Any, method: Any) -> _Setting:
+    options.require_flow(model)
     t, inputs = instant_arguments(model, t, inputs)
     if not isinstance(belief, Gaussian):
         raise TypeError(f"belief must be a jaxfilter.Gaussian, got {type(belief).__name__}.")

@@ -13,6 +13,7 @@ from jaxfilter.filters import EKF, UKF, CarlemanFilter, KalmanFilter, Polynomial
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.spec.checks import as_floats, check_covariance, index_of, is_traced
 from jaxfilter.spec.messages import Message, Option
+from jaxfilter.spec.model import Model, require_no_jumps
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 
@@ -103,3 +104,8 @@ def method_for(method: Any, equations: Equations) -> AbstractGaussianFilter:
 
 def _is_key(key: Any) -> bool:
     return isinstance(key, str | numbers.Integral) and not isinstance(key, bool)
+
+
+def require_flow(model: Model) -> None:
+    reason = "it follows the variance along a smooth path, to find where that crosses a threshold."
+    require_no_jumps(model, "Impulse control", reason)

@@ -49,6 +49,7 @@ def job_of(
     model: Model, t0: Any, t1: Any, ts: Any, key: Any, truth: Any, runs: Any, inputs: Any
 ) -> Job:
     arguments.check_model(model)
+    options.require_flow(model)
     start, end = Times.of(t0, "t0"), Times.of(t1, "t1")
     if start.high.ndim or end.high.ndim:
         raise ValueError("t0 and t1 must be single times. For several, use jax.vmap.")
@@ -66,6 +67,7 @@ def job_of(
         raise ValueError("truth is the model to simulate, so it needs a key.")
     if truth is not None:
         arguments.check_model(truth, "truth")
+        options.require_flow(truth)
     has_runs = isinstance(inputs, Inputs) and inputs.us.ndim == 3
     if runs is not None:
         runs = arguments.count_of(runs, "runs")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.impulse.options import require_flow
 from jaxfilter.spec import Inputs, Model
 from jaxfilter.spec.checks import as_floats, is_traced
 from jaxfilter.spec.nans import compiled
@@ -45,6 +46,7 @@ def impulse_stability(model: Model, state: Any, *, t: Any = 0.0, inputs: Any = N
         t: The time, or one for each state, such as the schedule's `times`.
         inputs: The vector of inputs, or `Inputs` for one run.
     """
+    require_flow(model)
     state, u = as_floats(state, "state"), None if isinstance(inputs, Inputs) else inputs
     (_, u), n = instant_arguments(model, 0.0, u), len(model.initial().mean)
     state = state.reshape(1) if state.ndim == 0 else state

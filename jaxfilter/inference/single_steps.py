@@ -14,21 +14,25 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import widened
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.backend.sparse import SparseRows
+from jaxfilter.inference import driver
 from jaxfilter.inference.driver import Task
-from jaxfilter.inference.gaussian.belief import GaussianBelief
+from jaxfilter.inference.gaussian.belief import GaussianBelief, Moments
 from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
 from jaxfilter.inference.gaussian.recursion import condition
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, residual
 from jaxfilter.inference.gaussian.transition import linearised_flow
+from jaxfilter.inference.schedule import Jumps, has_jumps
 from jaxfilter.inference.timeline import Node, Segment
 from jaxfilter.spec.checks import as_floats, check_finite, float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.gaussian import Gaussian
-from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.inputs import Inputs, Ramp
+from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.marks import fail_if
-from jaxfilter.spec.model import Model
+from jaxfilter.spec.model import Model, mapped_functions
 from jaxfilter.spec.nans import compiled
+from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.spec.times import Times
 from jaxfilter.spec.tracing import jaxpr_of
@@ -158,6 +162,8 @@ def predict(method: Any, model: Model, belief: Gaussian, stretch: "Stretch") -> 
     model, node = stretch.driving(model), stretch.node
     equations, values = read_model(model, len(node.inputs))
     check_belief(belief, equations.n, "the model")
+    if has_jumps(model, None):
+        return _through_events(method, model.replace(prior=belief), stretch.record(equations.m))
     recursion, constants = method._prepare(model, equations, stretch.task)
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
@@ -174,11 +180,45 @@ def predict(method: Any, model: Model, belief: Gaussian, stretch: "Stretch") -> 
     return Gaussian(mean, cov), status
 
 
+def _through_events(method: Any, model: Model, record: Samples) -> tuple[Gaussian, Array]:
+    if any(event.kind == "samples" for event in model.events):
+        raise ValueError(
+            "predict cannot know whether t0 is the time of a sample, so it takes no event at "
+            '"samples". Give the event its times, or use `start`, whose on-line steps know.'
+        )
+    problem = driver.prepare(method, model, record)
+    end = driver.estimate_of(problem, driver.solve(problem, history=True), record.times)
+    moments = fail_if(end.status != Status.OK, (end.mean[0], end.cov[0]), end.status)
+    return Gaussian(*moments), end.status
+
+
+@compiled
+def jump(method: Any, model: Model, belief: Gaussian, jump: Jump) -> tuple[Any, Array]:
+    """The belief after the jump, and the status."""
+    equations, values = read_model(model, len(jump.u))
+    check_belief(belief, equations.n, "the model")
+    recursion, constants = method._prepare(model, equations, Task(len(jump.u), jumps=True))
+    scheduled = [k for k, event in enumerate(model.events) if event.kind != "when"]
+    jumps = Jumps(jump.t, jump.u, {k: jump.fired[k] for k in scheduled}, jump.dose, None)
+    segment = Segment(jump.t, jnp.zeros_like(jump.t), jump.u, None, None, jumps)
+
+    def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
+        (constants, prior, segment), form = args, recursion.jumps.form
+        before = Moments(prior.mean, *form.of(prior.cov).parts(False))
+        after, status, _ = recursion.jumps.apply(before, constants, segment)
+        return after.mean, linalg.unpack(form.sum_of_parts(after.cov, after.root)), status
+
+    mean, cov, status = _one_run(kernel, (values | constants, belief, segment), belief.cov.size)
+    return Gaussian(mean, cov), status
+
+
 @compiled
 def transition(
     method: Any, model: Model, belief: Gaussian, stretch: "Stretch"
 ) -> tuple[Any, Array]:
     """The flow across the stretch, linearised about the belief, and the status."""
+    if has_jumps(model, None):
+        raise ValueError("transition takes no events at set times. Use predict, or jump.")
     model, segment = stretch.driving(model), stretch.node.segment
     equations, values = read_model(model, len(segment.inputs))
     check_belief(belief, equations.n, "the model")
@@ -198,6 +238,7 @@ class Stretch(eqx.Module):
     """An interval with its inputs, checked."""
 
     node: Node
+    ends: tuple[Times, Times]
     inputs: Callable | None
     """A user's own function of time, which then drives the dynamics."""
     version: Version | None = eqx.field(static=True)
@@ -213,7 +254,7 @@ class Stretch(eqx.Module):
             raise ValueError(
                 f"t1 must not be before t0, got t0 = {later:.15g} and t1 = {end.values:.15g}."
             )
-        self.inputs = self.version = None
+        self.ends, self.inputs, self.version = (start, end), None, None
         if callable(u) and not isinstance(u, Ramp):
             self.inputs = as_pytree_function(u)
             self.version = Version.of(_trace_inputs, self.inputs)
@@ -232,10 +273,19 @@ class Stretch(eqx.Module):
         if (u := self.inputs) is None:
             return model
 
-        def driven(function: Any) -> Any:
-            return function and (lambda t, x, _, p: function(t, x, jnp.atleast_1d(u(t)), p))
+        def driven(function: Any, name: str) -> Any:
+            return lambda t, x, _, p: function(t, x, jnp.atleast_1d(u(t)), p)
 
-        return model.replace(drift=driven(model.drift), diffusion=driven(model.diffusion))
+        return model.replace(**mapped_functions(model, driven))
+
+    def record(self, channels: int) -> Samples:
+        """The stretch as a record with one missing sample, at its end."""
+        (start, end), segment, inputs = self.ends, self.node.segment, None
+        if len(segment.inputs):
+            us = jnp.stack([segment.inputs, self.node.inputs])
+            hold = "zero" if segment.input_slope is None else "linear"
+            inputs = Inputs(Times.join([start, end]), us, hold=hold)
+        return Samples(end[None], np.full((1, channels), np.nan), inputs=inputs, t0=start)
 
 
 def _trace_inputs(u: Callable) -> dict[str, Any]:

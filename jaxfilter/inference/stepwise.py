@@ -27,9 +27,11 @@ from jaxfilter.inference.recursion import (
     Prediction,
     Update,
 )
+from jaxfilter.inference.schedule import Jumps
 from jaxfilter.inference.timeline import Node, Segment
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.inputs import Ramp
+from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.marks import marked_status
 from jaxfilter.spec.status import Status, first_failure, status_if
 
@@ -54,7 +56,7 @@ class StepRecursion(AbstractRecursion[StepBelief]):
     """A Gaussian filter, which predicts the observations from the user's estimate."""
     floats_per_run: int
     reads_span: bool
-    is_random = True
+    is_random = takes_jumps = True
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> StepBelief:
         return StepBelief(self._call("init", constants, constants[RUN]))
@@ -71,11 +73,23 @@ class StepRecursion(AbstractRecursion[StepBelief]):
         reverse: bool,
     ) -> Prediction[StepBelief]:
         ramp = Ramp(segment.start, segment.span, segment.inputs, segment.input_slope)
+        jumped = None
+        if (jumps := segment.jumps) is not None:
+            jump = self._as_jump(jumps)
+            belief, _, jumped = self._step("jump", belief, constants, jumps.any(), jump)
         if "longest_interval" in self.steps:
             new, status = self._in_parts(belief, constants, ramp, alive, reverse)
         else:
             new, status = self._move(belief, constants, ramp, ramp.span > 0)
+        status = status if jumped is None else first_failure(jumped, status)
         return Prediction(new, status, jnp.ones_like(ramp.span))
+
+    def _as_jump(self, jumps: Jumps) -> Jump:
+        equations, never = self.reporter.equations, jnp.zeros(1, bool)
+        flags = [jumps.fired.get(index, never) for index in range(len(equations.events))]
+        fired = jnp.stack(jnp.broadcast_arrays(never, *flags))[1:]
+        dose = jnp.zeros((equations.n, 1), float_dtype()) if jumps.dose is None else jumps.dose
+        return Jump(jumps.time, jumps.inputs, fired, dose)
 
     def update(
         self, belief: StepBelief, constants: Constants, node: Node, report: bool

@@ -141,7 +141,11 @@ def build_timeline(
             jumps = schedule.at_segments(edges, source - stops, sampled, inputs[:, :-1])
             segment = segment._replace(jumps=jumps)
     y = None if samples is None else at_nodes(samples.ys, len(data.knots))
-    return Timeline(Node(segment, times.high[None], inputs[:, 1:], y), times, reported)
+    now = inputs[:, 1:]
+    if samples is not None and data.inputs is not None and data.inputs._may_repeat:
+        own = at_nodes(data.inputs._of_samples(samples.times), len(data.knots))
+        now = jnp.where(jnp.isnan(own), now, own)
+    return Timeline(Node(segment, times.high[None], now, y), times, reported)
 
 
 def _check_sampling(model: Model, signal: Signal | None) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxfilter.spec.failures import FilterError, FilterWarning
     from jaxfilter.spec.gaussian import Gaussian
     from jaxfilter.spec.inputs import Inputs
+    from jaxfilter.spec.jump import Jump
     from jaxfilter.spec.linearised import linearise
     from jaxfilter.spec.model import Model
     from jaxfilter.spec.samples import Samples
@@ -27,6 +28,7 @@ __all__ = [
     "FilterWarning",
     "Gaussian",
     "Inputs",
+    "Jump",
     "Model",
     "Samples",
     "Signal",
@@ -37,7 +39,7 @@ __all__ = [
     "quadratic_model",
 ]  # fmt: skip
 _MODULES = "gaussian inputs model samples signal failures status linearised coefficients".split()
-_MODULES += ["doses", "events", "discrete"]
+_MODULES += ["doses", "events", "discrete", "jump"]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxfilter.spec.checks import as_table, check_finite, is_traced, unknown_name
 from jaxfilter.spec.times import Times
@@ -20,7 +21,8 @@ class Inputs(eqx.Module):
     """The known inputs `u` of a model.
 
     Args:
-        ts: Non-decreasing times, shape (K,). A repeated time makes a jump.
+        ts: Non-decreasing times, shape (K,). A repeated time makes a jump. If the samples repeat
+            it as often, each of them takes its own row; otherwise they take the last.
         us: Values, shape (K, inputs), or (runs, K, inputs), or (K,) for a single input.
         hold: `"zero"` keeps each value until the next time, and the last one for ever.
             `"linear"` interpolates, and must reach the end of the record. A sequence gives
@@ -30,11 +32,15 @@ class Inputs(eqx.Module):
     times: Times
     us: Float[Array, "*runs K inputs"]
     hold: tuple[str, ...] = eqx.field(static=True)
+    _may_repeat: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, ts: Any, us: Any, *, hold: str | Sequence[str] = "zero") -> None:
         self.times = Times.grid(ts, "The inputs' ts")
         self.us = as_table(us, len(self.times), "us", "input")
         check_finite(self.us, "The inputs' us")
+        self._may_repeat = len(self.times) > 1 and (
+            is_traced(self.times) or bool((np.diff(np.asarray(self.ts)) == 0).any())
+        )
         count = self.us.shape[-1]
         self.hold = (hold,) * count if isinstance(hold, str) else tuple(hold)
         if len(self.hold) != count:
@@ -66,6 +72,15 @@ class Inputs(eqx.Module):
             outside |= linear & (before == last)[:, None] & (since > margin)
         return jnp.where(outside, jnp.nan, value + slope * since), slope
 
+    def _of_samples(self, times: Times) -> Float[Array, "*runs T inputs"]:
+        """The value at each of a record's times, where a repeated one may have its own row."""
+        end, count = self.times.count_up_to(times), times.count_up_to(times)
+        own, theirs = (_repeats(each) for each in (self.times, times))
+        last = jnp.maximum(end - 1, 0)
+        is_paired = (self.times[last] - times == 0) & (own[last] == theirs[count - 1])
+        rows = jnp.maximum(end - count + jnp.arange(len(times)), 0)
+        return jnp.where(is_paired[:, None], self.us[..., rows, :], self.at(times)[0])
+
     def _knots(self, start: Times, times: Times) -> Times:
         """The input times at which a solver must stop, apart from `times` themselves.
 
@@ -81,6 +96,12 @@ class Inputs(eqx.Module):
                 f"but they run from {own[0]:.15g} to {own[-1]:.15g}."
             )
         return Times.of(np.setdiff1d(own[(own > first) & (own < others.max())], others))
+
+
+def _repeats(times: Times) -> Int[Array, " T"]:
+    """How many of the times before each are equal to it."""
+    places, is_new = jnp.arange(len(times)), times - Times.join([times[:1], times[:-1]]) != 0
+    return places - lax.cummax(jnp.where(is_new, places, 0))
 
 
 class Ramp(eqx.Module):

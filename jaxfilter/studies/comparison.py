@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import FilterWarning, Inputs, Model, Status
+from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.messages import Message
 from jaxfilter.studies import arguments, failures, hosts, table, tally
 from jaxfilter.studies.blocks import Blocks
@@ -39,6 +40,7 @@ def monte_carlo(
     truth: Model | None = None,
     inputs: Inputs | None = None,
     t0: Any = None,
+    doses: Doses | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
     bound: bool = False,
@@ -67,6 +69,7 @@ def monte_carlo(
             are then matched by name.
         inputs: The known inputs, shared or one table for each run.
         t0: The time at which the prior sits; by default `ts[0]`.
+        doses: Known amounts that are added to the state, shared or one table for each run.
         signal: Observe continuously, as in `simulate`.
         integrator: How to simulate. Each filter has its own.
         bound: Also compute the truth's `cramer_rao_bound`.
@@ -80,7 +83,7 @@ def monte_carlo(
         progress: Show progress on standard error. By default, on a terminal or for long work.
         throw: Give a `FilterWarning` if runs fail. They are counted either way.
     """
-    scenario = scenario_of(model, truth, ts, key, runs, inputs, t0, signal, integrator)
+    scenario = scenario_of(model, truth, ts, key, runs, inputs, t0, signal, integrator, doses)
     design = design_of(scenario, model, filters, level, divergence)
     size = None if block_size is None else arguments.count_of(block_size, "block_size")
     if not checkpoint_every >= 0:
@@ -90,7 +93,7 @@ def monte_carlo(
     totals, limit = saver.open(design) if saver else {}, None
     if bound:
         options: Any = {"inputs": inputs, "t0": t0, "signal": signal, "integrator": integrator}
-        whole = cramer_rao_bound(design.truth, ts, key=key, **options)
+        whole = cramer_rao_bound(design.truth, ts, key=key, doses=doses, **options)
         cov = whole.cov[:, design.columns][:, :, design.columns]
         limit = CramerRaoBound(whole.ts, cov, design.scored.state_names)
     totals = _work(design, totals, size, saver, progress if jax.process_index() == 0 else False)

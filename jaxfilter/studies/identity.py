@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxfilter.spec import Model, Signal
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.model import event_times, functions_of
 from jaxfilter.studies import arguments, settings, users_code
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.probes import Probes, probes_of, results_on, values_at, weights
@@ -60,6 +61,7 @@ def differences(design: Design, other: Identity) -> str:
         "the number of runs": equal("runs"),
         "the times": close("times/"),
         "the inputs": equal("hold") and close("inputs/"),
+        "the doses": ("doses/first" in stated) == ("doses/first" in other) and close("doses/"),
         "the models": equal("states", "angles")
         and all(a == b for a, b in zip(ours["models"], theirs["models"], strict=False))
         and close("models/"),
@@ -116,11 +118,19 @@ def _facts(design: Design) -> dict[str, Any]:
             "python": sys.implementation.cache_tag,
             "code": [users_code.digest_of(entrant.method) for entrant in design.entrants],
             "models": [
-                {name: getattr(equations[id(model)], name) for name in declared}
+                {name: getattr(equations[id(model)], name) for name in declared} | _jumps(model)
                 for model in _models(design)
             ],
         }
     )
+
+
+def _jumps(model: Model) -> dict[str, Any]:
+    """Entries that only a discrete model, or one with events, has."""
+    if model.step is None and not model.events:
+        return {}
+    events = [[event.kind, event.direction] for event in model.events]
+    return {"functions": list(functions_of(model).of_state), "events": events}
 
 
 def _stated(design: Design) -> Identity:
@@ -136,7 +146,16 @@ def _stated(design: Design) -> Identity:
         us = np.asarray(record.inputs.us)
         tables |= instants("inputs", record.inputs.ts)
         tables["inputs/us"] = np.tensordot(weights(len(us)), us, 1) if us.ndim == 3 else us
+    if record.doses is not None and len(record.doses.times):
+        amounts = np.asarray(record.doses.amounts)
+        is_batch = amounts.ndim == 3
+        tables |= instants("doses", record.doses.ts)
+        tables["doses/amounts"] = (
+            np.tensordot(weights(len(amounts)), amounts, 1) if is_batch else amounts
+        )
     for index, model in enumerate(_models(design)):
+        for event, times in event_times(model).items():
+            tables |= instants(f"models/{index}/events/{event}", np.append(record.t0, times.values))
         prior = model.initial()
         rows: dict[str, Any] = {"prior_mean": prior.mean, "prior_cov": prior.cov}
         for name, value in model.params.items():

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.spec.checks import float_dtype
-from jaxfilter.spec.model import Model, Parameters
+from jaxfilter.spec.model import Model, Parameters, functions_of
 from jaxfilter.spec.nans import compiled
 from jaxfilter.studies.design import Design
 from jaxfilter.studies.entrants import AbstractEntrant
@@ -70,8 +70,8 @@ def values_at(model: Model, probes: Probes) -> dict[str, Float[Array, "points ro
     def at(point: tuple[Array, ...]) -> dict[str, Array]:
         (t, x, u), values = point, {}
         u = u if len(u) or model.default_inputs is None else model.default_inputs
-        for name in ("drift", "diffusion", "observe", "noise_cov"):
-            function: Any = getattr(model, name) or (lambda t, x, u, p: jnp.zeros_like(x))
+        for name, given in functions_of(model).of_state.items():
+            function: Any = given or (lambda t, x, u, p: jnp.zeros_like(x))
             value = jnp.asarray(function(t, x, u, Parameters(model.params))).astype(x.dtype)
             columns = value if value.ndim == 2 else value.reshape(-1, 1)
             values[name] = (columns * weights(columns.shape[1]).astype(x.dtype)[None]).sum(axis=1)

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxfilter.backend.histories import runs_per_block
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec import Inputs, Model
+from jaxfilter.spec import Doses, Inputs, Model
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.studies import arguments
 from jaxfilter.studies.simulation import Simulation, simulate_runs
@@ -40,11 +40,8 @@ class Scenario:
         return runs_per_block(runs, nodes * (n * n + 6 * n + 2 * m + 4))
 
     def record_of(self, numbers: Numbers) -> Any:
-        """The record with only these runs' inputs."""
-        inputs = self.record.inputs
-        if inputs is None or inputs.us.ndim < 3:
-            return self.record
-        return eqx.tree_at(lambda record: record.inputs.us, self.record, inputs.us[numbers])
+        """The record with only these runs' inputs and doses."""
+        return jax.tree.map(lambda leaf: leaf[numbers] if np.ndim(leaf) == 3 else leaf, self.record)
 
     def simulate(self, numbers: Numbers, call: Callable[..., Any] | None = None) -> Simulation:
         """The runs with these numbers. `call(function, *args)` may make the call, to time it."""
@@ -68,19 +65,26 @@ def scenario_of(
     t0: Any,
     signal: bool,
     integrator: Integrator | None,
+    doses: Doses | None = None,
 ) -> Scenario:
     """Check the arguments that `monte_carlo` and `write_runs` have in common."""
-    if is_traced((model, truth, ts, key, inputs, t0)):
+    if is_traced((model, truth, ts, key, inputs, t0, doses)):
         raise arguments.traced_study()
     arguments.check_model(model)
     truth = model if truth is None else truth
     arguments.check_model(truth, "truth")
     arguments.check_key(key)
     runs, integrator = arguments.count_of(runs, "runs"), arguments.integrator_of(integrator)
-    record = arguments.empty_record(ts, inputs, t0, runs, signal)
+    record = arguments.empty_record(ts, inputs, t0, runs, signal, doses)
     scored = arguments.equations_of(model, record)
     simulated = scored if truth is model else arguments.equations_of(truth, record)
     columns = _columns(model, scored, simulated)
+    if doses is not None and columns != tuple(range(simulated.n)):
+        raise ValueError(
+            "The doses go to both the truth and the model, so these need the same states in the "
+            f"same order, got {simulated.state_names} and {scored.state_names}. Give each model "
+            "its doses as an Event."
+        )
     return Scenario(truth, record, key, runs, integrator, scored, columns)
 
 

@@ -20,6 +20,7 @@ from jaxfilter.identification.search.curvature import precision
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Gaussian, Model, Samples
+from jaxfilter.spec.events import with_parts
 from jaxfilter.spec.nans import compiled
 from jaxfilter.studies.simulation import simulate_runs
 
@@ -104,7 +105,9 @@ def nominal_information(
 def _without_noise(model: Model, plan: Samples, integrator: Integrator) -> Float[Array, "T m"]:
     mean, m = model.initial().mean, plan.ys.shape[-1]
     prior = Gaussian(mean, np.zeros((len(mean), len(mean))))
-    quiet = model.replace(diffusion=None, noise_cov=np.zeros((m, m)), prior=prior)
+    events = [with_parts(event, cov=None) for event in model.events]
+    dynamics = {"diffusion": None, "step_cov": None, "events": events}
+    quiet = model.replace(**dynamics, noise_cov=np.zeros((m, m)), prior=prior)
     seed, number = jnp.zeros(2, jnp.uint32), np.zeros(1, np.uint32)
     return simulate_runs(quiet, plan, seed, number, integrator, False).data.ys
 

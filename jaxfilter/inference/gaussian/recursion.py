@@ -32,11 +32,13 @@ from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 from jaxfilter.symbolic.evaluate import Evaluator
 
+Flow = MomentFlow | ExactFlow | DiscreteFlow
+
 
 @dataclasses.dataclass(eq=False)
 class GaussianRecursion(AbstractRecursion[GaussianBelief]):
     equations: Equations
-    flow: MomentFlow | ExactFlow | DiscreteFlow
+    flow: Flow
     sensor: Sensor
     form: type[Covariance]
     iterations: int = 1

@@ -5,7 +5,10 @@ Jacobians, with further information from the Jacobians' scatter over the runs:
 
     dP/dt = F̄ P + P F̄ᵀ + Q - P E[ΔFᵀ Q⁻¹ ΔF] P,    and at a sample    P⁻¹ += E[Hᵀ R⁻¹ H].
 
-This is the limit, for short steps, of Tichavský, Muravchik and Nehorai's (1998) recursion.
+This is the limit, for short steps, of Tichavský, Muravchik and Nehorai's (1998) recursion, which
+itself serves for a discrete step or an event x ← e(x) + N(0, Q), with A = ∂e/∂x:
+
+    P ← Ā (P⁻¹ + E[ΔAᵀ Q⁻¹ ΔA])⁻¹ Āᵀ + Q.
 """
 
 import dataclasses
@@ -16,9 +19,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.spec import FilterWarning, Inputs, Model
+from jaxfilter.spec import Doses, FilterWarning, Inputs, Model
 from jaxfilter.studies import arguments
-from jaxfilter.studies.bound import riccati
+from jaxfilter.studies.bound import jumps, riccati
 from jaxfilter.studies.bound.expectations import Expectations, Terms, expectations
 
 # The substeps are tripled until the result converges, so coarse midpoints are also fine ones.
@@ -70,6 +73,7 @@ def cramer_rao_bound(
     runs: int = 1000,
     inputs: Inputs | None = None,
     t0: Any = None,
+    doses: Doses | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
 ) -> CramerRaoBound:
@@ -87,14 +91,18 @@ def cramer_rao_bound(
             "The Cramér-Rao bound needs inputs that all runs share, got a table for each of "
             f"{len(inputs.us)} runs."
         )
-    record = arguments.empty_record(ts, inputs, t0, runs, signal)
+    if isinstance(doses, Doses) and doses.amounts.ndim == 3:
+        raise ValueError("The Cramér-Rao bound needs doses that all runs share.")
+    record = arguments.empty_record(ts, inputs, t0, runs, signal, doses)
     integrator, times = arguments.integrator_of(integrator), np.asarray(record.ts, np.float64)
-    edges = np.unique(np.concatenate([[float(record.t0)], times, np.asarray(record.knots.values)]))
+    model, edges, firings = jumps.planned(model, record)
     prior = np.asarray(model.initial().cov, np.float64)
-    substeps = _FEWEST_SUBSTEPS
+    substeps = _FEWEST_SUBSTEPS if model.step is None else 0
     while True:
-        moments = expectations(model, record, edges, substeps, seed, runs, integrator)
-        cov, coarse = (_solve(prior, edges, times, moments, signal, stride) for stride in (1, 3))
+        moments = expectations(model, record, edges, firings, substeps, seed, runs, integrator)
+        cov, coarse = (
+            _solve(prior, edges, firings, times, moments, signal, stride) for stride in (1, 3)
+        )
         fine, change = _deviations(cov), np.abs(_deviations(cov) - _deviations(coarse))
         converged = (change <= _TOLERANCE * fine + 1e-6 * fine.max(axis=0)).all()
         if converged or substeps >= _MOST_SUBSTEPS:
@@ -117,6 +125,7 @@ def _deviations(cov: np.ndarray) -> np.ndarray:
 def _solve(
     prior: np.ndarray,
     edges: np.ndarray,
+    firings: np.ndarray,
     times: np.ndarray,
     moments: Expectations,
     signal: bool,
@@ -131,8 +140,10 @@ def _solve(
     if signal:
         from_sensor = riccati.sensor_information(sensor.jacobian, sensor.noise)
         information = information + sensor.scatter + from_sensor
-    lengths = np.diff(edges, prepend=edges[0])[:, None] / drift.jacobian.shape[1]
-    maps = riccati.discretise(drift.jacobian, drift.noise, information, lengths, moments.scale)
+    lengths = np.diff(edges, prepend=edges[0])[:, None] / max(drift.jacobian.shape[1], 1)
+    maps: Any = ()
+    if drift.jacobian.shape[1]:
+        maps = riccati.discretise(drift.jacobian, drift.noise, information, lengths, moments.scale)
     cov, history = prior, []
     for index, samples in enumerate(np.bincount(np.searchsorted(edges, times))):
         for step in zip(*(part[index] for part in maps), strict=True):
@@ -142,4 +153,7 @@ def _solve(
             if not signal:
                 cov = riccati.measure(riccati.inform(cov, scatter), jacobian, noise)
             history.append(cov)
+        for terms, count in zip(moments.jumps, firings[:, index], strict=True):
+            for _ in range(count):
+                cov = riccati.advance(cov, *(part[index, -1] for part in terms))
     return np.stack(history)

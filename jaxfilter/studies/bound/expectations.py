@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.histories import blocks_to_average
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Model, Status
-from jaxfilter.spec.model import require_no_jumps
 from jaxfilter.studies import arguments, failures
 from jaxfilter.studies.simulation import simulate_runs
 from jaxfilter.symbolic import algebra, derivatives, graph
@@ -39,29 +38,34 @@ class Expectations(NamedTuple):
     scale: Float[np.ndarray, " n"]
     """Each state's largest standard deviation."""
     state_names: tuple[str, ...]
+    jumps: tuple[Terms, ...]
+    """Those of each event's effect, and then of a discrete step, on the states before any."""
 
 
 def expectations(
     model: Model,
     record: Any,
     edges: Float[np.ndarray, " edges"],
+    firings: Int[np.ndarray, "jumps edges"],
     substeps: int,
     seed: UInt32[Array, "2"],
     runs: int,
     integrator: Integrator,
 ) -> Expectations:
-    """The interval that ends at each edge has `substeps`. The first interval has length zero."""
-    require_no_jumps(model, "The Cramér-Rao bound", "use a ParticleFilter as the reference.")
+    """The interval that ends at each edge has `substeps`. The first interval has length zero.
+
+    `firings` says how often each event, and then a discrete step, acts at each edge.
+    """
     equations = arguments.equations_of(model, record)
-    for name in ("diffusion", "noise_cov"):
+    for name in ("diffusion", "noise_cov", *equations.jump_covs()):
         if graph.max_degree(equations.functions()[name]) > 0:
             raise ValueError(
                 f"The Cramér-Rao bound needs noise that does not depend on the state, but the "
                 f"model's {name} does. Use a ParticleFilter as the reference."
             )
-    fractions = np.append(1 - (np.arange(substeps) + 0.5) / substeps, 0)
+    fractions = np.append(1 - (np.arange(substeps) + 0.5) / max(substeps, 1), 0)
     grid = edges[:, None] - np.diff(edges, prepend=edges[0])[:, None] * fractions
-    fine = arguments.empty_record(grid.ravel(), record.inputs, edges[0], runs, signal=False)
+    fine = arguments.empty_record(grid.ravel(), record.inputs, edges[0], runs, False, record.doses)
     blocks, totals = blocks_to_average(runs, grid.size * equations.n), None
     size = math.ceil(runs / blocks)
     for block in range(blocks):
@@ -75,11 +79,22 @@ def expectations(
         means = jax.tree.map(lambda array: np.asarray(array, np.float64) / blocks, means)
         totals = means if totals is None else jax.tree.map(np.add, totals, means)
     assert totals is not None
-    (drift, bad_states), (sensor, bad_channels), variances = totals
+    (drift, bad_states), (sensor, bad_channels), *jumps, variances = totals
     _check(equations, (drift, sensor), bad_states.any(axis=0), bad_channels.any(axis=0))
-    drift, sensor = jax.tree.map(lambda a: a.reshape(*grid.shape, *a.shape[1:]), (drift, sensor))
+    drift, sensor, jumps = jax.tree.map(
+        lambda a: a.reshape(*grid.shape, *a.shape[1:]), (drift, sensor, jumps)
+    )
+    for (terms, bad), counts in zip(jumps, firings, strict=True):
+        acting = Terms(*(part[counts > 0, -1] for part in terms))
+        _check(equations, acting, bad[counts > 0, -1].any(axis=0), np.zeros(equations.m, bool))
     scale = np.sqrt(variances.max(axis=0))
-    return Expectations(drift, sensor, np.where(scale > 0, scale, 1), equations.state_names)
+    return Expectations(
+        drift,
+        sensor,
+        np.where(scale > 0, scale, 1),
+        equations.state_names,
+        tuple(terms for terms, _ in jumps),
+    )
 
 
 def _check(equations: Equations, terms: Any, states: np.ndarray, channels: np.ndarray) -> None:
@@ -102,7 +117,11 @@ def _averages(model: Model, record: Any, states: Float[Array, "runs T n"]) -> An
     reported = slice(None) if timeline.reported is None else timeline.reported
     when = {name: value[0][reported, ..., None] for name, value in timeline.nodes.symbols().items()}
     density = algebra.matmul(equations.diffusion, equations.diffusion.T)
-    parts = ((equations.drift, density), (equations.observe, equations.noise_cov))
+    parts = [(equations.drift, density), (equations.observe, equations.noise_cov)]
+    for jump in (*equations.events, *filter(None, [equations.step])):
+        parts.append(
+            (jump.effect, np.full(density.shape, 0.0, object) if jump.cov is None else jump.cov)
+        )
     parts = [(derivatives.jacobian(function, equations.n), cov) for function, cov in parts]
 
     def at_one_time(each: tuple[dict, Array]) -> Any:

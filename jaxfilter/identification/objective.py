@@ -1,160 +1,137 @@
-"""The function that a fit minimises, and the one compiled program behind it."""
+"""What a fit minimises: minus the log-likelihood and the log prior, in the search coordinates."""
 
-import functools
+import abc
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxfilter.backend.histories import reusable_batch_size
-from jaxfilter.filters import AbstractFilter, AbstractStepFilter, ParticleFilter
-from jaxfilter.filters.choice import chosen_filter
-from jaxfilter.filters.sampling import AbstractSamplingFilter
-from jaxfilter.identification import derivatives
-from jaxfilter.identification.parameters.coordinates import Vector
-from jaxfilter.identification.parameters.layout import Layout, with_slots
+from jaxfilter.filters import AbstractFilter
+from jaxfilter.identification.parameters.coordinates import Matrix, Vector
+from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors, checked_priors, log_prior
-from jaxfilter.identification.records import Stack, stacks
-from jaxfilter.identification.search.batch import Point, lowest
+from jaxfilter.identification.search.batch import Point
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model
-from jaxfilter.spec.nans import compiled
+
+Values = Float[np.ndarray, "points free"]
+DataSets = Int[np.ndarray, " points"]
+Horizons = Float[np.ndarray, " points"]
+Evaluated = tuple[
+    Float[np.ndarray, " points"], Values, Float[np.ndarray, "points free free"] | None
+]
+"""Log-likelihoods, with their gradients and information in the values' own units."""
 
 
-def is_rough(method: AbstractFilter, model: Model) -> bool:
-    """Whether the likelihood jumps: by resampling, or as adaptive steps draw other noise."""
-    if isinstance(method, AbstractSamplingFilter):
-        return isinstance(method, ParticleFilter) or method.integrator.substeps is None
-    # A user's random filter may resample, and its gradient would then be silently biased.
-    if getattr(method, "key", None) is not None:
-        return True
-    return isinstance(method, AbstractStepFilter) and _uses_its_key(method, model)
+class AbstractObjective(abc.ABC):
+    """The likelihood of one or more independent data sets, each of which gets a fit of its own.
 
-
-def _uses_its_key(method: AbstractStepFilter, model: Model) -> bool:
-    traced = jax.make_jaxpr(lambda key: eqx.filter(method.init(model, key), eqx.is_array))
-    jaxpr = traced(jax.random.key(0)).jaxpr
-    used = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
-    return any(variable is jaxpr.invars[0] for variable in used)
-
-
-class Objective:
-    """Minus the log-likelihood and log prior of each data set, in the search coordinates.
-
-    Args:
-        data_sets: For each independent fit, the records of its experiments.
-        searches: How many searches will ask for values at once.
+    Attributes:
+        layout: The free values, their limits and their start.
+        experiments: For each data set, the names of its experiments.
+        filter: The filter that gives the likelihood, if one does.
+        has_gradient: Whether the likelihood is smooth and differentiable; known after one call.
+        is_rough: Whether it jumps at random with the parameters.
     """
 
+    filter: AbstractFilter | None = None
+    has_gradient, is_rough = True, False
+
     def __init__(
-        self,
-        layout: Layout,
-        data_sets: Sequence[Sequence[Any]],
-        method: AbstractFilter | None,
-        priors: Priors | None,
-        searches: int = 1,
+        self, layout: Layout, experiments: Sequence[Sequence[str]], priors: Priors | None = None
     ) -> None:
-        self.layout, self.data_sets = layout, data_sets
-        self.filter = chosen_filter(method, layout.model, data_sets[0][0].inputs)
-        self.is_rough = is_rough(self.filter, layout.model)
-        modes = () if self.is_rough else (derivatives.reverse_mode, derivatives.forward_mode)
-        modes += (derivatives.no_gradient,)
-        self._compiled = derivatives.FirstThatWorks(_compiled, self.filter, *modes)
+        self.layout, self.experiments = layout, [tuple(names) for names in experiments]
         self.priors = checked_priors(priors, layout)
-        self._experiments = len(data_sets[0])
-        self._stacks = stacks([record for records in data_sets for record in records])
-        self._batch_size = reusable_batch_size(searches * self._experiments)
+        # The prior's value alone comes from whichever program the search compiled.
+        self._prior_has_hessian = False
 
-    @property
-    def has_gradient(self) -> bool:
-        """Whether the likelihood is smooth and JAX can differentiate it; known after one call."""
-        return self._compiled.mode is not derivatives.no_gradient
+    @abc.abstractmethod
+    def log_likelihood(self, values: Values, data_sets: DataSets) -> Evaluated:
+        """At each row of `values`. A point that fails gives what is not finite, and no error.
 
-    def __call__(
-        self, z: Float[np.ndarray, "points free"], data_sets: Int[np.ndarray, " points"]
-    ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points free"]]:
-        """Values and gradients. The value is infinite where the filter fails."""
-        layout = self.layout
-        with np.errstate(all="ignore"):
-            values = layout.coordinates.values(z)
-            total, gradient = self._log_likelihood(values, data_sets)
-            for row in range(len(z)) if self.priors else ():
-                density, prior_gradient = log_prior(self.priors, layout, values[row])
-                total[row] += density
-                gradient[row] += prior_gradient
-            gradient *= layout.coordinates.derivative(z)
-        finite = np.isfinite(total) & np.isfinite(gradient).all(axis=1)
-        return np.where(finite, -total, np.inf), np.where(finite[:, None], -gradient, 0)
+        The information is Fisher's or that of Gauss-Newton, and so positive semi-definite. If it
+        is None, the search uses the gradient alone.
+        """
 
-    def at(self, data_set: int, z: Vector) -> Point:
-        return lowest(z[None], *self(z[None], np.array([data_set])))
+    @abc.abstractmethod
+    def n_observations(self, data_set: int) -> int:
+        """How many observed values the data set holds."""
 
-    def log_prior(self, values: Vector) -> float:
-        return log_prior(self.priors, self.layout, values)[0] if self.priors else 0.0
+    def model_at(self, values: Vector, experiment: int) -> Model:
+        return self.layout.model_at(values, experiment)
 
     def estimate(self, values: Vector, data_set: int, experiment: int) -> Estimate:
-        """The filter's results for one record. Those of a stack share one compilation."""
-        index = data_set * self._experiments + experiment
-        stack = next(stack for stack in self._stacks if index in stack.members)
-        estimate = self.filter.filter(self.layout.model_at(values, experiment), stack.one(index))
-        rows = len(self.data_sets[data_set][experiment].times)
-        return jax.tree.map(lambda a: np.asarray(a)[:rows] if a.ndim else a, estimate)
+        """The predictions of one experiment. It raises `FilterError` if they fail."""
+        raise NotImplementedError("This fit keeps no estimates of the states.")
 
-    def _log_likelihood(self, values: np.ndarray, data_sets: np.ndarray) -> tuple[Any, Any]:
-        point, experiment = np.divmod(np.arange(len(values) * self._experiments), self._experiments)
-        record = data_sets[point] * self._experiments + experiment
-        # The fixed slots' gradients have the index -1, and so go to a last column that is dropped.
-        total, gradient = np.zeros(len(values)), np.zeros((len(values), values.shape[1] + 1))
-        for stack in self._stacks:
-            jobs = np.flatnonzero(np.isin(record, stack.members))
-            for begin in range(0, len(jobs), self._batch_size):
-                some = jobs[begin : begin + self._batch_size]
-                slots = self.layout.slots(values[point[some]], experiment[some])
-                value, by_slot = self._run(stack, slots, record[some])
-                np.add.at(total, point[some], value)
-                columns = self.layout.source[experiment[some]]
-                np.add.at(gradient, (point[some, None], columns), by_slot)
-        return total, gradient[:, :-1]
+    def record(self, data_set: int, experiment: int) -> Any:
+        """The experiment's `Samples` or `Signal`, if it has one."""
+        return None
 
-    def _run(self, stack: Stack, slots: np.ndarray, records: np.ndarray) -> list[np.ndarray]:
-        slots, count = slots.astype(float_dtype()), len(records)
-        if self._batch_size == 1:
-            runs = (slots[0], None, stack.one(records[0]))
-        else:
-            # Copies of the last run fill up the batch.
-            rows = np.minimum(np.arange(self._batch_size), count - 1)
-            runs = (slots[rows], stack.varying_of(records[rows]), stack.common)
-        try:
-            results = self._compiled(self.filter, self.layout.model, self.layout.names, *runs)
-        except eqx.EquinoxRuntimeError:
-            # A user's solver can raise at a trial point. Only the runs that do so have failed.
-            if count == 1:
-                return [np.full(1, np.nan), np.zeros_like(slots)]
-            alone = [self._run(stack, slots[[k]], records[[k]]) for k in range(count)]
-            return [np.concatenate(parts) for parts in zip(*alone, strict=True)]
-        value, gradient = map(np.asarray, results)
-        return [np.atleast_1d(value)[:count], np.atleast_2d(gradient)[:count]]
+    def explain_failure(self, values: Vector) -> None:
+        """Raise an error that says why the likelihood fails at these values, if that is known."""
+        return None
+
+    def may_be_local(self, z: Values, data_sets: DataSets) -> Bool[np.ndarray, " points"]:
+        """Whether the residuals at these optima leave room for much better ones."""
+        return np.zeros(len(z), bool)
+
+    def horizons(self, data_set: int) -> list[float]:
+        """Growing shares of the records, for which `leading_log_likelihood` can be had."""
+        return []
+
+    def leading_log_likelihood(
+        self, values: Values, data_sets: DataSets, horizons: Horizons
+    ) -> Evaluated:
+        """That of the leading share of each record."""
+        return self.log_likelihood(values, data_sets)
+
+    def affordable_starts(self) -> int:
+        """How many starts a fit may take unasked."""
+        return 1
+
+    def __call__(self, z: Values, data_sets: DataSets, horizons: Horizons) -> list[Point]:
+        coordinates = self.layout.coordinates
+        with np.errstate(all="ignore"):
+            values = coordinates.values(z)
+            total, gradient, information = self.leading_log_likelihood(values, data_sets, horizons)
+            matrices = [None] * len(z) if information is None else information
+            return list(map(self._point, z, values, total, gradient, matrices))
+
+    def at(self, data_set: int, z: Vector) -> Point:
+        return self(z[None], np.array([data_set]), np.ones(1))[0]
+
+    def log_prior(self, values: Vector) -> float:
+        if not self.priors:
+            return 0.0
+        return log_prior(self.priors, self.layout, values, self._prior_has_hessian)[0]
+
+    def _point(
+        self, z: Vector, values: Vector, total: float, gradient: Vector, matrix: Matrix | None
+    ) -> Point:
+        coordinates = self.layout.coordinates
+        derivative = coordinates.derivative(z)
+        gradient = gradient * derivative
+        if matrix is not None:
+            matrix = matrix * derivative * derivative[:, None]
+        if self.priors:
+            self._prior_has_hessian = matrix is not None
+            density, first, second = log_prior(self.priors, self.layout, values, matrix is not None)
+            total, gradient = float(total) + density, gradient + first * derivative
+            if matrix is not None and second is not None:
+                bend = np.maximum(-first * derivative * coordinates.bend(z), 0)
+                matrix += _positive_part(np.diag(bend) - second * derivative * derivative[:, None])
+        parts = (total, gradient, 0 if matrix is None else matrix)
+        if all(np.isfinite(part).all() for part in parts):
+            return Point(z, -float(total), -gradient, matrix)
+        return Point(z, np.inf, np.zeros(len(z)), None if matrix is None else np.zeros_like(matrix))
 
 
-@compiled
-def _compiled(
-    mode: derivatives.Mode,
-    method: AbstractFilter,
-    model: Model,
-    names: tuple[str, ...],
-    slots: Float[Array | np.ndarray, "*runs slots"],
-    varying: Any,
-    common: Any,
-) -> tuple[Float[Array, "*runs"], Float[Array, "*runs slots"]]:
-    """The log-likelihood of one run or of a batch, and its gradient."""
-
-    def one(slots: Any, varying: Any) -> tuple[Array, Array]:
-        record = common if varying is None else eqx.combine(varying, common)
-        log_likelihood = functools.partial(method.log_likelihood, data=record, throw=False)
-        return mode(lambda slots: log_likelihood(with_slots(model, names, slots)), slots)
-
-    return (one if slots.ndim == 1 else jax.vmap(one))(slots, varying)
+def _positive_part(matrix: Matrix) -> Matrix:
+    """A symmetric matrix without its negative curvatures. What is not finite counts as none."""
+    matrix = np.where(np.isfinite(matrix), matrix, 0)
+    scale = np.sqrt(np.abs(np.diagonal(matrix))) + (np.diagonal(matrix) == 0)
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    axes = vectors * scale[:, None]
+    return (axes * np.maximum(values, 0)) @ axes.T

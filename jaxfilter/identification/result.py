@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfilter.identification.judging.combinations import Unidentified
+from jaxfilter.identification.judging.examination import Examined
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.profiles import Profiles, profile
 from jaxfilter.identification.judging.residuals import (
@@ -17,10 +19,12 @@ from jaxfilter.identification.judging.residuals import (
     check_residuals,
     has_innovations,
 )
+from jaxfilter.identification.judging.uncertainty import Uncertainty
 from jaxfilter.identification.judging.verdict import best_of, gross_misfit, judge
-from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.parameters.layout import flatten
 from jaxfilter.identification.records import observation_count
+from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import index_of
@@ -39,7 +43,6 @@ class Fit(Printable):
     Attributes:
         params: The free parameters' estimates by name, each in its own shape. Those fitted per
             experiment have a leading axis of experiments.
-        std_errors: Their standard errors, from the Hessian, in the same form.
         labels: A name for each free number, in the order of `covariance` and `correlation`.
         log_likelihood: At the estimate, without the priors.
         log_prior: The priors' log density there; 0 without priors.
@@ -47,60 +50,90 @@ class Fit(Printable):
         converged: Whether the search ended at an optimum.
         stop_reason: Why it ended.
         steps: How many steps it took.
-        warnings: Every reason found to doubt the result, as sentences.
-        at_bound: The limit on which an estimate sits, by label.
-        unidentified: The groups that the data leave undetermined. Each has `parameters`, their
-            labels; `combinations`, the functions of them that are determined, such as "k1·k2";
-            and `exact`, whether those hold far from the estimate too. It prints as a sentence.
         start_maxima: The log-likelihood plus log prior at which each start ended.
         starts_at_best: How many starts ended within 0.01 of the highest of those.
         experiments: The experiments' names.
-        filter: The filter that gave the likelihood.
+        filter: The filter that gave the likelihood, if one did.
     """
 
     def __init__(
         self,
-        objective: Objective,
+        objective: AbstractObjective,
         data_set: int,
-        experiments: tuple[str, ...],
         optima: Sequence[Optimum],
-        with_errors: bool,
+        examined: Examined | Callable[[], Examined],
         with_residuals: bool,
     ) -> None:
-        best, layout = best_of(optima), objective.layout
-        self._objective, self._data_set, self._optimum = objective, data_set, best
-        self._uncertainty, doubts = judge(objective, data_set, best, optima, with_errors)
-        self.warnings = tuple(doubts)
-        self._values = self._uncertainty.values
+        best, layout = best_of(optima) if callable(examined) else examined.optimum, objective.layout
+        self._objective, self._data_set, self._optima = objective, data_set, optima
+        self._examine, self._with_residuals = examined, with_residuals
+        self._values = layout.coordinates.values(best.point.z)
         self.params: dict[str, Any] = layout.tree(self._values)
-        self.std_errors: dict[str, Any] = layout.tree(self._uncertainty.std_errors, fixed=0)
         self.labels = tuple(layout.labels)
         self.log_prior = objective.log_prior(self._values)
         is_finite = best.point.value < np.inf
         self.log_likelihood = -best.point.value - self.log_prior if is_finite else np.nan
-        self.n_observations = sum(map(observation_count, objective.data_sets[data_set]))
+        self.n_observations = objective.n_observations(data_set)
         self.converged = best.reason == CONVERGED
         self.stop_reason, self.steps = best.reason, best.steps
-        self.at_bound = dict(self._uncertainty.at_bound)
-        self.unidentified = self._uncertainty.unidentified
-        self.start_maxima = np.array([-optimum.point.value for optimum in optima])
+        ends = np.array([optimum.point.value for optimum in optima])
+        # Only the best start is polished, so those within the search's tolerance count as equal.
+        level = np.isclose(ends, best.point.value, rtol=0, atol=precision().tolerance)
+        self.start_maxima = -np.where(level, best.point.value, ends)
         self.starts_at_best = int(np.sum(self.start_maxima > self.start_maxima.max() - 0.01))
-        self.experiments, self.filter = experiments, objective.filter
-        self._notes: list[str] = []
-        if with_residuals and self.converged:
-            self.warnings += gross_misfit(self.estimates, self.filter)
-            self._notes = [] if any(map(has_innovations, self.estimates)) else [NOT_AVAILABLE]
+        self.experiments, self.filter = objective.experiments[data_set], objective.filter
+
+    @functools.cached_property
+    def _examined(self) -> Examined:
+        return self._examine() if callable(self._examine) else self._examine
+
+    @functools.cached_property
+    def _verdict(self) -> tuple[Uncertainty, list[str]]:
+        return judge(self._objective, self._examined, self._optima)
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return self._verdict[0]
+
+    @property
+    def _checks_residuals(self) -> bool:
+        return self._with_residuals and self.converged and self.filter is not None
+
+    @functools.cached_property
+    def std_errors(self) -> dict[str, Any]:
+        """The standard errors of `params`, from the Hessian, in the same form."""
+        return self._objective.layout.tree(self._uncertainty.std_errors, fixed=0)
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason found to doubt the result, as sentences."""
+        misfit = gross_misfit(self.estimates, self.filter) if self._checks_residuals else ()
+        return (*self._verdict[1], *misfit)
+
+    @property
+    def at_bound(self) -> dict[str, float]:
+        """The limit on which an estimate sits, by label."""
+        return dict(self._uncertainty.at_bound)
+
+    @property
+    def unidentified(self) -> tuple[Unidentified, ...]:
+        """The groups that the data leave undetermined. Each prints as a sentence.
+
+        Each has `parameters`, their labels; `combinations`, the functions of them that are
+        determined, such as "k1·k2"; and `exact`, whether those hold far from the estimate too.
+        """
+        return self._uncertainty.unidentified
 
     @property
     def model(self) -> Model:
         """The model with the estimates; where experiments differ, the first one's."""
-        return self._objective.layout.model_at(self._values, 0)
+        return self._objective.model_at(self._values, 0)
 
     @property
     def models(self) -> tuple[Model, ...]:
         """The fitted model of each experiment."""
-        layout = self._objective.layout
-        return tuple(layout.model_at(self._values, k) for k in range(len(self.experiments)))
+        model_at = functools.partial(self._objective.model_at, self._values)
+        return tuple(map(model_at, range(len(self.experiments))))
 
     @property
     def covariance(self) -> Float[np.ndarray, "free free"]:
@@ -139,7 +172,7 @@ class Fit(Printable):
             raise ValueError(
                 "This filter's likelihood is too rough to profile: use a Gaussian one."
             )
-        fitted = (self._objective, self._data_set, self._optimum, self._uncertainty)
+        fitted = (self._objective, self._data_set, self._examined.optimum, self._uncertainty)
         return profile(*fitted, names, level, progress)
 
     @functools.cached_property
@@ -162,8 +195,8 @@ class Fit(Printable):
         from jaxfilter.plots.fit import plot_fit
 
         index = index_of(experiment, self.experiments, "experiment")
-        estimate, record = self.estimates[index], self._objective.data_sets[self._data_set][index]
-        if has_innovations(estimate) or not observation_count(record):
+        estimate, record = self.estimates[index], self._objective.record(self._data_set, index)
+        if has_innovations(estimate) or record is None or not observation_count(record):
             return plot_fit(estimate, check_residuals(estimate), channels)
         figure = estimate.plot(record)
         figure.supxlabel(NOT_AVAILABLE, fontsize="medium")
@@ -180,15 +213,17 @@ class Fit(Printable):
             verdict += (
                 f"; {self.starts_at_best} of {len(self.start_maxima)} starts reached this value"
             )
-        if self.converged and self._optimum.curvature is None:
+        if self.converged and self._examined.optimum.curvature is None:
             verdict += ". No Hessian has confirmed the optimum; std_errors=True asks for it"
         elif self.converged and self._uncertainty.cov is None:
             verdict += ". No error bars were asked for"
+        method += "" if self.filter is None else f" with {type(self.filter).__name__}"
+        unchecked = self._checks_residuals and not any(map(has_innovations, self.estimates))
         parts = [
-            f"{method} with {type(self.filter).__name__}, from {source}\n{verdict}.",
+            f"{method}, from {source}\n{verdict}.",
             parameter_table(self._uncertainty, "estimate", level),
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            *self._notes,
+            *[NOT_AVAILABLE] * unchecked,
             *warning_lines(self.warnings),
         ]
         return "\n\n".join(parts)
@@ -197,14 +232,14 @@ class Fit(Printable):
         """The result as plain data for `json.dumps`, in `format` 1. What is not finite is None."""
         names = (
             "params std_errors log_likelihood converged stop_reason warnings at_bound aic bic "
-            "log_prior n_observations steps experiments labels"
+            "log_prior n_observations steps experiments labels start_maxima"
         ).split()
         derived = {
             "correlation": None if self._uncertainty.cov is None else self.correlation,
             "level": level,
             "intervals": self.intervals(level),
             "unidentified": [dataclasses.asdict(group) for group in self.unidentified],
-            "filter": type(self.filter).__name__,
+            "filter": None if self.filter is None else type(self.filter).__name__,
         }
         own = {name: getattr(self, name) for name in names}
         return plain({"format": FORMAT} | own | derived, _flat_if_module)

@@ -20,7 +20,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.stats.stattools import jarque_bera
 
 import jaxfilter as jf
-from jaxfilter.identification.objective import Objective
+from jaxfilter.identification.objective import AbstractObjective as Objective
 
 pytestmark = pytest.mark.unoptimised
 
@@ -101,7 +101,7 @@ def test_a_fit_without_error_bars_reaches_the_same_optimum(scale):
 
 @pytest.mark.parametrize("confirmed", [0, 30])
 def test_an_optimiser_that_overshoots_has_not_converged(monkeypatch, confirmed):
-    monkeypatch.setattr("jaxfilter.identification.fitting._ALWAYS_CONFIRMED", confirmed)
+    monkeypatch.setattr("jaxfilter.identification.solving._ALWAYS_CONFIRMED", confirmed)
     result = quiet_fit(start={"k": 1.0}, optimizer=optax.sgd(0.05), std_errors=False)
     assert not result.converged and "learning rate" in result.warnings[0]
     assert quiet_fit(start={"k": 1.0}, optimizer=optax.adam(0.05), std_errors=False).converged
@@ -304,7 +304,7 @@ def test_an_interrupt_keeps_the_best_values(monkeypatch, capsys):
     monkeypatch.setattr(Objective, "__call__", interrupted)
     result = quiet_fit(start={"k": 5.0}, progress=True)
     assert not result.converged and "interrupted" in result.stop_reason
-    assert result.log_likelihood == -min(values[0] for values, _ in seen) > DENSITY(k=5.0)
+    assert result.log_likelihood == -min(points[0].value for points in seen) > DENSITY(k=5.0)
     assert DENSITY(**result.params) == pytest.approx(result.log_likelihood, rel=1e-12)
     assert "Fitting" in capsys.readouterr().err
 

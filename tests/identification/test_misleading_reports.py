@@ -23,7 +23,7 @@ def level(observe, **params):
 
 
 def test_a_fit_without_the_hessian_leaves_a_plateau(monkeypatch):
-    monkeypatch.setattr("jaxfilter.identification.fitting._ALWAYS_CONFIRMED", 0)
+    monkeypatch.setattr("jaxfilter.identification.solving._ALWAYS_CONFIRMED", 0)
     model = level(lambda t, x, u, p: x + 10 * jnp.exp(-p["E"]), E=30.0)
     fit = jf.fit(model, jf.Samples(TS, YS), {"E": jf.Positive()}, std_errors=False)
     assert fit.converged

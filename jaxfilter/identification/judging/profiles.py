@@ -10,12 +10,14 @@ from jaxtyping import Float
 
 from jaxfilter.identification.judging.uncertainty import Uncertainty, normal_quantile
 from jaxfilter.identification.judging.verdict import FitWarning
-from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.objective import AbstractObjective
+from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.identification.search.batch import Batch, Point, Search, evaluate
-from jaxfilter.identification.search.curvature import hessian, precision
-from jaxfilter.identification.search.descent import lbfgs
-from jaxfilter.identification.search.optimum import PLATEAU_DISTANCES, Optimum
+from jaxfilter.identification.search.curvature import precision
+from jaxfilter.identification.search.optimum import Optimum
+from jaxfilter.identification.search.plateaus import PLATEAU_DISTANCES
+from jaxfilter.identification.search.quadratic import tangent
+from jaxfilter.identification.search.trust_region import trust_region
 from jaxfilter.spec.presentation import Printable, number, table
 from jaxfilter.spec.progress import Progress
 
@@ -70,7 +72,7 @@ class Profiles(Printable, dict[str, Profile]):
 
 
 def profile(
-    objective: Objective,
+    objective: AbstractObjective,
     data_set: int,
     optimum: Optimum,
     uncertainty: Uncertainty,
@@ -82,7 +84,8 @@ def profile(
     coordinates, chosen = layout.coordinates, layout.chosen(names).tolist()
     searches = [_side(optimum, uncertainty, i, sign, quantile) for i in chosen for sign in (-1, 1)]
     batch, profiles = Batch(searches, [data_set] * len(searches)), Profiles()
-    sides = batch.run(objective, Progress("Profiling", progress))
+    with Progress("Profiling", progress) as shown:
+        sides = batch.run(objective, shown)
     for index, (low, below), (high, above) in zip(chosen, sides[::2], sides[1::2], strict=True):
         points = sorted([*below, best, *above], key=lambda point, index=index: point.z[index])
         values = np.array([coordinates.values(point.z)[index] for point in points])
@@ -117,19 +120,26 @@ def _side(
     width = quantile * uncertainty.deviations.item(index)
     others, limited = np.arange(len(best.z)) != index, coordinates.limited[index]
     direction = sign * (~others).astype(float)
-    distance, horizon = yield from _distances(best, direction, limited, width)
-    basis = np.diag(others).astype(float)
-    if curvature is not None:
-        basis = curvature.whitening(best, coordinates, others)
-        direction -= sign * basis @ (curvature.matrix[index] @ basis)
+    distance, horizon = yield from _distances(best, direction, coordinates, width)
+    metric = np.eye(len(others)) if curvature is None else curvature.metric()
+    direction = sign * tangent(best.z, metric, coordinates, index)
+    limit = float((coordinates.high if sign > 0 else coordinates.low)[index])
+    room = abs((coordinates.upper if sign > 0 else coordinates.lower)[index] - best.z[index])
+    if room == 0:
+        return limit, []
+    options = {"tolerance": 10 * precision().tolerance, "held": ~others, "metric": metric}
     inner, near, far, points = best, 0.0, np.inf, []
     for _ in range(_MOST_POINTS):
+        distance = min(distance, room)
         move = (distance - near) * direction
         step_limit = np.where(others, coordinates.step_limit(inner.z), np.inf)
-        point = yield from evaluate(inner.z + np.clip(move, -step_limit, step_limit))
+        z = coordinates.clipped(inner.z + np.clip(move, -step_limit, step_limit))
+        point, settled = (yield from evaluate(z)), False
         if point.value == np.inf:
-            point = yield from evaluate(inner.z + move * ~others)
-        point, settled = yield from _refitted(point, coordinates, basis, others)
+            point = yield from evaluate(np.where(others, inner.z, z))
+        if point.value < np.inf:
+            steps = 100 + 10 * len(others)
+            point, _, settled, _ = yield from trust_region(point, coordinates, steps, **options)
         points += [point] if settled else []
         root = np.sqrt(2 * max(point.value - best.value, 0))
         derivative = sign * point.gradient[index]
@@ -140,8 +150,8 @@ def _side(
             return float(coordinates.values(z)[index]), points
         if root < quantile:
             levelling = root < _LEVEL or derivative <= max(sign * inner.gradient[index], 0)
-            if far == np.inf and distance > horizon and levelling:
-                return float((coordinates.high if sign > 0 else coordinates.low)[index]), points
+            if distance == room or (far == np.inf and distance > horizon and levelling):
+                return limit, points
             direction = (point.z - inner.z) / (distance - near)
             inner, near = point, distance
         else:
@@ -156,10 +166,10 @@ def _side(
 
 
 def _distances(
-    best: Point, axis: Vector, limited: bool, width: float
+    best: Point, axis: Vector, coordinates: Coordinates, width: float
 ) -> Search[tuple[float, float]]:
     """The first distance to try, and that beyond which an end may be open. `width` may be NaN."""
-    if not limited:
+    if not coordinates.limited[axis != 0].all():
         # The coordinate's unit is the start, which may be far from the estimate in size.
         size = float(np.nanmax([1, abs(float(best.z @ axis)), width]))
         return width / 3 if np.isfinite(width) else 0.2 * size, _OPEN_MULTIPLE * size
@@ -168,26 +178,10 @@ def _distances(
     # An estimate on a bound may have to move by many decades before the likelihood changes.
     last, level = best, 0
     for distance in PLATEAU_DISTANCES:
-        trial = yield from evaluate(best.z + distance * axis)
+        trial = yield from evaluate(coordinates.clipped(best.z + distance * axis))
         if trial.value > best.value + _LEVEL**2 / 2:
             return level + 0.2, level + _OPEN_DISTANCE
         if distance >= 4 and abs(trial.gradient @ axis) < abs(last.gradient @ axis):
             break
         last, level = trial, distance
     return 0.2, _OPEN_DISTANCE
-
-
-def _refitted(
-    point: Point, coordinates: Coordinates, basis: Matrix, others: np.ndarray
-) -> Search[tuple[Point, bool]]:
-    """The optimum over the `others`. If the descent is slow, its scaling is out of date."""
-    for _ in range(3):
-        if point.value == np.inf:
-            break
-        point, _, settled = yield from lbfgs(point, coordinates, basis, 30 + 5 * len(others))
-        if settled:
-            return point, True
-        if (curvature := (yield from hessian(point, coordinates))) is None:
-            break
-        basis = curvature.whitening(point, coordinates, others)
-    return point, False

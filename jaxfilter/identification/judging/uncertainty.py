@@ -7,12 +7,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxfilter.identification.judging.combinations import Unidentified, name_ridges
-from jaxfilter.identification.parameters.coordinates import Matrix, Vector
+from jaxfilter.identification.parameters.coordinates import Mask, Matrix, Vector
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.search.curvature import Curvature, precision
 
 # The relative error beyond which no error bar is given: a 95% interval then spans five decades.
 _UNDETERMINED = 3.0
+# Other values belie an error bar if their log-likelihood is within half the 95% point of χ² with
+# one degree of freedom, although they lie this many standard deviations away.
+AS_LIKELY, _FAR_DEVIATIONS = 1.92, 4.0
 
 
 class Uncertainty(NamedTuple):
@@ -23,6 +26,8 @@ class Uncertainty(NamedTuple):
     cov: Matrix | None = None
     at_bound: tuple[tuple[str, float], ...] = ()
     unidentified: tuple[Unidentified, ...] = ()
+    resolved: Matrix | None = None
+    """`cov` with nothing withheld. Flat directions, and values on a bound, have no variance."""
 
     @property
     def values(self) -> Vector:
@@ -44,6 +49,38 @@ class Uncertainty(NamedTuple):
     @property
     def covariance(self) -> Matrix:
         return self.correlation * np.outer(self.std_errors, self.std_errors)
+
+    @property
+    def resolved_covariance(self) -> Matrix | None:
+        """`resolved` in the user's units."""
+        derivative = self.layout.coordinates.derivative(self.z)
+        return None if self.resolved is None else self.resolved * np.outer(derivative, derivative)
+
+    def far_from(self, z: Vector) -> Mask:
+        """The values whose error bars all but rule out those at `z`."""
+        values, other = self.values, self.layout.coordinates.values(z)
+        reach = _FAR_DEVIATIONS * self.std_errors
+        with np.errstate(all="ignore"):
+            in_ratio = np.abs(np.log(other / values) * values) > reach
+        # A bar that is wide already makes no claim about how near zero the value may lie.
+        in_ratio &= (other / values > 1) | (3 * self.std_errors < np.abs(values))
+        return np.where(
+            self.layout.coordinates.one_signed, in_ratio, np.abs(other - values) > reach
+        )
+
+    def without(self, withheld: Mask) -> "Uncertainty":
+        assert self.cov is not None
+        return self._replace(cov=np.where(withheld | withheld[:, None], np.nan, self.cov))
+
+    def on_one_ridge(self, index: int, moved: Mask) -> "Uncertainty":
+        """With the values that `moved` joined to the group of the one that moved them."""
+        labels = self.layout.labels
+        joined = [group for group in self.unidentified if labels[index] in group.parameters]
+        names = {labels[index], *(name for group in joined for name in group.parameters)}
+        members = moved | np.isin(labels, list(names))
+        group = Unidentified(tuple(labels[k] for k in np.flatnonzero(members)))
+        others = (other for other in self.unidentified if other not in joined)
+        return self.without(members)._replace(unidentified=(*others, group))
 
     def interval(self, level: float) -> tuple[Vector, Vector]:
         """Symmetric in the value or its logarithm, then cut at the limits.
@@ -74,7 +111,6 @@ def assess(
     """Invert the curvature where it is resolved, and say what is wrong with the rest."""
     coordinates, labels, size = layout.coordinates, layout.labels, len(z)
     down, up = np.zeros((2, size), bool) if open_sides is None else open_sides
-    # Parameters at a limit take part, since a ridge may have led them there.
     usable = (np.diagonal(curvature.matrix) > 0) & ~(down & up)
     active, scale, values, vectors, resolution = curvature.spectrum(usable)
     flat = values < resolution
@@ -107,7 +143,6 @@ def assess(
         too_wide |= loose.any(axis=1)
     groups += [Unidentified((labels[index],)) for index in np.flatnonzero(~active & ~bound)]
     withheld = ~active | on_ridge | bound | too_wide
-    cov[withheld, :] = cov[:, withheld] = np.nan
     limits = np.where(down, coordinates.low, coordinates.high)
     at_bound = tuple((labels[index], float(limits[index])) for index in np.flatnonzero(bound))
-    return Uncertainty(layout, z, cov, at_bound, tuple(groups))
+    return Uncertainty(layout, z, cov, at_bound, tuple(groups), cov).without(withheld)

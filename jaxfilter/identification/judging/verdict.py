@@ -7,10 +7,10 @@ from scipy.special import ndtr
 
 from jaxfilter.filters import AbstractFilter, AbstractGaussianFilter
 from jaxfilter.identification.judging.combinations import listed
+from jaxfilter.identification.judging.examination import Examined
 from jaxfilter.identification.judging.residuals import check_residuals
-from jaxfilter.identification.judging.uncertainty import Uncertainty, assess
-from jaxfilter.identification.objective import Objective
-from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.judging.uncertainty import AS_LIKELY, Uncertainty
+from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
@@ -18,9 +18,6 @@ from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.messages import Diagnosis, Message, Option
 
-# Two optima compete if their log-likelihoods differ by less than half the 95% point of χ² with one
-# degree of freedom, and their values by more than this many standard deviations.
-_AS_LIKELY, _FAR_DEVIATIONS = 1.92, 4.0
 # No right model has this mean squared residual, or this share of gated values beyond the expected.
 _GROSS_NIS, _GROSS_SHARE = 3, 0.2
 _STARTS = Option("fit", "starts", 8, "other starts")
@@ -71,39 +68,39 @@ def best_of(optima: Sequence[Optimum]) -> Optimum:
 
 
 def judge(
-    objective: Objective, data_set: int, best: Optimum, optima: Sequence[Optimum], with_errors: bool
+    objective: AbstractObjective, examined: Examined, optima: Sequence[Optimum]
 ) -> tuple[Uncertainty, list[str]]:
     """The uncertainty that may be reported, and the warnings."""
-    layout, z = objective.layout, best.point.z
-    notes = [] if objective.has_gradient or objective.is_rough else [_NO_GRADIENT]
+    best, uncertainty, better = examined
+    messages = [] if objective.has_gradient or objective.is_rough else [_NO_GRADIENT]
     if best.reason != CONVERGED:
-        return Uncertainty(layout, z), [_not_converged(objective, best), *notes]
-    if best.curvature is None or not with_errors:
-        return Uncertainty(layout, z), notes
-
-    def is_level(values: Vector) -> bool:
-        there = layout.coordinates.of(values)
-        if not np.isfinite(there).all():
-            return False
-        rise = objective.at(data_set, there).value - best.point.value
-        return bool(abs(rise) < 10 * precision().negligible)
-
-    uncertainty = assess(layout, z, best.curvature, best.open_sides, is_level)
-    messages, cov = [*notes, *_why_withheld(uncertainty)], uncertainty.cov
+        return uncertainty, [_not_converged(objective, best), *messages]
+    messages += _why_withheld(uncertainty)
+    if better is not None:
+        cause = f"Values nearby are more likely by {best.point.value - better.value:.2g} or more."
+        messages.append(Diagnosis(cause, Message("Try {}.", _STARTS)))
     for other in optima:
-        far = np.abs(other.point.z - z) > _FAR_DEVIATIONS * uncertainty.deviations
-        if other.point.value < best.point.value + _AS_LIKELY and far.any() and cov is not None:
-            there = layout.coordinates.values(other.point.z)
-            values = [f"{layout.labels[i]} = {there[i]:.4g}" for i in np.flatnonzero(far)]
+        far = uncertainty.far_from(other.point.z)
+        if other.point.value < best.point.value + AS_LIKELY and far.any():
+            there = objective.layout.coordinates.values(other.point.z)
+            values = [f"{objective.layout.labels[i]} = {there[i]:.4g}" for i in np.flatnonzero(far)]
             messages.append(
                 f"Another start ended about as likely, at {listed(values)}. The data do not "
                 "choose between the two, so no error bars are given for these."
             )
-            cov[far, :] = cov[:, far] = np.nan
+            uncertainty = uncertainty.without(far)
+    drops = [o.point.value - best.point.value for o in optima if o.reason == CONVERGED]
+    if len(drops) > 1 and sum(drop < AS_LIKELY for drop in drops) == 1:
+        cause = (
+            f"The starts disagree: only one of {len(optima)} reached this optimum, and the next "
+            f"best is lower by {sorted(drops)[1]:.3g}. There may be a better one still."
+        )
+        more = Option("fit", "starts", 4 * len(optima), "more starts")
+        messages.append(Diagnosis(cause, Message("Try {}.", more)))
     return uncertainty, messages
 
 
-def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple[str, ...]:
+def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter | None) -> tuple[str, ...]:
     """A false optimum looks like a true one from nearby; only its residuals give it away."""
     checks = check_residuals(estimates)
     sizes = np.where(checks.nis_p < 1e-6, checks.nis, 0)
@@ -127,11 +124,11 @@ def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter) -> tuple
     return (Diagnosis(cause, Message("Try {}.", _STARTS)),)
 
 
-def _gate(method: AbstractFilter) -> float | None:
+def _gate(method: AbstractFilter | None) -> float | None:
     return method.gate if isinstance(method, AbstractGaussianFilter) else None
 
 
-def _not_converged(objective: Objective, best: Optimum) -> Diagnosis:
+def _not_converged(objective: AbstractObjective, best: Optimum) -> Diagnosis:
     cause = f"The fit did not converge: {best.reason}. The values are the best so far, and have "
     cause, remedy = cause + "no error bars.", _REMEDIES.get(best.reason, "")
     if best.reason == reasons.STALLED and _gate(objective.filter):

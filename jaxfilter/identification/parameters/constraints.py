@@ -45,15 +45,20 @@ class Bounded:
         low: The lower limit: a number, or an array with one for each entry.
         high: The upper limit.
         where: For an array, which entries are free; the others keep their values.
+        log: Search its logarithm if True, or the value itself if False. Either may then land
+            exactly on a limit. By default its logit is searched, which only comes near them.
     """
 
     low: Any
     high: Any
     where: Any = dataclasses.field(default=None, kw_only=True)
+    log: bool | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not np.all(np.asarray(self.low, float) < np.asarray(self.high, float)):
             raise ValueError(f"Bounded needs low < high, got {self.low} and {self.high}.")
+        if self.log and np.any(np.asarray(self.low, float) < 0):
+            raise ValueError(f"Bounded with log=True needs low >= 0, got {self.low}.")
 
 
 Constraint = Real | Positive | Bounded

@@ -1,6 +1,4 @@
-"""The unbounded coordinates, of about unit scale, in which free values are searched."""
-
-import dataclasses
+"""The coordinates, of about unit scale, in which free values are searched."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,74 +6,94 @@ from jaxtyping import Bool, Float
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 Mask = Bool[np.ndarray, " free"]
+Points = Float[np.ndarray, "*points free"]
 
 _LARGEST_EXPONENT = 700.0
 # A start on a limit moves inside by this fraction of its range; with one limit, of itself or of 1.
 _INSET = 0.01
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Coordinates:
-    """`z` is a logit between two limits, a logarithm beside one, and else `value / scale`."""
+    """`z` is a logit between two limits, a logarithm beside one, and else `value / scale`.
 
-    low: Vector
-    high: Vector
-    scale: Vector
+    The `logarithmic` and `linear` values keep those scales whatever their limits, which then
+    bound `z` itself.
 
-    @property
-    def limited(self) -> Mask:
-        return np.isfinite(self.low) | np.isfinite(self.high)
+    Attributes:
+        low, high: The limits of the values.
+        lower, upper: The bounds of `z`.
+        limited: Where `z` is a logit or a logarithm.
+        one_signed: The values that cannot cross zero, and so are judged by their relative error.
+    """
 
-    @property
-    def one_signed(self) -> Mask:
-        """The values that cannot cross zero, and so are judged by their relative error."""
-        return (self.low >= 0) | (self.high <= 0)
+    def __init__(
+        self, low: Vector, high: Vector, scale: Vector, logarithmic: Mask, linear: Mask
+    ) -> None:
+        self.low, self.high, self.scale = low, high, scale
+        # These are the limits that z reaches only at infinity.
+        self._has_low = np.isfinite(low) & ~linear
+        self._has_high = np.isfinite(high) & ~linear & ~logarithmic
+        self._low = np.where(self._has_low & ~logarithmic, low, 0)
+        self._high = np.where(self._has_high, high, 0)
+        self._between = self._has_low & self._has_high
+        self.limited: Mask = self._has_low | self._has_high
+        self.one_signed: Mask = (low >= 0) | (high <= 0)
+        self.lower, self.upper = self.of(low), self.of(high)
 
-    def values(self, z: Float[np.ndarray, "*points free"]) -> Float[np.ndarray, "*points free"]:
+    def values(self, z: Points) -> Points:
         """The values in the user's units."""
-        has_low, has_high, low, high = self._limits()
+        low, high = self._low, self._high
         # Measuring from the nearer limit keeps the digits of a value that lies close to it.
         gap = np.exp(-np.logaddexp(0, np.abs(z))) * (high - low)
         between = np.where(z > 0, high - gap, low + gap)
         distance = np.exp(self._exponent(z))
-        beside = np.where(has_low, low + distance, high - distance)
-        return np.where(has_low & has_high, between, np.where(self.limited, beside, z * self.scale))
+        beside = np.where(self._has_low, low + distance, high - distance)
+        values = np.where(self._between, between, np.where(self.limited, beside, z * self.scale))
+        return np.where(z <= self.lower, self.low, np.where(z >= self.upper, self.high, values))
 
-    def derivative(self, z: Float[np.ndarray, "*points free"]) -> Float[np.ndarray, "*points free"]:
+    def derivative(self, z: Points) -> Points:
         """d value / dz, for each entry."""
-        has_low, has_high, low, high = self._limits()
-        width = np.where(has_low & has_high, high - low, 1)
+        width = np.where(self._between, self._high - self._low, 1)
         between = np.log(width) - np.logaddexp(0, z) - np.logaddexp(0, -z)
         beside = np.where(self.limited, self._exponent(z), np.log(self.scale))
-        return np.exp(np.where(has_low & has_high, between, beside))
+        return np.exp(np.where(self._between, between, beside))
+
+    def bend(self, z: Points) -> Points:
+        """The second derivative of each value, divided by the first."""
+        return np.where(self._between, -np.tanh(z / 2), 1.0 * self._has_low - self._has_high)
 
     def of(self, values: Vector) -> Vector:
-        """The coordinates of some values; not finite for those on or beyond a limit."""
-        has_low, has_high, low, high = self._limits()
+        """The coordinates of some values; not finite for those that have none."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            above = np.log(np.where(has_low, values - low, 1))
-            below = np.log(np.where(has_high, high - values, 1))
-        return np.where(self.limited, above - below, values / self.scale)
+            above = np.log(np.where(self._has_low, values - self._low, 1))
+            below = np.log(np.where(self._has_high, self._high - values, 1))
+        z = np.where(self.limited, above - below, values / self.scale)
+        return np.where((values < self.low) | (values > self.high), np.nan, z)
 
     def inside(self, values: Vector) -> Vector:
-        """The values, with any that lie on a limit moved just inside."""
-        has_low, has_high, low, high = self._limits()
-        size = np.where(has_low & has_high, high - low, np.abs(values))
-        inset = _INSET * np.where(size > 0, size, 1)
+        """The values, with any that lie on a limit that `z` cannot reach moved just inside."""
+        size = np.where(np.isfinite(self.high - self.low), self.high - self.low, np.abs(values))
+        inset = _INSET * np.where(size > 0, size, 1) * np.isinf(self.of(values))
         return values + inset * (values == self.low) - inset * (values == self.high)
+
+    def clipped(self, z: Points) -> Points:
+        return np.clip(z, self.lower, self.upper)
+
+    def blocked(self, z: Vector, direction: Vector) -> Mask:
+        """The entries that lie on a bound which the direction would cross."""
+        return np.where(direction < 0, z <= self.lower, (direction > 0) & (z >= self.upper))
+
+    def units(self, z: Vector) -> Vector:
+        """A large change in each coordinate: a factor of e, or an unlimited value's own size."""
+        return np.where(self.limited, 1, np.maximum(np.abs(z), 1))
 
     def step_limit(self, z: Vector) -> Vector:
         """The longest step that a search may take: further out a model is often stiff or wild."""
-        return np.where(self.limited, 2.0, 3 * np.maximum(np.abs(z), 1))
+        return np.where(self.limited, 2, 3) * self.units(z)
 
     def shortened(self, step: Vector, z: Vector) -> Vector:
-        """The step from `z`, scaled down if any entry exceeds its `step_limit`."""
-        return step / max(np.max(np.abs(step) / self.step_limit(z)), 1)
-
-    def _limits(self) -> tuple[Mask, Mask, Vector, Vector]:
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
-        return has_low, has_high, np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
+        """The step from `z`, scaled down to its `step_limit` and cut at the bounds."""
+        return self.clipped(z + step / max(np.max(np.abs(step) / self.step_limit(z)), 1)) - z
 
     def _exponent(self, z: np.ndarray) -> np.ndarray:
-        sign = np.isfinite(self.low).astype(float) - np.isfinite(self.high)
-        return np.minimum(sign * z, _LARGEST_EXPONENT)
+        return np.minimum((1.0 * self._has_low - self._has_high) * z, _LARGEST_EXPONENT)

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free, as_constraint
+from jaxfilter.identification.parameters.constraints import (
+    WITH_PARAMS,
+    Bounded,
+    Free,
+    as_constraint,
+)
 from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.spec.checks import unknown_name
 from jaxfilter.spec.messages import Diagnosis, Message
@@ -91,11 +96,11 @@ class Layout:
         self.labels: list[str] = []
         self.owners: list[str] = []
         limits = [self._add(name, experiments) for name in self.free]
-        low, high, typical = np.concatenate(limits, axis=1)
+        low, high, typical, log = np.concatenate(limits, axis=1)
         start = self.gathered(self.known)
         # A network's weights share their layer's scale, as a single weight may be near zero.
         scale = np.where(np.isnan(typical), np.abs(start), typical)
-        self.coordinates = Coordinates(low, high, np.where(scale > 0, scale, 1))
+        self.coordinates = Coordinates(low, high, np.where(scale > 0, scale, 1), log == 1, log == 0)
         self.start = self._checked_start(start)
 
     def chosen(self, names: Collection[str]) -> Int[np.ndarray, " chosen"]:
@@ -120,11 +125,16 @@ class Layout:
         """Vectors as free parameters by name. Fixed entries keep their values, or get `fixed`."""
         params = {}
         for name in self.free:
-            place = (slice(None) if name in self.per_experiment else 0, self._slots[name])
-            source, rest = self.source[place], self.known[place] if fixed is None else fixed
+            source, known = self.entries(name)
+            rest = known if fixed is None else fixed
             flat = np.where(source >= 0, values[..., np.maximum(source, 0)], rest)
             params[name] = unflatten(self.model.params[name], flat)
         return params
+
+    def entries(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A free parameter's `source` and `known`, with an axis of experiments if it has one."""
+        place = (slice(None) if name in self.per_experiment else 0, self._slots[name])
+        return self.source[place], self.known[place]
 
     def start_from(self, params: Mapping[str, Any]) -> Vector:
         """The coordinates of the start, with some free parameters given other values."""
@@ -148,7 +158,7 @@ class Layout:
         return flatten([new[name] for name in self.names])
 
     def _add(self, name: str, experiments: Sequence[str]) -> np.ndarray:
-        """Append a parameter to the free vector; give its entries' limits and typical sizes."""
+        """Append a parameter to the free vector; give its entries' limits, sizes and `log`."""
         value, rule = self.model.params[name], self.free[name]
         what = f"Each limit and `where` of {name!r}"
         chosen = broadcast_over(True if rule.where is None else rule.where, value, what) != 0
@@ -168,7 +178,10 @@ class Layout:
             leaves = map(np.asarray, float_leaves(value))
             typical = flatten([np.full(a.shape, np.sqrt(np.mean(a**2))) for a in leaves])
         limits = [broadcast_over(limit, value, what) for limit in (rule.low, rule.high)]
-        return np.tile(np.stack([*limits, typical])[:, chosen], len(copies))
+        log = rule.log if isinstance(rule, Bounded) and rule.log is not None else np.nan
+        return np.tile(
+            np.stack([*limits, typical, np.full(len(chosen), log)])[:, chosen], len(copies)
+        )
 
     def gathered(self, slots: np.ndarray) -> Vector:
         """The free vector that the experiments' slots hold."""

@@ -4,14 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import multivariate_normal, norm
 from jaxtyping import Array, Float
 
-from jaxfilter.identification.parameters.coordinates import Vector
-from jaxfilter.identification.parameters.layout import Layout, flatten, known_names, traced_flatten
+from jaxfilter.identification.parameters.coordinates import Matrix, Vector
+from jaxfilter.identification.parameters.layout import (
+    Layout,
+    flatten,
+    known_names,
+    traced_flatten,
+    unflatten,
+)
 from jaxfilter.spec.gaussian import Gaussian
+from jaxfilter.spec.nans import compiled
 
 Priors = Mapping[str, Any]
 
@@ -37,26 +45,27 @@ def checked_priors(priors: Priors | None, layout: Layout) -> dict[str, Any]:
     return priors
 
 
-def log_prior(priors: Priors, layout: Layout, values: Vector) -> tuple[float, Vector]:
-    """The log density of the free vector, and its gradient."""
-    value, gradients = _log_prior(layout.tree(values), priors, layout.per_experiment)
-    gradient = np.zeros(len(values))
-    places = layout.tree(np.arange(len(values), dtype=float), fixed=-1)
-    for name in priors:
-        place = flatten(places[name]).astype(int)
-        gradient[place[place >= 0]] = flatten(gradients[name])[place >= 0]
-    return float(value), gradient
+def log_prior(
+    priors: Priors, layout: Layout, values: Vector, with_hessian: bool = False
+) -> tuple[float, Vector, Matrix | None]:
+    """The log density of the free vector, its gradient, and its Hessian if that is asked for."""
+    parts = {name: (layout.model.params[name], *layout.entries(name)) for name in priors}
+    value, gradient, hessian = _derivatives(values, priors, parts, with_hessian)
+    return float(value), np.asarray(gradient, float), np.array(hessian) if with_hessian else None
 
 
-@eqx.filter_jit
-@eqx.filter_value_and_grad
-def _log_prior(params: dict[str, Any], priors: Priors, repeated: tuple[str, ...]) -> Array:
-    """The `repeated` parameters have a leading axis of experiments, each with the same prior."""
-    total = jnp.zeros(())
-    for name, prior in priors.items():
-        density = eqx.Partial(_log_density, prior)
-        total += jnp.sum((eqx.filter_vmap(density) if name in repeated else density)(params[name]))
-    return total
+@compiled
+def _derivatives(values: Any, priors: Priors, parts: dict[str, Any], with_hessian: bool) -> Any:
+    def total(values: Array) -> Array:
+        result = jnp.zeros(())
+        for name, (like, source, known) in parts.items():
+            value = unflatten(like, jnp.where(source >= 0, values[source], known))
+            density = eqx.Partial(_log_density, priors[name])
+            # A parameter with a value for each experiment has the same prior in each.
+            result += jnp.sum((eqx.filter_vmap(density) if source.ndim > 1 else density)(value))
+        return result
+
+    return *jax.value_and_grad(total)(values), jax.hessian(total)(values) if with_hessian else None
 
 
 def _log_density(prior: Any, value: Any) -> Float[Array, "..."]:

@@ -12,10 +12,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.identification.derivatives import FirstThatWorks
+from jaxfilter.identification.filter_objective import is_rough
 from jaxfilter.identification.judging.parameter_table import parameter_table
 from jaxfilter.identification.judging.residuals import has_innovations
 from jaxfilter.identification.judging.uncertainty import assess
-from jaxfilter.identification.objective import is_rough
 from jaxfilter.identification.parameters.constraints import WITH_PARAMS, Free
 from jaxfilter.identification.parameters.coordinates import Matrix
 from jaxfilter.identification.parameters.layout import Layout

@@ -1,1 +1,1 @@
-"""Finding an optimum, from values and gradients alone."""
+"""Finding an optimum, from values, gradients and information. It knows nothing of filters."""

@@ -1,22 +1,18 @@
 """Searches as generators, so that any number of them share each batch of filter runs.
 
-A search yields the points at which it needs the objective, is sent their values and gradients,
-and at last returns its result. It is written as if it were alone.
+A search yields the points at which it needs the objective, is sent the objective there, and at
+last returns its result. It is written as if it were alone.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxfilter.identification.parameters.coordinates import Vector
+from jaxfilter.identification.parameters.coordinates import Matrix, Vector
 from jaxfilter.spec.progress import Progress
-
-T = TypeVar("T")
-Search = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], T]
-Function = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-value_of = operator.attrgetter("value")
 
 
 class Point(NamedTuple):
@@ -24,17 +20,26 @@ class Point(NamedTuple):
     value: float
     """Infinite where the filter fails."""
     gradient: Vector
+    information: Matrix | None = None
+    """A positive semi-definite approximation of the Hessian, if the objective has one."""
 
 
-def lowest(zs: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Point:
-    row = np.argmin(values)
-    return Point(zs[row], float(values[row]), gradients[row])
+class Request(NamedTuple):
+    zs: np.ndarray
+    horizon: float = 1.0
+    """The leading share of each record that counts."""
+
+
+T = TypeVar("T")
+Search = Generator[Request, list[Point], T]
+Function = Callable[[np.ndarray, np.ndarray, np.ndarray], list[Point]]
+"""Takes coordinates, data sets and horizons, each with a row for every point."""
+value_of = operator.attrgetter("value")
 
 
 def evaluate(z: np.ndarray) -> Search[Point]:
     """The objective at `z`; or, if `z` has several rows, at the best of them."""
-    zs = np.atleast_2d(z)
-    return lowest(zs, *(yield zs))
+    return min((yield Request(np.atleast_2d(z))), key=value_of)
 
 
 class Batch:
@@ -53,21 +58,20 @@ class Batch:
     def run(self, function: Function, progress: Progress, quantity: str | None = None) -> list[Any]:
         """Run every search to its end. `quantity` names minus the objective, to show its best."""
         answers: dict[int, Any] = dict.fromkeys(range(len(self._searches)))
-        with progress:
-            while asked := self._advance(answers):
-                counts = [len(zs) for zs in asked.values()]
-                data_sets = np.repeat(self._data_sets[list(asked)], counts)
-                evaluated = function(np.concatenate(list(asked.values())), data_sets)
-                parts = (np.split(part, np.cumsum(counts)[:-1]) for part in evaluated)
-                answers = dict(zip(asked, zip(*parts, strict=True), strict=True))
-                self._evaluations += sum(counts)
-                for index, zs in asked.items():
-                    point = lowest(zs, *answers[index])
-                    self.best[index] = min(self.best.get(index, point), point, key=value_of)
-                progress.report(lambda: self._describe(quantity))
+        while asked := self._advance(answers):
+            zs, horizons = zip(*asked.values(), strict=True)
+            counts = list(map(len, zs))
+            data_sets = np.repeat(self._data_sets[list(asked)], counts)
+            points = iter(function(np.concatenate(zs), data_sets, np.repeat(horizons, counts)))
+            answers = {k: list(itertools.islice(points, len(r.zs))) for k, r in asked.items()}
+            self._evaluations += sum(counts)
+            for index, seen in answers.items():
+                if asked[index].horizon == 1:
+                    self.best[index] = min(self.best.get(index, seen[0]), *seen, key=value_of)
+            progress.report(lambda: self._describe(quantity))
         return self.results
 
-    def _advance(self, answers: dict[int, Any]) -> dict[int, np.ndarray]:
+    def _advance(self, answers: dict[int, Any]) -> dict[int, Request]:
         asked = {}
         for index, answer in answers.items():
             try:
@@ -82,6 +86,6 @@ class Batch:
         text, count = f"{self._evaluations} evaluations", len(self.results)
         if count > 1:
             text += f", {sum(result is not None for result in self.results)} of {count} done"
-        if quantity:
+        if quantity and self.best:
             text += f", {quantity} {-min(map(value_of, self.best.values())):.4f}"
         return text

@@ -1,17 +1,18 @@
-"""Going downhill: by L-BFGS, or by any optax optimiser."""
+"""Going downhill by the gradient alone: by L-BFGS, or by any optax optimiser."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
+from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.identification.search.batch import Point, Search, evaluate, value_of
 from jaxfilter.identification.search.curvature import precision
+from jaxfilter.identification.search.quadratic import Descent
 from jaxfilter.spec.checks import float_dtype
 
 # optax gives the directions. Its line searches are not used, as they would compile the filter
@@ -26,50 +27,38 @@ _TRIALS = 25
 _PATIENCE = 100
 
 
-class Descent(NamedTuple):
-    point: Point
-    steps: int
-    settled: bool
-    """Whether it ended because no further decrease was expected."""
-
-
-def lbfgs(
-    point: Point, coordinates: Coordinates, basis: Matrix | None, max_steps: int
-) -> Search[Descent]:
-    """Descend along the columns of `basis`, in which the curvature should be about one."""
-    dtype, tolerance = float_dtype(), precision().tolerance
-    position, state, gain = np.zeros(len(point.z)), None, 0.0 if basis is not None else np.inf
+def lbfgs(point: Point, coordinates: Coordinates, max_steps: int) -> Search[Descent]:
+    dtype, tolerance, state, gain = float_dtype(), precision().tolerance, None, np.inf
     for step in range(max_steps):
-        gradient = point.gradient if basis is None else point.gradient @ basis
-        fresh = state is None
-        state = _begin(position.astype(dtype)) if fresh else state
-        ascent, state = _direction(gradient.astype(dtype), state, position.astype(dtype))
-        direction = -np.asarray(ascent, float)
-        if fresh:
-            direction = -gradient / (max(np.abs(gradient).max(), 1) if basis is None else 1)
-        expected = -(gradient @ direction) / 2
+        gradient = point.gradient * ~coordinates.blocked(point.z, -point.gradient)
+        fresh, position = state is None, point.z.astype(dtype)
+        ascent, state = _direction(
+            gradient.astype(dtype), _begin(position) if fresh else state, position
+        )
+        move = -gradient / max(np.abs(gradient).max(), 1) if fresh else -np.asarray(ascent, float)
+        move *= ~coordinates.blocked(point.z, move)
+        expected = -(gradient @ move) / 2
         if not gradient.any() or (0 <= expected < tolerance and gain < 10 * tolerance):
             return Descent(point, step, True)
-        length, new = 0.0, point
+        new = point
         if 0 < expected < np.inf:
-            move = direction if basis is None else basis @ direction
-            length, new = yield from _line_search(point, move, coordinates.step_limit(point.z))
-        if length == 0 and fresh:
+            new = yield from _line_search(point, move, coordinates)
+        if new is point and fresh:
             return Descent(point, step + 1, bool(expected < 100 * tolerance))
         if (new.gradient - point.gradient) @ (new.z - point.z) <= 0:
             state = None
-        position = position + length * direction if length else position
         gain, point = point.value - new.value, new
     return Descent(point, max_steps, False)
 
 
-def _line_search(start: Point, move: Vector, step_limit: Vector) -> Search[tuple[float, Point]]:
+def _line_search(start: Point, move: Vector, coordinates: Coordinates) -> Search[Point]:
     """A step that meets Wolfe's weak conditions, or else the best that was seen."""
-    longest, derivative = 1 / np.max(np.abs(move) / step_limit), start.gradient @ move
+    longest = 1 / np.max(np.abs(move) / coordinates.step_limit(start.z))
+    derivative = start.gradient @ move
     rounding = np.finfo(float_dtype()).eps * max(abs(start.value), 1)
     low, best, high, length = 0.0, start, np.inf, min(1.0, longest)
     for _ in range(_TRIALS):
-        trial = yield from evaluate(start.z + length * move)
+        trial = yield from evaluate(coordinates.clipped(start.z + length * move))
         if trial.value >= min(start.value + _SUFFICIENT_DECREASE * length * derivative, best.value):
             if low > 0 or -derivative * length < rounding:
                 break
@@ -80,11 +69,15 @@ def _line_search(start: Point, move: Vector, step_limit: Vector) -> Search[tuple
         if trial.gradient @ move >= _CURVATURE_CONDITION * derivative or length >= longest:
             break
         length = min(4 * length, longest, (low + high) / 2)
-    return float(low), best
+    return best
 
 
 def optax_descent(
-    optimizer: Any, point: Point, objective: Callable[[Vector], Point], max_steps: int
+    optimizer: Any,
+    objective: Callable[[Vector], Point],
+    point: Point,
+    coordinates: Coordinates,
+    max_steps: int,
 ) -> Search[Descent]:
     """Take an optax optimiser's steps, shortening any that ends where the filter fails."""
     dtype, tolerance, best, idle = float_dtype(), precision().tolerance, point, 0
@@ -97,7 +90,8 @@ def optax_descent(
             update = functools.partial(_update_eagerly, optimizer, objective)
             move, state = update(*arguments)
         for halvings in range(_TRIALS):
-            trial = yield from evaluate(point.z + np.asarray(move, float) / 2**halvings)
+            z = coordinates.clipped(point.z + np.asarray(move, float) / 2**halvings)
+            trial = yield from evaluate(z)
             if trial.value < np.inf:
                 break
         else:

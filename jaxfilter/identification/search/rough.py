@@ -7,7 +7,7 @@ in a box that is made about as wide as the estimate's error.
 import numpy as np
 
 from jaxfilter.identification.parameters.coordinates import Coordinates, Matrix, Vector
-from jaxfilter.identification.search.batch import Point, Search, evaluate
+from jaxfilter.identification.search.batch import Point, Request, Search, evaluate
 from jaxfilter.identification.search.curvature import Curvature
 from jaxfilter.identification.search.optimum import CONVERGED, OUT_OF_STEPS, Optimum
 
@@ -33,7 +33,9 @@ def find_rough_optimum(point: Point, coordinates: Coordinates, max_steps: int) -
         steps += 1
         # Uniform, since far points would tell more of the likelihood's skew than of its peak.
         moves = _WIDTH * np.sqrt(3) * rng.uniform(-1, 1, (_POINTS_PER_TERM * max(terms, 8), size))
-        values, _ = yield point.z + moves @ basis.T
+        zs = point.z + moves @ basis.T
+        values = np.array([trial.value for trial in (yield Request(zs))])
+        values[(coordinates.clipped(zs) != zs).any(axis=1)] = np.inf
         finite = np.isfinite(values)
         if finite.mean() < 0.8:
             basis = basis / 2

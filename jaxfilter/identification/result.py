@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,16 +21,23 @@ from jaxfilter.identification.judging.residuals import (
     has_innovations,
 )
 from jaxfilter.identification.judging.uncertainty import Uncertainty
-from jaxfilter.identification.judging.verdict import best_of, gross_misfit, judge
+from jaxfilter.identification.judging.verdict import FitWarning, best_of, gross_misfit, judge
 from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.parameters.layout import flatten
+from jaxfilter.identification.prediction.forecasting import (
+    Estimated,
+    undetermined,
+    widened_forecast,
+)
 from jaxfilter.identification.records import observation_count
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import CONVERGED, Optimum
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import index_of
+from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.presentation import FORMAT, Printable, number, plain, table, warning_lines
+from jaxfilter.spec.record import AbstractRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -181,6 +189,38 @@ class Fit(Printable):
         estimate = functools.partial(self._objective.estimate, self._values, self._data_set)
         return tuple(map(estimate, range(len(self.experiments))))
 
+    def forecast(
+        self,
+        ts: Any,
+        *,
+        data: AbstractRecord | None = None,
+        inputs: Inputs | None = None,
+        experiment: int | str = 0,
+    ) -> Estimate:
+        """As the filter's `forecast`, with the errors of the estimates in its covariances.
+
+        It goes on from the `experiment`'s own record, or from other `data`. Where the data leave a
+        parameter undetermined, the bands hold only part of its error, and there is a `FitWarning`.
+        """
+        index, method = index_of(experiment, self.experiments, "experiment"), self.filter
+        record = self._objective.record(self._data_set, index) if data is None else data
+        if method is None or record is None:
+            raise ValueError("This fit has no record to go on from. Forecast with `fit.model`.")
+        if (estimated := estimated_by(self)) is None:
+            why = (
+                "has no error bars; std_errors=True asks for them"
+                if self.converged
+                else "did not converge"
+            )
+            raise ValueError(f"A forecast needs the parameters' errors, but this fit {why}.")
+        if estimated.undetermined:
+            warnings.warn(undetermined(estimated.undetermined), FitWarning, stacklevel=2)
+        return widened_forecast(
+            lambda model: method.forecast(model, record, ts, inputs=inputs),
+            lambda values: self._objective.model_at(values, index),
+            estimated,
+        )
+
     def residuals(self, *, lags: int | None = None, skip: int | None = None) -> ResidualChecks:
         """Tests of the one-step prediction errors, over all experiments; see `check_residuals`."""
         return check_residuals(self.estimates, lags=lags, skip=skip)
@@ -243,6 +283,17 @@ class Fit(Printable):
         }
         own = {name: getattr(self, name) for name in names}
         return plain({"format": FORMAT} | own | derived, _flat_if_module)
+
+
+def estimated_by(fit: Fit) -> Estimated | None:
+    """The estimates with all that is known of their errors; None if nothing is."""
+    if not fit.converged or (covariance := fit._uncertainty.resolved_covariance) is None:
+        return None
+    withheld = tuple(np.array(fit.labels)[np.isnan(fit._uncertainty.std_errors)].tolist())
+    limits, inside = fit._objective.layout.coordinates, ~np.isin(fit.labels, list(fit.at_bound))
+    return Estimated(
+        fit._values, covariance * np.outer(inside, inside), limits.low, limits.high, withheld
+    )
 
 
 class Fits(Printable, Sequence[Fit]):

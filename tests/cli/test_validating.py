@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxfilter as jf
+
 
 def free_run(tank, start=0, state=1.0, k=0.5):
     decay, states = np.exp(-k / 2), [state]
@@ -58,3 +60,26 @@ def test_a_fit_is_judged_on_the_whole_of_another_file(run, tank):
 )
 def test_mistakes_are_named(run, line, message):
     assert message in run(line, code=2).err
+
+
+def test_a_saved_fit_widens_the_forecast_as_python_does_and_says_so(run):
+    file = jf.load_model("tank.toml")
+    fit = jf.fit(
+        file.model, jf.read_data("log.csv", file).samples, {"k": jf.Positive(), "T0": jf.Real()}
+    )
+    run("fit tank.toml log.csv --free T0=real --save fitted.toml")
+    line = "forecast fitted.toml log.csv --at '2024-03-01 20:00'"
+    result = run(f"{line} --json").json
+    assert result["uncertain_parameters"] == ["k", "T0"]
+    np.testing.assert_allclose(result["columns"]["T_sd"], fit.forecast([12.0]).std[0], rtol=1e-3)
+    assert "the errors of 'k', 'T0'" in run(line).err
+
+    exact = run(f"{line} --exact-parameters --json").json
+    assert exact["uncertain_parameters"] == []
+    assert exact["columns"]["T_sd"][0] < 0.99 * result["columns"]["T_sd"][0]
+    changed = run(f"{line} --set k=0.6 --json").json
+    assert changed["uncertain_parameters"] == ["T0"] and "'k' as exact" in str(changed["notes"])
+
+    run("fit fitted.toml log.csv --save again.toml")
+    again = run(f"{line.replace('fitted', 'again')} --json").json
+    assert again["uncertain_parameters"] == ["k"]

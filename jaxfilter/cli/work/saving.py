@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomlkit
 
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset, ModelFile
 from jaxfilter.files.model.contents import Constraint, parse_contents
-from jaxfilter.files.model.model_file import with_time_scale
+from jaxfilter.files.model.model_file import with_errors, with_time_scale
+from jaxfilter.files.model.uncertainty import ParameterErrors
 from jaxfilter.identification import Fit
+from jaxfilter.identification.result import estimated_by
 
 
 def save_fit(
@@ -22,7 +25,16 @@ def save_fit(
     remark = f"fitted to {session.data_name}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
     # The values mean nothing without the unit of time, which --time-scale may have changed.
     file = with_time_scale(_admitting(session, free), data.experiments[0].clock.scale)
+    file = with_errors(file, _errors(fitted))
     file.save(path, session.params, protect=session.inputs, remark=remark)
+
+
+def _errors(fitted: Fit) -> ParameterErrors | None:
+    if (estimated := estimated_by(fitted)) is None or not np.isfinite(estimated.covariance).all():
+        return None
+    values, covariance, low, high, undetermined = estimated
+    estimates = dict(zip(fitted.labels, values.tolist(), strict=True))
+    return ParameterErrors(estimates, covariance, np.c_[low, high], undetermined)
 
 
 def _admitting(session: Session, free: Mapping[str, Constraint]) -> ModelFile:

@@ -25,8 +25,8 @@ from jaxfilter.spec.messages import Diagnosis
 
 # A difference moves no value further than this share of the way to its limit.
 _REACH = 0.5
-# Where the filter fails, the difference is taken again over these parts of its length.
-_SHORTER = (1.0, 0.1, 0.01)
+# In standard errors. A shorter difference would drown in the solver's error.
+_SHORTEST = 0.01
 
 
 class Estimated(NamedTuple):
@@ -36,6 +36,8 @@ class Estimated(NamedTuple):
     covariance: Matrix
     low: Vector
     high: Vector
+    undetermined: tuple[str, ...] = ()
+    """Those of whose error the covariance holds only a part."""
 
 
 def widened_forecast(
@@ -82,25 +84,35 @@ def _either_side(
     forecast: Callable[[Vector], Estimate], fitted: Estimated, axis: Vector
 ) -> tuple[Estimate, Estimate, float]:
     """Forecasts on both sides of the estimate, and how many standard errors lie between them."""
-    values, _, low, high = fitted
-    room, moved = _REACH * np.minimum(values - low, high - values), axis != 0
-    reach = min(1.0, *(room[moved] / np.abs(axis[moved])))
+    values, low, high = fitted.values, fitted.low, fitted.high
+
+    def room(direction: Vector) -> Vector:
+        """How many standard errors each value may go."""
+        gap = np.where(direction > 0, high - values, values - low)
+        return np.divide(_REACH * gap, np.abs(direction), np.ones(len(gap)), where=direction != 0)
+
+    ahead, behind = (min(room(direction).min(), 1) for direction in (axis, -axis))
+    if min(ahead, behind) >= _SHORTEST:
+        ahead = behind = min(ahead, behind)
+    elif max(ahead, behind) >= _SHORTEST:  # a ridge has led to a limit, so there is only one side
+        ahead, behind = (_SHORTEST * (length >= _SHORTEST) for length in (ahead, behind))
+    else:
+        axis, ahead, behind = axis * (room(axis) >= _SHORTEST), _SHORTEST, 0
     # Rates and scales act by their logarithms, in which a ridge such as k1·k2 is straight.
-    by_ratio = moved & ((low >= 0) | (high <= 0))
-    relative = np.where(by_ratio, axis / np.where(by_ratio, values, 1), 0)
+    by_ratio = ((low >= 0) | (high <= 0)) & (max(ahead, behind) * np.abs(axis) < np.abs(values))
+    relative = np.divide(axis, values, np.zeros(len(axis)), where=by_ratio)
 
     def at(step: float) -> Estimate:
         point = np.where(by_ratio, values * np.exp(step * relative), values + step * axis)
         return forecast(np.clip(point, low, high))
 
-    for part in _SHORTER:
-        try:
-            return at(part * reach), at(-part * reach), 2 * part * reach
-        except FilterError as error:
-            if part == _SHORTER[-1]:
-                error.add_note("That was with the parameters moved a little, to widen the bands.")
-                raise
-    raise AssertionError
+    def across(part: float) -> tuple[Estimate, Estimate, float]:
+        return at(part * ahead), at(-part * behind), part * (ahead + behind)
+
+    try:
+        return across(1)
+    except FilterError:  # the estimate may lie near values at which the model fails
+        return across(_SHORTEST)
 
 
 def _outer(up: np.ndarray, down: np.ndarray, length: float, angles: list[int]) -> np.ndarray:

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import State, Uncertainty
+from jaxfilter.files.model.jumps import Change, Event
 from jaxfilter.report.content import Table, number
+
+_EVENT_ORDER = "At one instant a sample comes first, then the events in this order, then any dose."
 
 
 def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
@@ -24,14 +27,44 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
     definitions = [[name, expression.text] for name, expression in file.definitions.items()]
     values = [[name, number(value, 10), file.param_units[name]] for name, value in params.items()]
     header = ["state", "drift", "diffusion", "prior mean", "prior uncertainty", "range", "unit"]
+    meaning = "Each obeys dx = drift dt + diffusion dW (Itô)."
+    if file.step is not None:
+        header[1:3], meaning = ["step", "step's sd"], "Each takes a step from a sample to the next."
+        for row, name in zip(states, file.states, strict=True):
+            value = file.step.values.get(name)
+            row[1:3] = [name if value is None else value.text, _sd(file.step, name)]
+    events = [[name, _trigger(e), *_changes(e.change)] for name, e in file.events.items()]
     tables = [
-        Table("States", header, states, "Each obeys dx = drift dt + diffusion dW (Itô)."),
+        Table("States", header, states, meaning),
+        Table("Events", ["event", "happens", "sets", "adds noise with sd"], events, _EVENT_ORDER),
         Table("Expressions and reaction rates", ["name", "value"], definitions),
         Table("Observations", ["observation", "value", "noise", "column", "unit"], observations),
         Table("Inputs", ["input", "hold", "default", "unit"], inputs),
         Table("Parameter values", ["parameter", "value", "unit"], values),
     ]
     return [table.without_empty_columns() for table in tables if table.rows]
+
+
+def _trigger(event: Event) -> str:
+    if event.when is not None:
+        way = {-1: "falls through", 0: "crosses", 1: "rises through"}[event.direction]
+        return f"when {event.when.text} {way} 0"
+    if not isinstance(event.at, tuple):
+        return "after each sample"
+    more = f" and {len(event.at) - 10:,} more" if len(event.at) > 10 else ""
+    return f"at model time {', '.join(time.text for time in event.at[:10])}{more}"
+
+
+def _changes(change: Change) -> tuple[str, str]:
+    values = (f"{name} = {value.text}" for name, value in change.values.items())
+    noises = (f"{name}: {_sd(change, name)}" for name in (*change.own_sd, *change.shared_sd))
+    return ", ".join(values), "; ".join(noises)
+
+
+def _sd(change: Change, name: str) -> str:
+    if name in change.own_sd:
+        return change.own_sd[name].text
+    return ", ".join(f"{w}: {size.text}" for w, size in change.shared_sd.get(name, {}).items())
 
 
 def _diffusion(state: State) -> str:

@@ -8,7 +8,8 @@ from jaxfilter.files.model.model_file import template_names
 
 def values(model, x, u):
     at = (0.3, x, u, model.params)
-    return model.drift(*at), model.diffusion(*at), model.observe(*at), model.noise_cov(*at)
+    dynamics = (model.step, model.step_cov) if model.step else (model.drift, model.diffusion)
+    return [function(*at) for function in (*dynamics, model.observe, model.noise_cov)]
 
 
 @pytest.mark.parametrize("name", template_names())

@@ -10,12 +10,13 @@ from jaxfilter.files.errors import show
 from jaxfilter.files.model.document import Node, parse_document
 from jaxfilter.files.model.equations import EquationReader, Observation, State
 from jaxfilter.files.model.expression import Expression
+from jaxfilter.files.model.jumps import Change, Event, read_events, read_step
 from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, read_errors
 from jaxfilter.files.options import FILE_KEYS, ReadOptions
 
 # Files of every released format keep their meaning; tests/stored holds one of each.
 FORMAT = 2
-_TABLES = ("time", "data", "inputs", "states", "expressions", "reactions", "observations")
+_TABLES = ("time", "data", "inputs", "states", "expressions", "reactions", "events", "observations")
 
 Constraint = Literal["positive", "real"] | tuple[float, float]
 
@@ -41,6 +42,8 @@ class Contents:
     inputs: dict[str, Input]
     observations: dict[str, Observation]
     definitions: dict[str, Expression]  # named expressions and reaction rates
+    step: Change | None  # of a discrete model
+    events: dict[str, Event]
     options: ReadOptions
     errors: ParameterErrors | None  # those of a saved fit
     text: str
@@ -64,6 +67,7 @@ def parse_contents(text: str, label: str) -> Contents:
     parameters = root["parameters"].entries(limits.DEFINITIONS)
     entries = {name: _parameter(node) for name, node in parameters.items()}
     fit: dict[str, Constraint] = {name: rule for name, (_, rule, _) in entries.items() if rule}
+    step = read_step(equations)
     return Contents(
         name=root["name"].text(Path(label).stem),
         description=root["description"].text(""),
@@ -74,6 +78,8 @@ def parse_contents(text: str, label: str) -> Contents:
         inputs={name: _input(node) for name, node in root["inputs"].entries(limits.STATES).items()},
         observations=equations.observations(),
         definitions=equations.definitions,
+        step=step,
+        events=read_events(equations, is_discrete=step is not None),
         options=_options(root),
         errors=read_errors(root[UNCERTAINTY], entries),
         text=text,

@@ -81,8 +81,8 @@ class EquationReader:
         for name, node in nodes.items():
             node.allow("value", "column", *_SHARED_KEYS)
             observations[name] = Observation(
-                value=self._expression(node["value"]),
-                uncertainty=self._uncertainty(node, table, fixed=False),
+                value=self.expression(node["value"]),
+                uncertainty=self._uncertainty(node, table, fixed=""),
                 angle=node["angle"].flag(),
                 column=node["column"].text(name),
                 unit=node["unit"].text(""),
@@ -99,7 +99,8 @@ class EquationReader:
             raise node.error(f"{show(name)} is already defined ({self.declared[name].place()}).")
         self.declared[name] = node
 
-    def _expression(self, node: Node, fixed: bool = False) -> Expression:
+    def expression(self, node: Node, fixed: str = "") -> Expression:
+        """`fixed` names what the expression is, if that may depend only on parameters."""
         expression = node.expression()
         for name, position in expression.names.items():
             if name not in self.declared and name not in ("t", "pi"):
@@ -109,7 +110,7 @@ class EquationReader:
                 problem = f"unknown name {show(name)}.{hint}"
             elif fixed and name in self.varying:
                 cause = show(self.varying[name])
-                problem = f"the prior may depend only on parameters, but this depends on {cause}."
+                problem = f"{fixed} may depend only on parameters, but this depends on {cause}."
             else:
                 continue
             raise node.error(ExpressionError(problem, expression.text, position))
@@ -119,7 +120,7 @@ class EquationReader:
     def _read_definitions(self) -> dict[str, Expression]:
         """The definitions, sorted so that each uses only those before it."""
         expressions = self.root["expressions"].entries(limits.DEFINITIONS)
-        definitions = {name: self._expression(node) for name, node in expressions.items()}
+        definitions = {name: self.expression(node) for name, node in expressions.items()}
         for name, node in self.root["reactions"].entries(limits.DEFINITIONS).items():
             definitions[name] = self._reaction(name, node)
         graph = {name: [n for n in e.names if n in definitions] for name, e in definitions.items()}
@@ -135,9 +136,9 @@ class EquationReader:
         text = node["equation"].text()
         with node["equation"].blamed():
             equation = parse_equation(text, self.species)
-        rate = mass_action(self._expression(node["k"]), equation.reactants)
+        rate = mass_action(self.expression(node["k"]), equation.reactants)
         if equation.reversible:
-            back = mass_action(self._expression(node["k_reverse"]), equation.products)
+            back = mass_action(self.expression(node["k_reverse"]), equation.products)
             rate = rate.combine("-", back)
         elif node["k_reverse"].given:
             raise node["k_reverse"].error("the equation goes one way. Write its arrow as '<->'.")
@@ -146,7 +147,7 @@ class EquationReader:
         return rate
 
     def _drift(self, name: str, node: Node) -> Expression:
-        drift = self._expression(node) if node.given else None
+        drift = self.expression(node) if node.given else None
         for rate, change in self.reaction_terms.get(name, ()):
             term = rate if abs(change) == 1 else f"{abs(change):.15g}*{rate}"
             if drift is None:
@@ -156,30 +157,30 @@ class EquationReader:
         return drift or parse("0")
 
     def _state(self, name: str, node: Node) -> State:
-        node.allow("drift", "diffusion", "mean", "bounds", *_SHARED_KEYS)
+        node.allow("drift", "diffusion", "step", "step_sd", "mean", "bounds", *_SHARED_KEYS)
         own, shared = None, {}
         if isinstance(node["diffusion"].value, dict):
             noises = node["diffusion"].entries(limits.STATES)
-            shared = {noise: self._expression(entry) for noise, entry in noises.items()}
+            shared = {noise: self.expression(entry) for noise, entry in noises.items()}
         elif node["diffusion"].given:
-            own = self._expression(node["diffusion"])
+            own = self.expression(node["diffusion"])
         return State(
             drift=self._drift(name, node["drift"]),
             diffusion=None if own is None or own.constant == 0 else own,
             shared_diffusion=shared,
-            mean=self._expression(node["mean"], fixed=True),
-            uncertainty=self._uncertainty(node, self.root["states"], fixed=True),
+            mean=self.expression(node["mean"], fixed="the prior"),
+            uncertainty=self._uncertainty(node, self.root["states"], fixed="the prior"),
             angle=node["angle"].flag(),
             bounds=node["bounds"].interval() if node["bounds"].given else None,
             unit=node["unit"].text(""),
         )
 
-    def _uncertainty(self, node: Node, table: Node, fixed: bool) -> Uncertainty:
+    def _uncertainty(self, node: Node, table: Node, fixed: str) -> Uncertainty:
         is_variance = node["variance"].given
         if is_variance == node["sd"].given:
             raise node.error("give either sd or variance. For an exact value, write sd = 0.")
         entry = node["variance" if is_variance else "sd"]
-        size = self._expression(entry, fixed)
+        size = self.expression(entry, fixed)
         if (size.constant or 0) < 0:
             raise entry.expected("zero or more")
         name, correlations = node.keys[-1], {}
@@ -189,7 +190,7 @@ class EquationReader:
                 raise entry.error(f"expected another entry of [{table.keys[0]}].{hint}")
             if table[other]["correlation"][name].given:
                 raise entry.error(f"{show(other)} gives this correlation too. Give it once.")
-            correlations[other] = self._expression(entry, fixed)
+            correlations[other] = self.expression(entry, fixed)
             if abs(correlations[other].constant or 0) > 1:
                 raise entry.expected("a correlation between -1 and 1")
         return Uncertainty(size, is_variance, correlations)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.files.model import jumps
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import Uncertainty
 from jaxfilter.files.model.expression import Expression, parse
-from jaxfilter.spec import Gaussian, Model
+from jaxfilter.spec import Event, Gaussian, Model
 
 _ZERO = parse("0")
 
@@ -66,6 +67,41 @@ class _Scope:
         return cov
 
 
+def _effect_and_cov(file: Contents, change: jumps.Change) -> tuple[Callable, Callable | None]:
+    values = [change.values.get(name) or parse(name) for name in file.states]
+    own = [change.own_sd.get(name, _ZERO) for name in file.states]
+    shared = [change.shared_sd.get(name, {}) for name in file.states]
+
+    def effect(*arguments: Any) -> Float[Array, " n"]:
+        return _Scope(file, *arguments).vector(values)
+
+    def cov(*arguments: Any) -> Float[Array, "n n"]:
+        scope = _Scope(file, *arguments)
+        total = jnp.diag(scope.vector(own) ** 2)
+        for noise in dict.fromkeys(name for sizes in shared for name in sizes):
+            column = scope.vector(sizes.get(noise, _ZERO) for sizes in shared)
+            total += jnp.outer(column, column)
+        return total
+
+    return effect, cov if change.own_sd or change.shared_sd else None
+
+
+def _event(file: Contents, event: jumps.Event) -> Event:
+    (effect, cov), at, when = _effect_and_cov(file, event.change), event.at, event.when
+    if when is not None:
+        return Event(
+            effect,
+            when=lambda *arguments: _Scope(file, *arguments).evaluate([when])[0],
+            direction=event.direction,
+            cov=cov,
+        )
+    if not isinstance(at, tuple):
+        return Event(effect, at=at, cov=cov)
+    if all(time.constant is not None for time in at):
+        return Event(effect, at=[time.constant for time in at], cov=cov)
+    return Event(effect, at=lambda p: _Scope(file, None, None, None, p).vector(at), cov=cov)
+
+
 def build_model(file: Contents) -> Model:
     states, observations = file.states.values(), file.observations.values()
     noisy = [index for index, state in enumerate(states) if state.diffusion]
@@ -92,9 +128,15 @@ def build_model(file: Contents) -> Model:
 
     noise = {name: observation.uncertainty for name, observation in file.observations.items()}
     defaults = [entry.default for entry in file.inputs.values()]
+    dynamics: dict[str, Any] = {
+        "drift": function(lambda scope: scope.vector(state.drift for state in states)),
+        "diffusion": function(diffusion) if noisy or noises else None,
+    }
+    if file.step is not None:
+        dynamics = dict(zip(("step", "step_cov"), _effect_and_cov(file, file.step), strict=True))
     return Model(
-        drift=function(lambda scope: scope.vector(state.drift for state in states)),
-        diffusion=function(diffusion) if noisy or noises else None,
+        **dynamics,
+        events=[_event(file, event) for event in file.events.values()],
         observe=function(lambda scope: scope.vector(entry.value for entry in observations)),
         noise_cov=function(lambda scope: scope.covariance(noise)),
         prior=prior,

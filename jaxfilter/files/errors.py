@@ -1,7 +1,8 @@
 """What goes wrong with files, and the phrases that the messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class FileError(ValueError):
@@ -10,6 +11,15 @@ class FileError(ValueError):
 
 class FileWarning(UserWarning):
     """A file was read, but something in it deserves a look."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of a `FileError`."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{place}: {error}") from None
 
 
 def show(value: object, width: int = 60) -> str:

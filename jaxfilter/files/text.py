@@ -32,6 +32,15 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         raise FileError(f"{path}: cannot read the file: {error.strerror}.") from None
 
 
+def read_text(path: str | os.PathLike[str], limit: int) -> str:
+    """Read a file that must be Unicode."""
+    raw = read_bytes(path, limit)
+    if (text := decode(raw, str(path))) is None:
+        line = raw.decode(errors="replace").split("\ufffd")[0].count("\n") + 1
+        raise FileError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.")
+    return text
+
+
 def read_standard_input(limit: int) -> bytes:
     if sys.stdin is None or sys.stdin.isatty():
         raise FileError("'-' means standard input, but nothing is piped to it.")

@@ -11,11 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomlkit
 
-from jaxfilter.files import limits
 from jaxfilter.files.errors import FileError, FileWarning, show, suggest
 from jaxfilter.files.model.contents import Contents, parse_contents
 from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, write_errors
-from jaxfilter.files.text import decode, read_bytes
 from jaxfilter.files.writing import PathLike, write_text
 
 if TYPE_CHECKING:
@@ -116,19 +114,11 @@ def with_errors(file: ModelFile, errors: ParameterErrors | None) -> ModelFile:
     return ModelFile(parse_contents(tomlkit.dumps(document), str(file.path)), file.path)
 
 
-def load_model(path: PathLike) -> ModelFile:
-    """Read and check a TOML model file. The result's `.model` is an ordinary `Model`.
-
-    Nothing in the file is run as code. A fault raises `FileError`, a `ValueError`, with its line.
-    """
-    raw = read_bytes(path, limits.MODEL_FILE_BYTES)
-    if (text := decode(raw, str(path))) is None:
-        line = raw.decode(errors="replace").split("\ufffd")[0].count("\n") + 1
-        raise FileError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.")
+def parse_model_file(text: str, path: PathLike) -> ModelFile:
     contents = parse_contents(text, str(path))
     for place in contents.unused:
         message = f"{place}: no equation uses this parameter, so it cannot be fitted."
-        warnings.warn(message, FileWarning, stacklevel=2)
+        warnings.warn(message, FileWarning, stacklevel=3)
     return ModelFile(contents, Path(path).absolute())
 
 

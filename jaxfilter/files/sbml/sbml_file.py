@@ -1,0 +1,155 @@
+"""`SbmlFile`: an SBML model in the place of a model file."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfilter.files.errors import FileError, located, show, suggest
+from jaxfilter.files.model.contents import Contents
+from jaxfilter.files.model.equations import Observation, State, Uncertainty
+from jaxfilter.files.model.expression import Expression
+from jaxfilter.files.model.model_file import ModelFile
+from jaxfilter.files.options import ReadOptions
+from jaxfilter.files.sbml.formula import Formula, names_in, text_of
+from jaxfilter.files.sbml.library import libsbml, open_document
+from jaxfilter.files.sbml.network import Network
+from jaxfilter.files.sbml.noise import with_noise
+from jaxfilter.files.writing import PathLike, write_text
+
+if TYPE_CHECKING:
+    from jaxfilter.spec import Model
+
+
+class SbmlFile(ModelFile):
+    """An SBML model, as `load_model` returns it.
+
+    Its `model` starts exactly from the file's initial values at time 0. It observes each species
+    and each other state, S, with the standard deviation `noise_sd_S`, a parameter of value 1.
+    """
+
+    def __init__(self, network: Network, text: str, path: Path, fit: Iterable[str] = ()) -> None:
+        with located(str(path)):
+            network.check_start(network.at_start({}, 0.0))
+            if not network.drifts:
+                raise FileError("nothing in this model changes with time, so it has no state.")
+        held = {state for state, _ in network.amounts.values()}
+        observed = [s for s in network.species if s in network.drifts or s in network.rules]
+        observed += [s for s in network.drifts if s not in observed and s not in held]
+        self._network = network
+        self._noise_sds = {name: network.new_name(f"noise_sd_{name}") for name in observed}
+        super().__init__(describe(network, self._noise_sds, text, fit), path)
+
+    @cached_property
+    def model(self) -> "Model":
+        """The `Model` that the file describes. Its `with_params` gives one with other values."""
+        from jaxfilter.files.sbml import functions  # checking a file does not wait for JAX
+
+        with located(str(self.path)):
+            return functions.build_model(self._network, self._noise_sds, self.params)
+
+    def with_process_noise(
+        self, states: Mapping[str, float] | None = None, *, reactions: float | None = None
+    ) -> "SbmlFile":
+        """A copy with process noise, whose sizes are new parameters, listed in `fit`.
+
+        Args:
+            states: For a state S, the `process_sd_S` of the term `process_sd_S dW` in its equation.
+            reactions: The `langevin_scale` of the chemical Langevin noise of all reactions: 1/√Ω,
+                if a unit of substance is Ω molecules.
+        """
+        network, params = with_noise(self._network, states, reactions)
+        return SbmlFile(network, self.text, Path(self.path or ""), [*self.fit, *params])
+
+    def save(
+        self,
+        path: PathLike,
+        params: Mapping[str, Any] | None = None,
+        *,
+        protect: Iterable[PathLike | None] = (),
+        remark: str | None = None,
+    ) -> None:
+        """Write the SBML to `path` with new values of `params`, as `ModelFile.save` does.
+
+        SBML has no place for the sizes of noises, so new values of those are refused.
+        """
+        document = open_document(self.text)
+        model, known = document.getModel(), self.params
+        for name, value in (params or {}).items():
+            if name not in known:
+                hint = suggest(name, known, "Its parameters are")
+                raise FileError(f"{self.name} has no parameter {show(name)}.{hint}")
+            if np.ndim(value) or not math.isfinite(value := float(value)):
+                raise FileError(f"{show(name)} must be one finite number, but is {show(value)}.")
+            if value != known[name]:
+                _set_value(model, name, value)
+        head, _, body = libsbml().writeSBMLToString(document).partition("\n")
+        if remark:
+            words = "".join(c if c.isprintable() else " " for c in remark)
+            head += f"\n<!-- Saved by jaxfilter: {words.replace('-', '‐')} -->"
+        write_text(path, f"{head}\n{body}", protect=[self.path, *protect])
+
+
+def _set_value(model: Any, name: str, value: float) -> None:
+    reaction, dot, local = name.partition(".")
+    if dot:
+        model.getReaction(reaction).getKineticLaw().getParameter(local).setValue(value)
+    elif (entry := model.getParameter(name)) is not None:
+        entry.setValue(value)
+    elif (entry := model.getCompartment(name)) is not None:
+        entry.setSize(value)
+    elif (entry := model.getSpeciesReference(name)) is not None:
+        entry.setStoichiometry(value)
+    elif (entry := model.getSpecies(name)) is not None:
+        (
+            entry.setInitialAmount
+            if entry.getHasOnlySubstanceUnits()
+            else entry.setInitialConcentration
+        )(value)
+    else:
+        raise FileError(f"SBML has no place for {show(name)}, so its value cannot be saved.")
+    if not dot:  # The value may have come from an initial assignment of a plain number.
+        model.removeInitialAssignment(name)
+
+
+def describe(
+    network: Network, noise_sds: Mapping[str, str], text: str = "", fit: Iterable[str] = ()
+) -> Contents:
+    """The network in the form that tables and reports show. Its expressions are only text."""
+
+    def shown(formula: Formula | None) -> Expression:
+        formula = "not given" if formula is None else formula
+        words = text_of(formula)
+        program = (formula if isinstance(formula, float) else words,)
+        return Expression(words, program, dict.fromkeys(sorted(names_in(formula)), 0))
+
+    def state(name: str) -> State:
+        noises = {f"W{k + 1}": shown(n[name]) for k, n in enumerate(network.noises) if name in n}
+        mean, exact = shown(network.initial[name]), Uncertainty(shown(0.0), False, {})
+        return State(shown(network.drifts[name]), None, noises, mean, exact, False, None, "")
+
+    constants = {name: network.initial[name] for name in network.constants}
+    params = {name: value for name, value in constants.items() if isinstance(value, float)}
+    derived = {name: f for name, f in constants.items() if name not in params and f is not None}
+    params |= dict.fromkeys(noise_sds.values(), 1.0)
+    return Contents(
+        name=network.name,
+        description="",
+        params=params,
+        param_units=dict.fromkeys(params, ""),
+        fit=dict.fromkeys(fit, "positive"),
+        states={name: state(name) for name in network.drifts},
+        inputs={},
+        observations={
+            name: Observation(shown(name), Uncertainty(shown(sd), False, {}), False, name, "")
+            for name, sd in noise_sds.items()
+        },
+        definitions={name: shown(formula) for name, formula in (derived | network.rules).items()},
+        options=ReadOptions(),
+        errors=None,
+        text=text,
+        unused=[],
+    )

@@ -1,0 +1,101 @@
+"""The named distributions of a parameter, cut off at its bounds."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+from jaxtyping import Array, Float
+
+_LOG_BASES = {"log": 1.0, "log10": math.log(10)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Distribution:
+    """A distribution of the value, or of its logarithm, by PEtab's name and arguments.
+
+    Attributes:
+        scale: "lin", "log" or "log10": what the density is a density of.
+        low: The bounds of the value itself.
+    """
+
+    family: str
+    arguments: tuple[float, ...]
+    scale: str
+    low: float
+    high: float
+
+    def log_prob(self, value: Any) -> Float[Array, ""]:
+        name, arguments = self._base
+        x = self._transformed(value, jnp)
+        is_exponential = self.family.startswith("log-")
+        density = -jnp.log(self._probabilities[1] - self._probabilities[0]) - is_exponential * x
+        if name == "rayleigh":
+            density += jnp.log(x / arguments[1] ** 2) - x**2 / (2 * arguments[1] ** 2)
+        else:
+            density += -math.log(arguments[1]) if name == "uniform" else self._log_density(x)
+        low, high = self.support
+        return jnp.where((value >= low) & (value <= high), density, -jnp.inf)
+
+    def draw(self, generator: np.random.Generator) -> float:
+        x = self._frozen.ppf(generator.uniform(*self._probabilities))
+        return float(np.clip(self._value(x), self.low, self.high))
+
+    @functools.cached_property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        low, high = map(self._value, self._frozen.support())
+        # The way back from a logarithm must not move a limit that is meant to be a bound.
+        low = self.low if low < self.low + 1e-12 * abs(low) else low
+        return low, self.high if high > self.high - 1e-12 * abs(high) else high
+
+    def _log_density(self, x: Any) -> Array:
+        name, arguments = self._base
+        return getattr(stats, name).logpdf(x, *arguments)
+
+    @property
+    def _base(self) -> tuple[str, tuple[float, ...]]:
+        """The name and the arguments in `scipy.stats`."""
+        a, b = self.arguments[0], self.arguments[-1]
+        if self.family == "log-uniform":
+            a, b = math.log(a), math.log(b)
+        return {
+            "uniform": ("uniform", (a, b - a)),
+            "normal": ("norm", (a, b)),
+            "laplace": ("laplace", (a, b)),
+            "cauchy": ("cauchy", (a, b)),
+            "gamma": ("gamma", (a, 0.0, b)),
+            "chisquare": ("chi2", (a,)),
+            "exponential": ("expon", (0.0, a)),
+            "rayleigh": ("rayleigh", (0.0, a)),
+        }[self.family.removeprefix("log-")]
+
+    @functools.cached_property
+    def _frozen(self) -> Any:
+        import scipy.stats  # It is slow to load, and most problems have no priors.
+
+        name, arguments = self._base
+        return getattr(scipy.stats, name)(*arguments)
+
+    @functools.cached_property
+    def _probabilities(self) -> tuple[float, float]:
+        """The probability below each bound."""
+        bounds = np.array([self.low, self.high])
+        with np.errstate(divide="ignore"):
+            x = self._transformed(np.maximum(bounds, 0) if self._log_base else bounds, np)
+        low, high = self._frozen.cdf(x)
+        return float(low), float(high)
+
+    @property
+    def _log_base(self) -> float:
+        return 1.0 if self.family.startswith("log-") else _LOG_BASES.get(self.scale, 0.0)
+
+    def _transformed(self, value: Any, numpy: Any) -> Any:
+        return numpy.log(value) / self._log_base if self._log_base else value
+
+    def _value(self, x: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(x * self._log_base) if self._log_base else x)

@@ -1,0 +1,135 @@
+"""A problem's likelihood, with its gradient and information."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.filters import EKF, AbstractFilter
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.identification.problems.design import Design, Free, State, Values
+from jaxfilter.identification.problems.prediction import Prediction, filtered, first_state, solved
+from jaxfilter.solvers.integrator import Integrator, checked_integrator
+from jaxfilter.spec import FilterError, Status
+from jaxfilter.spec.messages import Diagnosis
+from jaxfilter.spec.nans import compiled
+
+
+class ExperimentError(FilterError):
+    """One of a problem's experiments could not be simulated."""
+
+    def __init__(self, status: Status, experiment: str) -> None:
+        super().__init__(status, math.nan)
+        self.experiment = experiment
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self.status.explanation.after(f"Experiment {self.experiment!r} failed: ")
+
+
+class Likelihood:
+    """Its functions take the estimated values as one vector, and each is compiled on first use.
+
+    Attributes:
+        filter: None without process noise.
+        predict: Gives the `Prediction`.
+        value: Gives the log-likelihood; NaN if an experiment fails.
+        derivatives: Gives the log-likelihood, its gradient and its information.
+    """
+
+    def __init__(
+        self, design: Design, integrator: Integrator | None, filter: AbstractFilter | None
+    ) -> None:
+        if integrator is not None:
+            checked_integrator(integrator)
+        if design.sensor_inputs is not None and filter is None:
+            filter = EKF() if integrator is None else EKF(integrator=integrator)
+        if filter is not None and not (
+            isinstance(filter, AbstractGaussianFilter) and not filter.gate
+        ):
+            raise TypeError(
+                "A problem with process noise needs a Gaussian filter without a gate, such as "
+                f"EKF() or UKF(), got {type(filter).__name__}."
+            )
+        self.design, self.integrator, self.filter = design, integrator, filter
+        self.predict = compiled(lambda free: self._predict(free))
+        self.value = compiled(lambda free: self._value(free))
+        self.derivatives = compiled(lambda free: self._derivatives(free))
+
+    def first_state(self, experiment: str, free: Free) -> State:
+        batch = next(batch for batch in self.design.batches if experiment in batch.experiments)
+        index = batch.experiments.index(experiment)
+        values = Values(batch.varied_at(free)[index], jnp.asarray(batch.known[index]))
+        return first_state(batch, self.integrator, values, jnp.asarray(batch.starts[index, 0]))[0]
+
+    def check(self, status: Any) -> None:
+        """Raise for the first experiment that failed."""
+        for index in np.flatnonzero(status)[:1]:
+            raise ExperimentError(Status(int(status[index])), self.design.experiments[index])
+
+    def explain(self, free: Free) -> None:
+        """Raise an error that says why the likelihood is not a number, if it is not."""
+        location, scale, status = map(np.asarray, self.predict(free))
+        self.check(status)
+        for row in np.flatnonzero(np.isnan(location) | ~(scale > 0))[:1]:
+            cause = f"its noise formula gives {scale[row]:g}, which is not above zero"
+            if np.isnan(location[row]):
+                cause = (
+                    "its observable is not a number"
+                    + ", or is negative" * self.design.is_log[row].item()
+                )
+            raise ValueError(
+                f"The measurement in {self.design.labels[row]} has no likelihood: {cause}."
+            )
+
+    def log_densities(self, location: Array, scale: Array) -> Float[Array, " rows"]:
+        """Of the measurements themselves, not of their logarithms."""
+        y, is_laplace = self.design.transformed, self.design.is_laplace
+        residual = (y - location) / scale
+        normal = -0.5 * residual**2 - 0.5 * math.log(2 * math.pi)
+        laplace = -jnp.abs(residual) - math.log(2)
+        return jnp.where(is_laplace, laplace, normal) - jnp.log(scale) - self.design.is_log * y
+
+    def _predict(self, free: Free) -> Prediction:
+        if self.filter is None:
+            return solved(self.design, self.integrator, free)
+        return filtered(self.design, self.integrator, self.filter, free)
+
+    def _value(self, free: Free) -> Float[Array, ""]:
+        def value(free: Free) -> Array:
+            location, scale, status = self._predict(free)
+            return self.log_densities(location, scale).sum() * jnp.where(status.any(), jnp.nan, 1)
+
+        return value(free) if self.filter is None else _by_forward_mode(value)(free)
+
+    def _derivatives(self, free: Free) -> tuple[Array, Free, Float[Array, "free free"]]:
+        def predict(free: Free) -> tuple[tuple[Array, Array], Prediction]:
+            prediction = self._predict(free)
+            return prediction[:2], prediction
+
+        (d_location, d_scale), (location, scale, status) = jax.jacfwd(predict, has_aux=True)(free)
+        total, (by_location, by_scale) = jax.value_and_grad(
+            lambda *moments: self.log_densities(*moments).sum(), (0, 1)
+        )(location, scale)
+        # The information is Σ ∂e ∂eᵀ + ∂a ∂aᵀ as in `scoring`, for residuals e and a = -log scale.
+        residual = (self.design.transformed - location) / scale
+        d_residual = -(d_location + residual[:, None] * d_scale) / scale[:, None]
+        root = jnp.concatenate([d_residual, d_scale / scale[:, None]])
+        gradient = by_location @ d_location + by_scale @ d_scale
+        return jnp.where(status.any(), jnp.nan, total), gradient, root.T @ root
+
+
+def _by_forward_mode(value: Callable) -> Callable:
+    """A filter's sensor evaluates every observable, and reverse mode would keep their NaNs."""
+    function = jax.custom_jvp(value)
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        gradient, result = jax.jacfwd(lambda free: (value(free),) * 2, has_aux=True)(*primals)
+        return result, gradient @ tangents[0]
+
+    return function

@@ -1,0 +1,92 @@
+"""Telling from its innovations that a filter is lost.
+
+Each channel has a cumulative sum of its squared standardised innovations, less an allowance, that
+restarts at zero. A sound filter's squares average 1, so the sum stays near zero however long the
+record is. Each square is capped, so that no outlier can raise the alarm alone.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.failures import LostFilterWarning
+from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
+
+# The alarm takes four values in a row beyond 5 deviations, or errors that stay about three times
+# too large.
+_CAP, _ALLOWANCE, ALARM = 25.0, 5.0, 75.0
+# A value that a gate sets aside counts for less, since gates are for data with outliers.
+_REJECTED = 10.0
+# Runs with no value this far out are not examined, which spares nearly all sound ones.
+_NOTABLE = 4.0
+
+_REMEDY = Message(
+    "Check that the prior covers the true state, and that {} and the process noise are not too "
+    "small. If the model is strongly nonlinear, linearise the sensor again with {}, or use the UKF "
+    "or a ParticleFilter. If the data have outliers, give the channel a StudentT law.",
+    Option("Model", "noise_cov", text="noise_cov"),
+    Option("filter", "iterations", 10, "`iterations=10`"),
+)
+_GATE = Message(
+    " Once a filter is off, its {} keeps it from the data that would bring it back.",
+    Option("filter", "gate"),
+)
+
+
+def scores(standardised: Any, rejected: Any, where: Any = np.where) -> Any:
+    """What each value adds to its channel's sum."""
+    squares = standardised * standardised
+    capped = where(squares > _CAP, _CAP, squares) - _ALLOWANCE
+    return where(rejected, _REJECTED - _ALLOWANCE, where(squares >= 0, capped, 0))
+
+
+def cumulative_sums(scores: Float[np.ndarray, "runs T m"]) -> Float[np.ndarray, "runs T m"]:
+    total = np.cumsum(scores, axis=1, dtype=np.float64)
+    return total - np.minimum(np.minimum.accumulate(total, axis=1), 0)
+
+
+def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
+    if is_traced((estimate.standardised_innovation, estimate.ts)):
+        return
+    shape = (-1, *estimate.innovation.shape[-2:])
+    errors = np.asarray(estimate.standardised_innovation).reshape(shape)
+    rejected = np.asarray(estimate.rejected).reshape(shape)
+    flat = errors.reshape(len(errors), -1)
+    largest = np.fmax(np.fmax.reduce(flat, axis=1), -np.fmin.reduce(flat, axis=1))
+    notable = (largest > _NOTABLE) | rejected.any(axis=(1, 2))
+    # A run that failed has been reported as that.
+    runs = np.flatnonzero(notable & (np.asarray(estimate.status).reshape(-1) == 0))
+    if not len(runs):
+        return
+    sums = cumulative_sums(scores(errors[runs], rejected[runs]))
+    lost = np.flatnonzero((sums > ALARM).any(axis=(1, 2)))
+    if not len(lost):
+        return
+    run, (alarm, channel) = runs[lost[0]], np.argwhere(sums[lost[0]] > ALARM)[0]
+    own = sums[lost[0], :, channel]
+    first, last = np.flatnonzero(np.r_[0, own[:alarm]] == 0)[-1], alarm + np.argmax(own[alarm:])
+    span = slice(first, last + 1)
+    sizes, gated = np.abs(errors[run, span, channel]), rejected[run, span, channel]
+    finding = "were set aside by the gate"
+    if gated.sum() < np.isfinite(sizes).sum():
+        typical = np.sqrt(np.mean(sizes[np.isfinite(sizes)] ** 2))
+        finding = f"miss their predictions by about {float(f'{typical:.2g}'):g} standard deviations"
+    which = ""
+    if estimate.status.ndim:
+        which = f" in {len(lost):,} of {len(errors):,} runs, first in run {run}"
+    times = [Instant(float(t)) for t in np.asarray(estimate.ts)[[first, last]]]
+    when = Message("{}: from {} to {}", which, *times)
+    warn(when, estimate.channel_names[channel], finding, gated.any(), stacklevel=stacklevel + 1)
+
+
+def warn(when: str, channel: str, finding: str, gated: Any, *, stacklevel: int) -> None:
+    cause = Message(
+        "The filter seems lost{}, the values of {} {}, so its estimates and their error bars "
+        "cannot be trusted there.",
+        *(when, channel, finding),
+    )
+    remedy = _REMEDY + _GATE if gated else _REMEDY
+    warnings.warn(Diagnosis(cause, remedy), LostFilterWarning, stacklevel=stacklevel + 1)

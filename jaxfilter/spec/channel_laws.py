@@ -1,0 +1,168 @@
+"""Which channel has which law, what is known about each sample, and the checks of both."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.spec.checks import as_floats, as_table, check_finite, index_of, is_traced
+from jaxfilter.spec.functions import ConstantMatrix
+from jaxfilter.spec.noise import LAWS, AbstractLaw, Normal
+
+
+@jax.tree_util.register_pytree_node_class
+class ChannelLaws(dict):
+    """A model's `noise`. JAX would sort a plain dictionary, and cannot with names and indices."""
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, keys: tuple[Any, ...], laws: list[Any]) -> "ChannelLaws":
+        return cls(zip(keys, laws, strict=True))
+
+    def by_index(self, names: Sequence[str]) -> dict[int, AbstractLaw]:
+        """The laws that are not normal, in the order of the channels with these `names`."""
+        laws = {index_of(key, names, "channel"): law for key, law in self.items()}
+        if len(laws) < len(self):
+            raise ValueError(f"noise gives one channel two laws, among {list(self)}.")
+        return {j: laws[j] for j in sorted(laws) if not isinstance(laws[j], Normal)}
+
+    def functions(self) -> dict[str, Callable]:
+        """Each law's argument as a function of (t, x, u, p), under the name that errors give."""
+        named = ((argument_label(key, law), law) for key, law in self.items())
+        return {label: _Argument(law) for label, law in named if law.argument_name}
+
+
+class _Argument(eqx.Module):
+    law: AbstractLaw
+
+    def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Any:
+        argument = self.law.argument
+        return argument(p) if callable(argument) else argument
+
+
+def argument_label(key: str | int, law: AbstractLaw) -> str:
+    return f"noise[{key!r}].{law.argument_name}"
+
+
+def checked_laws(noise: Any, channel_names: Sequence[str] | None) -> ChannelLaws:
+    example = "such as noise={0: jaxfilter.noise.Poisson()}"
+    if not isinstance(noise, Mapping | None):
+        raise TypeError(f"noise must be a dictionary of channels and laws, {example}.")
+    laws = ChannelLaws()
+    for key, law in (noise or {}).items():
+        if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+            raise TypeError(f"noise lists channels by name or index, got {key!r}.")
+        if type(law) not in LAWS:
+            raise TypeError(
+                f"noise[{key!r}] must be one of the library's laws, {example}, got {law}."
+            )
+        laws[key if isinstance(key, str) else int(key)] = law
+    if channel_names is not None:
+        laws.by_index(channel_names)
+    return laws
+
+
+def refuse_laws(model: Any, subject: str, reason: str) -> None:
+    """For what is defined only under normal noise."""
+    for key, law in model.noise.items():
+        if not isinstance(law, Normal):
+            raise ValueError(
+                f"{subject} cannot take the {type(law).__name__} law of channel {key!r}: {reason}"
+            )
+
+
+def censoring_of(censored: Any, ys: Array) -> Float[Array, "*runs T m"] | None:
+    if censored is None:
+        return None
+    if not is_traced(censored) and np.asarray(censored).dtype == bool:
+        raise ValueError(
+            "censored must say on which side each value lies, so it cannot be a mask: use -1 for "
+            "at most the value, 1 for at least the value, and 0 for exact."
+        )
+    signs = _like(censored, ys, "censored")
+    if is_traced(signs):
+        return jnp.where(jnp.isnan(signs), 0, signs)
+    host = np.where(np.isnan(signs), 0, np.asarray(signs))
+    if (index := _first(~np.isin(host, (-1, 0, 1)))) is not None:
+        raise ValueError(
+            "censored must be -1 (at most the value), 1 (at least the value) or 0 (exact), got "
+            f"{host[index]:g} in {_place(index)}."
+        )
+    return as_floats(host, "censored")
+
+
+def deviations_of(sd: Any, ys: Array) -> Float[Array, "*runs T m"] | None:
+    if sd is None:
+        return None
+    sd = _like(sd, ys, "sd")
+    check_finite(sd, "sd", nan_is_missing=True)
+    if not is_traced(sd) and (index := _first(np.asarray(sd) < 0)) is not None:
+        raise ValueError(
+            f"sd must not be negative, got {np.asarray(sd)[index]:g} in {_place(index)}. NaN "
+            "keeps the model's noise."
+        )
+    return sd
+
+
+def _like(value: Any, ys: Array, name: str) -> Array:
+    """A table with the rows and channels of `ys`, and either its runs or none."""
+    value = as_floats(value, name)
+    if value.ndim == 0:
+        with jax.ensure_compile_time_eval():
+            value = jnp.broadcast_to(value, ys.shape[-2:])
+    table = as_table(value, ys.shape[-2], name, "channel")
+    if table.shape not in (ys.shape, ys.shape[-2:]):
+        raise ValueError(f"{name} must have the shape of ys, {ys.shape}, got {value.shape}.")
+    return table
+
+
+def check_values(model: Any, ys: Any, censored: Any = None, record: str = "") -> None:
+    """Refuse a sample that its channel's law cannot give. Traced ones are left to the status."""
+    if not getattr(model, "noise", None) or is_traced((ys, censored)):
+        return
+    ys = np.asarray(ys)
+    signs = np.broadcast_to(0 if censored is None else np.asarray(censored), ys.shape)
+    names = model.channel_names or [f"y{j}" for j in range(ys.shape[-1])]
+    if len(names) != ys.shape[-1]:
+        return
+    for j, law in model.noise.by_index(names).items():
+        y, sign = ys[..., j], signs[..., j]
+        if (index := _first(~np.isnan(y) & ~law.is_possible(y, sign))) is not None:
+            row = f" in {_place((*index, None))}" if index else ""
+            limit = "at most " if sign[index] else ""
+            raise ValueError(
+                f"Channel {names[j]!r} has the value {limit}{y[index]:.15g}{row}{record}, but its "
+                f"law, {type(law).__name__}, gives {law.expects}. Mark a missing value with NaN, "
+                "and one below a detection limit with censored=-1 and that limit."
+            )
+        _check_independent(model, j, names)
+
+
+def _check_independent(model: Any, j: int, names: Sequence[str]) -> None:
+    cov, laws = model.noise_cov, model.noise.by_index(names)
+    if isinstance(cov, ConstantMatrix) and not is_traced(cov) and cov.shape[0] == len(names):
+        for position, value in zip(cov.positions, np.asarray(cov.values), strict=True):
+            row, column = divmod(position, len(names))
+            scaled = all(laws.get(k, Normal).has_scale for k in (row, column))
+            if row == j != column and value != 0 and scaled:
+                raise ValueError(
+                    f"noise_cov makes channel {names[j]!r} correlated with {names[column]!r}, "
+                    f"which is not defined under its law, {type(laws[j]).__name__}. Make that "
+                    "entry zero, or model the shared error as a state."
+                )
+
+
+def _first(flags: np.ndarray) -> tuple[int, ...] | None:
+    return tuple(np.argwhere(flags)[0].tolist()) if flags.any() else None
+
+
+def _place(index: tuple[Any, ...]) -> str:
+    *run, row, channel = index
+    text = f"row {row}" + (f" of run {run[0]}" if run else "")
+    return text if channel is None else f"{text}, channel {channel}"

@@ -23,7 +23,7 @@ def log_likelihood(
     noise: PerChannel | Float[Array, "m m lanes"],
     angles: tuple[int, ...],
 ) -> Lanes:
-    """That of the values that are not ordinary, given those that are. `noise` is the normal part."""
+    """That of the values that are not ordinary, given the others. `noise` is the normal part."""
     y, innovation = sample.y, residual(sample.y, locations, angles)
     for j in angles:
         y = jnp.broadcast_to(y, innovation.shape).at[j].set(locations[j] + innovation[j])
@@ -64,10 +64,8 @@ def draw(
     counter: UInt32[Array, " lanes"],
 ) -> tuple[PerChannel, Array]:
     """A sample from each law in place of the `normal` ones, and a status."""
-    locations, squared_scales = evaluate(sensor.locations), evaluate(sensor.squared_scales)
-    correlations = None if sensor.correlations is None else evaluate(sensor.correlations)
-    given = (squared_scales, evaluate(sensor.arguments), correlations)
-    sample, y = sensor.sample(jnp.ones_like(normal), None, *given), normal
+    locations = evaluate(sensor.locations)
+    sample, y = sensor.sample(jnp.ones_like(normal), None, evaluate), normal
     valid = sample.status == Status.OK
     for group in sample.groups:
         rows = np.array(group.channels)

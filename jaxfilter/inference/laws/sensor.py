@@ -1,6 +1,7 @@
 """A sensor's laws: the channels that share one, and their values at a node."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -76,18 +77,16 @@ class LawSensor:
             None if graph.is_diagonal(scaled) else scaled,
         )
 
-    def applies_to(self, node: Node) -> bool:
-        return bool(self.groups) or node.censored is not None
+    def at(self, node: Node, evaluate: Callable[[Entries], Array]) -> Sample | None:
+        """The node's sample, or None if all its values are ordinary whatever they are."""
+        if node.y is None or not (self.groups or node.censored is not None):
+            return None
+        return self.sample(node.y, node.censored, evaluate)
 
     def sample(
-        self,
-        y: PerChannel,
-        censored: PerChannel | None,
-        squared_scales: PerChannel,
-        arguments: PerChannel,
-        correlations: Float[Array, "m m lanes"] | None,
+        self, y: PerChannel, censored: PerChannel | None, evaluate: Callable[[Entries], Array]
     ) -> Sample:
-        """From the values of this sensor's entries."""
+        squared_scales, arguments = evaluate(self.squared_scales), evaluate(self.arguments)
         present, normal = ~jnp.isnan(y), np.ones((len(y), 1), bool)
         impossible = invalid = jnp.zeros(1, bool)
         for kind, _, channels in self.groups:
@@ -106,8 +105,9 @@ class LawSensor:
         status = first_failure(
             status_if(impossible, Status.IMPOSSIBLE_VALUE), status_if(invalid, Status.INVALID_LAW)
         )
-        if correlations is not None:
-            undefined = _correlated(lax.stop_gradient(correlations), present, ordinary, normal)
+        if self.correlations is not None:
+            noise = lax.stop_gradient(evaluate(self.correlations))
+            undefined = _correlated(noise, present, ordinary, normal)
             status = first_failure(status, status_if(undefined, Status.CORRELATED_NOISE))
         scale = linalg.safe_sqrt(squared_scales)
         return Sample(groups, y, censored, scale, arguments, ordinary, status)
@@ -125,7 +125,7 @@ def noise_given(
 
 
 def _correlated(noise: Array, present: Array, ordinary: Array, normal: np.ndarray) -> Array:
-    """Whether a law's noise is correlated at all, or that of two censored values with each other."""
+    """Whether a law's noise is correlated at all, or two censored values' with each other."""
     scale = linalg.safe_sqrt(linalg.diagonal(noise))
     least = linalg.epsilon(noise) ** 0.5 * linalg.outer(scale, scale)
     apart, censored = ~linalg.identity(len(noise), bool), present & normal & ~ordinary

@@ -24,7 +24,7 @@ from jaxfilter.inference.gaussian.covariance import AbstractCovariance
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, residual
 from jaxfilter.inference.gaussian.update import Correction, kalman_update
 from jaxfilter.inference.laws.predictive import Predictive, Quantile, observation_moments
-from jaxfilter.inference.laws.sensor import Group, PerChannel, Sample, noise_given
+from jaxfilter.inference.laws.sensor import Group, Sample, noise_given
 from jaxfilter.inference.laws.tilted import Case, Tilted, tilted
 from jaxfilter.inference.recursion import Innovations
 from jaxfilter.spec.noise import Normal
@@ -49,7 +49,6 @@ def update_with_laws(
     observation: LinearisedObservation,
     sample: Sample,
     ordinary: Bool[Array, "m lanes"],
-    size: PerChannel,
     angles: tuple[int, ...],
     report: bool,
 ) -> tuple[Correction, Quantile | None]:
@@ -61,7 +60,7 @@ def update_with_laws(
     result = Correction(shift, prior, none, jnp.zeros(1, mean.dtype), jnp.zeros(1, jnp.int32))
     if sum(len(g.channels) for g in sample.groups if g.kind is not Normal) < len(mean):
         channels = observation.decorrelated(innovation[:, None], ordinary, n)
-        result = kalman_update(prior, channels, size)
+        result = kalman_update(prior, channels, lax.stop_gradient(jnp.abs(mean)))
     if noise.ndim == 3:
         # The ordinary values have shown part of the others' noise.
         regression, left = noise_given(noise, ordinary)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxfilter.backend.fusion import computed_once
@@ -39,6 +40,25 @@ def threefry(seed: Any, first: Any, second: Any) -> tuple[Array, Array]:
 def run_seeds(seed: Seed, runs: UInt32[Array, " lanes"]) -> Seed:
     """A seed for each run, from the runs' numbers."""
     return computed_once(jnp.stack(threefry(seed, runs, np.uint32(0))))
+
+
+def law_key(seed: Seed, counter: UInt32[Array, " lanes"], channel: int) -> Seed:
+    """The data of a JAX key for a sample's law, from the far end of the measurements' stream."""
+    return jnp.stack(threefry(seed, counter, np.uint32((MEASUREMENT + 1 << 28) - 1 - channel)))
+
+
+def uniforms_of(time: Array, y: Float[Array, "m lanes"], prediction: Array) -> Array:
+    """A uniform number for each value, which is the same in a batch, alone and on line.
+
+    The prediction tells runs apart. Its last digits depend on the order of sums, and are dropped.
+    """
+    t, y_bits, predicted = (
+        lax.bitcast_convert_type(lax.stop_gradient(part).astype(jnp.float32), jnp.uint32)
+        for part in (time, y, prediction)
+    )
+    channel = np.arange(len(y), dtype=np.uint32)[:, None]
+    word, _ = threefry((t, channel), y_bits, predicted >> 8)
+    return ((word >> 9).astype(y.dtype) + 0.5) / 2.0**23
 
 
 def normals(

@@ -118,6 +118,9 @@ def _padded(records: list[Any]) -> list[Any]:
         "ys": _lengthened([record.ys for record in records], constant_values=np.nan),
         "knots": [jax.tree.map(filled, record.knots, record.times) for record in records],
     }
+    for name in ("censored", "sd"):
+        if getattr(first, name, None) is not None:
+            parts[name] = _lengthened([getattr(record, name) for record in records])
     if first.inputs is not None:
         parts["inputs"] = _lengthened([record.inputs for record in records], mode="edge")
     if first.doses is not None and len(first.doses.times):

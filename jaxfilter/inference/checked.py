@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.inference import driver
+from jaxfilter.inference.estimate import Estimate
+from jaxfilter.inference.lost import warn_if_lost
 from jaxfilter.inference.particles.genealogy import ANCESTORS
 from jaxfilter.spec.checks import check_covariance, check_finite, is_traced
 from jaxfilter.spec.failures import FilterWarning, report_failures
@@ -76,6 +78,8 @@ def checked(answer: Answer, throw: bool) -> Any:
             when = when if is_traced(answer.failure) else answer.failure.values
             report_failures(answer.status, when, answer.value)
         warn_of_collapse(answer.collapse, stacklevel=3)
+        if isinstance(answer.value, Estimate):
+            warn_if_lost(answer.value, stacklevel=3)
         _warn_of_few_ancestors(answer.few_ancestors)
     return answer.value
 

@@ -15,13 +15,14 @@ from jaxfilter.inference.ode.recognition import is_ode
 from jaxfilter.inference.particles import genealogy
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants
 from jaxfilter.inference.schedule import has_jumps
-from jaxfilter.inference.timeline import Timeline, build_timeline
+from jaxfilter.inference.timeline import Node, Timeline, build_timeline
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.model import Model, checked_model
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations, input_count, read_model
+from jaxfilter.symbolic.laws import with_sample_sd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Task:
     """Some input is interpolated linearly."""
     signal: bool = False
     smoothing: bool = False
+    sample_parts: tuple[str, ...] = ()
+    """Which of "censored" and "sd" the samples have."""
     jumps: bool = False
     """Segments may begin with doses or scheduled events."""
     is_ode: bool = False
@@ -115,6 +118,7 @@ def prepare(
     )
     if not (resumable or smoothing or is_signal) and is_ode(model, equations, task.n_inputs):
         task = dataclasses.replace(task, is_ode=True)
+    equations, task = for_samples(equations, task, timeline.nodes)
     recursion, constants = method._prepare(model, equations, task)
     if (task.jumps or model.step is not None) and not recursion.takes_jumps:
         raise ValueError(
@@ -131,6 +135,13 @@ def prepare(
         data.start,
         batched=bool(counts),
     )
+
+
+def for_samples(equations: Equations, task: Task, node: Node) -> tuple[Equations, Task]:
+    """The same, for samples that may be censored or have their own standard deviations."""
+    if node.sd is not None:
+        equations = dataclasses.replace(equations, noise_cov=with_sample_sd(equations.noise_cov))
+    return equations, dataclasses.replace(task, sample_parts=tuple(node.sample_parts()))
 
 
 def solve(
@@ -191,6 +202,7 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
         "status": result.end.status,
         "_failure": result.failure,
     }
+    fields["_predictive"] = fields.pop("predictive")
     return Estimate(
         _times=times,
         state_names=problem.equations.state_names,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.inference.laws.predictive import Predictive, observation_quantiles
 from jaxfilter.spec.outcome import AbstractOutcome
 from jaxfilter.spec.times import Times
 
@@ -28,7 +29,8 @@ class Estimate(AbstractOutcome):
         innovation: The observation minus that prediction; NaN where it is missing.
         innovation_cov: The covariance of the predicted observation, noise included.
         standardised_innovation: The innovation, whitened one channel after another. It is
-            independent N(0, 1) if the model is right, and NaN where a value was not used.
+            independent N(0, 1) if the model is right, and NaN where a value was not used. Under
+            a law, or for a censored value, it is the quantile residual.
         rejected: Which values the filter's `gate` set aside, shape (T, m).
         log_likelihood: The log density of the whole record.
         log_likelihood_terms: The part of it gained since the time before, shape (T,).
@@ -55,6 +57,7 @@ class Estimate(AbstractOutcome):
     _failure: Times
     state_names: tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] = eqx.field(static=True)
+    _predictive: Predictive | None = None
 
     @property
     def ts(self) -> Float[Array | np.ndarray, " T"]:
@@ -70,6 +73,16 @@ class Estimate(AbstractOutcome):
     def observation_std(self) -> Float[Array, "*runs T m"]:
         """The standard deviation of each predicted observation, noise included."""
         return _standard_deviations(self.innovation_cov)
+
+    def observation_interval(self, level: float = 0.95) -> Float[Array, "2 *runs T m"]:
+        """The lower and the upper ends of each predicted observation's central interval.
+
+        They are quantiles under the channel's law, so a count's are whole and never negative.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, got {level}.")
+        moments = (self.observation_mean, self.observation_std)
+        return observation_quantiles(self._predictive, *moments, (1 - level) / 2)
 
     @property
     def effective_sample_size(self) -> Float[Array, "*runs T"]:

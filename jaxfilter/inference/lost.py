@@ -8,7 +8,9 @@ record is. Each square is capped, so that no outlier can raise the alarm alone.
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jaxfilter.spec.checks import is_traced
@@ -17,7 +19,7 @@ from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
 
 # The alarm takes four values in a row beyond 5 deviations, or errors that stay about three times
 # too large.
-_CAP, _ALLOWANCE, ALARM = 25.0, 5.0, 75.0
+_CAP, _ALLOWANCE, _ALARM = 25.0, 5.0, 75.0
 # A value that a gate sets aside counts for less, since gates are for data with outliers.
 _REJECTED = 10.0
 # Runs with no value this far out are not examined, which spares nearly all sound ones.
@@ -62,10 +64,10 @@ def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
     if not len(runs):
         return
     sums = cumulative_sums(scores(errors[runs], rejected[runs]))
-    lost = np.flatnonzero((sums > ALARM).any(axis=(1, 2)))
+    lost = np.flatnonzero((sums > _ALARM).any(axis=(1, 2)))
     if not len(lost):
         return
-    run, (alarm, channel) = runs[lost[0]], np.argwhere(sums[lost[0]] > ALARM)[0]
+    run, (alarm, channel) = runs[lost[0]], np.argwhere(sums[lost[0]] > _ALARM)[0]
     own = sums[lost[0], :, channel]
     first, last = np.flatnonzero(np.r_[0, own[:alarm]] == 0)[-1], alarm + np.argmax(own[alarm:])
     span = slice(first, last + 1)
@@ -79,10 +81,29 @@ def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
         which = f" in {len(lost):,} of {len(errors):,} runs, first in run {run}"
     times = [Instant(float(t)) for t in np.asarray(estimate.ts)[[first, last]]]
     when = Message("{}: from {} to {}", which, *times)
-    warn(when, estimate.channel_names[channel], finding, gated.any(), stacklevel=stacklevel + 1)
+    _warn(when, estimate.channel_names[channel], finding, gated.any(), stacklevel=stacklevel + 1)
 
 
-def warn(when: str, channel: str, finding: str, gated: Any, *, stacklevel: int) -> None:
+def next_sums(sums: Any, latest: Any) -> Any:
+    """On line: the sums after the `latest` estimate, which is of one time."""
+    errors = lax.stop_gradient(latest.standardised_innovation[0])
+    # Bounded, so that a filter that has recovered can soon raise the alarm again.
+    return jnp.clip(sums + scores(errors, latest.rejected[0], jnp.where), 0, 2 * _ALARM)
+
+
+def warn_if_newly_lost(before: Any, after: Any, latest: Any, *, stacklevel: int) -> None:
+    if is_traced((before, after, latest.ts)) or np.ndim(after) != 1:
+        return
+    for channel in np.flatnonzero((np.asarray(after) > _ALARM) & (np.asarray(before) <= _ALARM))[
+        :1
+    ]:
+        when = Message(": up to {}", Instant(float(latest.ts[0])))
+        gated, name = np.asarray(latest.rejected)[0, channel], latest.channel_names[channel]
+        finding = "keep missing their predictions by many standard deviations"
+        _warn(when, name, finding, gated, stacklevel=stacklevel + 1)
+
+
+def _warn(when: str, channel: str, finding: str, gated: Any, *, stacklevel: int) -> None:
     cause = Message(
         "The filter seems lost{}, the values of {} {}, so its estimates and their error bars "
         "cannot be trusted there.",

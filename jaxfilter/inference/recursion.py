@@ -58,6 +58,8 @@ class Innovations(NamedTuple):
     standardised_innovation: Float[Array, "m lanes"]
     rejected: Bool[Array, "m lanes"]
     diagnostics: dict[str, Array]
+    predictive: Any = None
+    """A `laws.predictive.Predictive`, if some channel has a law or is censored."""
 
 
 class Update(NamedTuple, Generic[Belief]):

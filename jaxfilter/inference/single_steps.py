@@ -143,6 +143,7 @@ def update(method: Any, model: Model, belief: Gaussian, node: Node) -> tuple[Any
     equations, values = read_model(model, task.n_inputs)
     check_belief(belief, equations.n, "the model")
     sample_of(node.y, equations.m)
+    equations, task = driver.for_samples(equations, task, node)
     recursion, constants = method._prepare(model, equations, task)
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, ...]:
@@ -296,8 +297,8 @@ def segment_of(ramp: Ramp) -> Segment:
     return Segment(ramp.start, ramp.span, ramp.value, ramp.slope, None)
 
 
-def sampled_node(t: Array, u: Array, y: Array) -> Node:
-    return Node(segment_of(Ramp(t, jnp.zeros_like(t), u, None)), t, u, y)
+def sampled_node(t: Array, u: Array, y: Array, censored: Any = None, sd: Any = None) -> Node:
+    return Node(segment_of(Ramp(t, jnp.zeros_like(t), u, None)), t, u, y, censored, sd)
 
 
 def _backwards(segment: Segment) -> Array:

@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
 from jaxfilter.inference.schedule import Jumps, is_rounding, latest, schedule_of
+from jaxfilter.spec.channel_laws import refuse_laws
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.record import AbstractRecord
 from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import INPUTS, TIME
+from jaxfilter.symbolic.laws import HAS_SD, SD
 
 # Arrays here have the axes (runs or 1, nodes, ...). Inside the loop they have (..., lanes).
 
@@ -55,9 +57,20 @@ class Node(NamedTuple):
     time: Float[Array, "..."]
     inputs: Float[Array, "... inputs"]
     y: Float[Array, "... m"] | None
+    censored: Float[Array, "... m"] | None = None
+    sd: Float[Array, "... m"] | None = None
+
+    def sample_parts(self) -> dict[str, Array]:
+        """What the sample has beside its values."""
+        parts = {"censored": self.censored, "sd": self.sd}
+        return {name: part for name, part in parts.items() if part is not None}
 
     def symbols(self) -> dict[str, Array]:
-        return {TIME: self.time, INPUTS: self.inputs}
+        symbols = {TIME: self.time, INPUTS: self.inputs}
+        if self.sd is not None:
+            given = ~jnp.isnan(self.sd)
+            symbols |= {SD: jnp.where(given, self.sd, 0), HAS_SD: given.astype(self.sd.dtype)}
+        return symbols
 
 
 class Timeline(NamedTuple):
@@ -140,15 +153,25 @@ def build_timeline(
         if schedule is not None:
             jumps = schedule.at_segments(edges, source - stops, sampled, inputs[:, :-1])
             segment = segment._replace(jumps=jumps)
-    y = None if samples is None else at_nodes(samples.ys, len(data.knots))
+    tables = (None,) * 3 if samples is None else (samples.ys, samples.censored, samples.sd)
+    y, censored, sd = (None if a is None else at_nodes(a, len(data.knots)) for a in tables)
+    censored = None if censored is None else jnp.where(jnp.isnan(y), 0, censored)
     now = inputs[:, 1:]
     if samples is not None and data.inputs is not None and data.inputs._may_repeat:
         own = at_nodes(data.inputs._of_samples(samples.times), len(data.knots))
         now = jnp.where(jnp.isnan(own), now, own)
-    return Timeline(Node(segment, times.high[None], now, y), times, reported)
+    return Timeline(Node(segment, times.high[None], now, y, censored, sd), times, reported)
 
 
 def _check_sampling(model: Model, signal: Signal | None) -> None:
+    if signal is not None:
+        refuse_laws(model, "A Signal", "its noise is Brownian. Pass jaxfilter.Samples(ts, ys).")
+        own = signal.samples
+        if own is not None and not (own.censored is None and own.sd is None):
+            raise ValueError(
+                "The samples beside a Signal cannot be censored or have their own sd, since they "
+                "share its sensor. Pass the whole record as jaxfilter.Samples."
+            )
     if signal is not None and model.step is not None:
         raise ValueError(
             "A discrete model has no state between its samples, so it cannot take a Signal. Pass "

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxfilter.spec.discrete import discrete_model
     from jaxfilter.spec.doses import Doses
     from jaxfilter.spec.events import Event
-    from jaxfilter.spec.failures import FilterError, FilterWarning
+    from jaxfilter.spec.failures import FilterError, FilterWarning, LostFilterWarning
     from jaxfilter.spec.gaussian import Gaussian
     from jaxfilter.spec.inputs import Inputs
     from jaxfilter.spec.jump import Jump
@@ -29,7 +29,7 @@ __all__ = [
     "Gaussian",
     "Inputs",
     "Jump",
-    "Model",
+    "LostFilterWarning", "Model",
     "Samples",
     "Signal",
     "Status",

@@ -110,6 +110,21 @@ def deviations_of(sd: Any, ys: Array) -> Float[Array, "*runs T m"] | None:
     return sd
 
 
+def parts_of_sample(y: Array, censored: Any, sd: Any) -> tuple[Any, Any]:
+    """`censored` and `sd` for one sample, as vectors."""
+    if censored is None and sd is None:
+        return None, None
+    row = y.reshape(1, -1)
+    parts = censoring_of(_as_row(censored), row), deviations_of(_as_row(sd), row)
+    return tuple(None if part is None else part[0] for part in parts)  # pyright: ignore
+
+
+def _as_row(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [values]
+    return values[None] if np.ndim(values) else values
+
+
 def _like(value: Any, ys: Array, name: str) -> Array:
     """A table with the rows and channels of `ys`, and either its runs or none."""
     value = as_floats(value, name)

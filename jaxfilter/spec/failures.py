@@ -70,6 +70,13 @@ class FilterWarning(_Diagnosed, RuntimeWarning):
     """
 
 
+class LostFilterWarning(FilterWarning):
+    """A filter's innovations are far too large, so its estimates are not to be trusted.
+
+    To silence it, use `warnings.simplefilter("ignore", jaxfilter.LostFilterWarning)`.
+    """
+
+
 def listed(counts: Mapping[str, int]) -> str:
     """Counts of failed runs by the name of their status, as text."""
     return ", ".join(f"{count:,} {name}" for name, count in counts.items())

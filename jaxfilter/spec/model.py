@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.spec.channel_laws import ChannelLaws, checked_laws
 from jaxfilter.spec.checks import as_floats, check_finite, is_traced, unknown_name
 from jaxfilter.spec.events import Event, checked_events, event_functions, mapped, part_name
 from jaxfilter.spec.functions import (
@@ -50,6 +51,8 @@ class Model(eqx.Module):
         prior: The state's `Gaussian` at the start of the record, or a function of `p` that
             returns one.
         params: Values by name. Each may be a number, an array, a random key or any pytree.
+        noise: `{channel: law}`, by name or index, with laws from `jaxfilter.noise`. `observe` then
+            gives that law's location, and `noise_cov` its squared scale. Other channels are normal.
         events: A list of `Event`s, at which the state jumps.
         step, step_cov: In place of `drift` and `diffusion`; see `discrete_model`.
         state_names: Names for tables, plots and files; by default x0, x1, ...
@@ -70,6 +73,7 @@ class Model(eqx.Module):
     noise_cov: ModelFunction
     prior: Gaussian | Callable[[Any], Gaussian]
     params: dict[str, Any]
+    noise: ChannelLaws
     events: tuple[Event, ...]
     default_inputs: Float[Array, " inputs"] | None
     state_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -89,6 +93,7 @@ class Model(eqx.Module):
         noise_cov: ModelFunction | Any,
         prior: Gaussian | Callable[[Any], Gaussian],
         params: Mapping[str, Any] | None = None,
+        noise: Mapping[Any, Any] | None = None,
         events: Sequence[Event] = (),
         step: ModelFunction | None = None,
         step_cov: ModelFunction | Any | None = None,
@@ -135,6 +140,7 @@ class Model(eqx.Module):
             check_finite(self.default_inputs, "default_inputs")
         self.state_names = _names(state_names, "state_names")
         self.channel_names = _names(channel_names, "channel_names")
+        self.noise = checked_laws(noise, self.channel_names)
         self.input_names = _names(input_names, "input_names")
         self.state_angles = _keys(state_angles)
         self.channel_angles = _keys(channel_angles)
@@ -178,6 +184,7 @@ def functions_of(model: Model) -> Functions:
     names = ["drift" if model.step is None else "step", "diffusion", "observe", "noise_cov"]
     names += [] if model.step_cov is None else ["step_cov"]
     functions = {name: getattr(model, name) for name in names}
+    functions |= model.noise.functions()
     return Functions(model.params, model.prior, functions | event_functions(model.events))
 
 

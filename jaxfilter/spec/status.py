@@ -16,8 +16,8 @@ class Status(enum.IntEnum):
     The members, from 0, are `OK`, `NOT_FINITE`, `BLOW_UP`, `TOO_MANY_STEPS`, `INDEFINITE`,
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
-    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE` and
-    `NO_STEADY_STATE`.
+    `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE`,
+    `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW` and `CORRELATED_NOISE`.
     """
 
     OK = 0
@@ -38,6 +38,9 @@ class Status(enum.IntEnum):
     OUTSIDE_STEP_TIMES = 15
     NEGATIVE_JUMP_NOISE = 16
     NO_STEADY_STATE = 17
+    IMPOSSIBLE_VALUE = 18
+    INVALID_LAW = 19
+    CORRELATED_NOISE = 20
 
     @property
     def explanation(self) -> Diagnosis:
@@ -117,6 +120,20 @@ _EXPLANATIONS = {
     Status.NEGATIVE_JUMP_NOISE: Diagnosis(
         "the covariance of a step or of an event is not positive semi-definite here.",
         "Check how it depends on the state and the parameters.",
+    ),
+    Status.IMPOSSIBLE_VALUE: Diagnosis(
+        "a sample is impossible under its law: a negative or fractional count, say, or a positive "
+        "value where the prediction is known to be zero.",
+        "Check that sample. If it is right, give the prediction a background or some variance.",
+    ),
+    Status.INVALID_LAW: Diagnosis(
+        "the scale of an observation law, or its own argument, is not positive here.",
+        "Check how they depend on the state and the parameters, and the samples' own deviations.",
+    ),
+    Status.CORRELATED_NOISE: Diagnosis(
+        "the noise of a channel with a law is correlated with another's, or two censored values "
+        "have correlated noises. Only normal values may be correlated, and one of them censored.",
+        "Make those noises independent, or model the error that they share as a state.",
     ),
     Status.NO_PARTICLE_FITS: Diagnosis(
         "no particle can explain the observation, as happens when a nonlinear sensor has no noise, "

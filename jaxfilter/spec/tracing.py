@@ -69,7 +69,7 @@ def trace_function(
     except (TypeError, ValueError, IndexError) as error:
         if str(error).startswith(("Unknown parameter", "The model's")):
             raise
-        arguments = "p" if name.endswith(".at") else "t, x, u, p"
+        arguments = "p" if name.endswith(".at") or name.startswith("noise[") else "t, x, u, p"
         raise ValueError(
             f"Calling the model's {name} as {name}({arguments}) failed: "
             f"{str(error).rstrip('.')}.{sizes_hint(n, n_inputs)}"

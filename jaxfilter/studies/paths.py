@@ -7,6 +7,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg, streams
+from jaxfilter.inference.laws import points
+from jaxfilter.inference.laws.sensor import LawSensor
 from jaxfilter.inference.particles.jump import drawn_noise
 from jaxfilter.inference.timeline import Node
 from jaxfilter.solvers.sde import SDE, Path
@@ -24,6 +26,8 @@ def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse:
     normals = streams.normals(seed, streams.PRIOR, jnp.zeros(1, jnp.uint32), n, mean.dtype)
     first = mean + linalg.matvec(linalg.checked_root(cov), normals)
 
+    laws = LawSensor.of(equations)
+
     def restarted(state: Array) -> Array:
         """The state, followed for a signal by the sensor's integral, reset to zero."""
         return jnp.pad(state, ((0, equations.m), (0, 0))) if signal else state
@@ -36,11 +40,15 @@ def draw_paths(sde: SDE, equations: Equations, signal: bool, args: Any, reverse:
         when = node.segment.symbols(span / 2) if signal else node.symbols()
         evaluate = Evaluator(constants | when | {graph.STATE: state})
         normals = streams.normals(seed, streams.MEASUREMENT, counter, equations.m, state.dtype)
-        noise, negative = drawn_noise(equations.noise_cov, evaluate, normals)
+        noise, negative = drawn_noise(laws.normal_noise, evaluate, normals)
         if signal:
             y = path.state[n:] + linalg.safe_sqrt(span)[None] * noise
         else:
-            y = linalg.wrap_angles(evaluate(equations.observe) + noise, equations.channel_angles)
+            y = evaluate(equations.observe) + noise
+            if laws.groups:
+                y, fault = points.draw(laws, evaluate, y, seed, counter)
+                path = path._replace(status=first_failure(path.status, fault))
+            y = linalg.wrap_angles(y, equations.channel_angles)
         not_finite = linalg.any_of(~jnp.isfinite(state)) | linalg.any_of(~jnp.isfinite(y))
         status = first_failure(
             path.status,

@@ -20,6 +20,7 @@ from jaxfilter.spec.tracing import sizes_hint, trace_function
 from jaxfilter.symbolic import graph, reader
 from jaxfilter.symbolic.events import EventEquations, assemble_events
 from jaxfilter.symbolic.graph import Entries, Node
+from jaxfilter.symbolic.laws import ChannelLaw, assemble_laws
 from jaxfilter.symbolic.values import Value, as_entries, constant
 
 TIME, INPUTS, SMALL_PARAMETERS = "t", "u", "p"
@@ -46,6 +47,8 @@ class Equations:
     state_bounds: tuple[tuple[int, float, float], ...] = ()
     signal: Entries | None = None
     """The rate of a signal that was given as a function of time."""
+    laws: tuple[ChannelLaw, ...] = ()
+    """Those of the channels that are not normal."""
     events: tuple[EventEquations, ...] = ()
     step: EventEquations | None = None
     """A discrete model's map from one sample to the next. Its drift and diffusion are zero."""
@@ -206,6 +209,7 @@ def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) 
     observe = shaped("observe", (m,), "a vector of channels")
     states = _names(model.state_names, n, "x", "state")
     channels = _names(model.channel_names, m, "y", "channel")
+    angles = tuple(index_of(key, channels, "channel") for key in model.channel_angles)
     return Equations(
         drift=drift,
         diffusion=diffusion,
@@ -217,7 +221,8 @@ def _assemble(model: Model, entries: dict[str, Entries], n: int, n_inputs: int) 
         state_names=states,
         channel_names=channels,
         state_angles=tuple(index_of(key, states, "state") for key in model.state_angles),
-        channel_angles=tuple(index_of(key, channels, "channel") for key in model.channel_angles),
+        channel_angles=angles,
+        laws=assemble_laws(model.noise, entries, channels, angles),
         state_bounds=tuple(
             (index_of(key, states, "state"), *limits) for key, limits in model.state_bounds
         ),

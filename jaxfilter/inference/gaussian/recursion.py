@@ -17,6 +17,7 @@ from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, Sensor, residual
 from jaxfilter.inference.gaussian.update import Correction, kalman_update
+from jaxfilter.inference.laws.update import reported_with_laws, update_with_laws
 from jaxfilter.inference.recursion import (
     AbstractRecursion,
     Constants,
@@ -108,16 +109,17 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
     def _linearise(
         self, mean: Array, cov: Covariance, constants: Constants, node: Node
     ) -> LinearisedObservation:
-        symbols = constants | node.symbols() | {graph.STATE: mean, COVARIANCE: cov.packed}
-        return self.sensor.linearise(Evaluator(symbols))
+        return self.sensor.linearise(_evaluator(mean, cov, constants, node))
 
     def _take_sample(
         self, belief: GaussianBelief, constants: Constants, node: Node, y: Array, report: bool
     ) -> Update[GaussianBelief]:
         mean, cov, angles = belief.mean, belief.cov, self.sensor.angles
-        observation = self._linearise(mean, cov, constants, node)
+        evaluate = _evaluator(mean, cov, constants, node)
+        observation, sample = self.sensor.linearise(evaluate), self.sensor.laws.at(node, evaluate)
         innovation = residual(y, observation.mean, angles)
         used, rejected, penalty = ~jnp.isnan(y), jnp.zeros(y.shape, bool), 0.0
+        used = used if sample is None else sample.ordinary
         if self.gate is not None:
             variances = linalg.diagonal(observation.covariance(cov.matrix))
             rejected = used & (innovation**2 > self.gate**2 * variances) & (variances > 0)
@@ -131,14 +133,23 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
             point = project(mean + last.shift, last.cov.matrix, self.equations.state_bounds)
             observation = self._linearise(point, last.cov, constants, node)
             offset = observation.jacobian.times((point - mean)[:, None])[:, 0]
+            if sample is not None:
+                observation = observation._replace(mean=observation.mean - offset)
+                return update_with_laws(cov, observation, sample, used, angles, False)[0], None
             innovation = residual(y, observation.mean, angles) + offset
             return condition(belief, observation, innovation, used), None
 
-        first = last = condition(belief, observation, innovation, used)
+        if sample is None:
+            first, quantile = condition(belief, observation, innovation, used), None
+        else:
+            first, quantile = update_with_laws(cov, observation, sample, used, angles, report)
+        last = first
         if self.iterations > 1:
             last, _ = lax.scan(relinearise, first, length=self.iterations - 1)
         posterior = belief.replace(mean=mean + last.shift, cov=last.cov)
         reported = _reported(observation, cov, y, innovation, first, rejected) if report else None
+        if sample is not None and reported is not None and quantile is not None:
+            reported = reported_with_laws(reported, sample, quantile, node.time, angles)
         return Update(posterior, last.status, last.log_likelihood + penalty, reported)
 
     def _compare_signal(
@@ -157,6 +168,10 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         innovation = residual(y, observation.mean, self.sensor.angles)
         result = condition(belief, observation, innovation, present)
         return _reported(observation, belief.cov, y, innovation, result, jnp.zeros_like(present))
+
+
+def _evaluator(mean: Array, cov: Covariance, constants: Constants, node: Node) -> Evaluator:
+    return Evaluator(constants | node.symbols() | {graph.STATE: mean, COVARIANCE: cov.packed})
 
 
 def condition(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.sparse import SparseRows
+from jaxfilter.inference.laws.sensor import LawSensor
 from jaxfilter.moments.rule import AbstractRule
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
@@ -64,17 +65,22 @@ class Sensor:
     jacobian: graph.Entries
     noise: graph.Entries
     angles: tuple[int, ...]
+    laws: LawSensor
+    """For a channel with a law, the rest describes its location, with none of the law's noise."""
 
     @staticmethod
     def of(equations: Equations, rule: AbstractRule, *, sampled: bool) -> "Sensor":
         """The error of linearising adds to a sample's noise. Beside a signal's it vanishes."""
         n, angles = equations.n, equations.channel_angles
-        fit = rule.linearise(equations.observe, n, residual=sampled, angles=angles)
-        noise = rule.mean(equations.noise_cov, n)
+        laws = LawSensor.of(equations)
+        if laws.groups:
+            laws = dataclasses.replace(laws, squared_scales=rule.mean(laws.squared_scales, n))
+        fit = rule.linearise(laws.locations, n, residual=sampled, angles=angles)
+        noise = rule.mean(laws.normal_noise, n)
         if fit.residual is not None:
             noise = noise + fit.residual
         noise = np.diagonal(noise) if graph.is_diagonal(noise) else noise
-        return Sensor(fit.mean, fit.jacobian, noise, angles)
+        return Sensor(fit.mean, fit.jacobian, noise, angles, laws)
 
     def linearise(self, evaluate: Evaluator) -> LinearisedObservation:
         jacobian = evaluate.sparse(self.jacobian)

@@ -40,11 +40,12 @@ class Quantile(NamedTuple):
     """The part of that probability which is the sample's own."""
 
     @staticmethod
-    def of(case: Case, given: Tilted, logarithmic: bool) -> "Quantile":
+    def of(case: Case, given: Tilted, logarithmic: bool, certain: bool) -> "Quantile":
         centre = jnp.exp(case.mean) if logarithmic else case.mean
         censored = jnp.zeros_like(centre) if case.censored is None else case.censored
         side = jnp.where(censored != 0, censored, jnp.where(case.y > centre, 1, -1))
-        log_tail = jnp.minimum(tilted(case._replace(censored=side), logarithmic).log_evidence, 0)
+        tail = tilted(case._replace(censored=side), logarithmic, certain)
+        log_tail = jnp.minimum(tail.log_evidence, 0)
         own = jnp.exp(jnp.minimum(given.log_evidence - log_tail, 0))
         return Quantile(side, log_tail, jnp.where(censored != 0, 1, own * case.law.is_discrete))
 

@@ -94,7 +94,9 @@ def _one_channel(group: Group, report: bool, carry: Any, channel: _Channel) -> t
     projection = cov.project(channel.h)
     mean, variance = channel.mean + channel.h.dot(shift), projection.variance + channel.noise
     variance = jnp.where(variance < 0, 0, variance)
-    (log_evidence, gradient, ratio), quantile = _matched(group, report, channel, mean, variance)
+    (log_evidence, gradient, ratio), quantile = _matched(
+        group, report, getattr(cov, "is_zero", False), channel, mean, variance
+    )
 
     # A Kalman update with this innovation variance and noise has the same effect on P. They are
     # negative where the sample widens the belief.
@@ -123,7 +125,7 @@ def _one_channel(group: Group, report: bool, carry: Any, channel: _Channel) -> t
 
 
 def _matched(
-    group: Group, report: bool, channel: _Channel, mean: Array, variance: Array
+    group: Group, report: bool, certain: bool, channel: _Channel, mean: Array, variance: Array
 ) -> tuple[Tilted, Quantile | None]:
     used = jnp.broadcast_to(channel.used, mean.shape)
 
@@ -137,10 +139,10 @@ def _matched(
         censored = None if channel.censored is None else jnp.where(used, channel.censored, 0)
         scale = jnp.zeros_like(scale) if group.kind is Normal else scale
         case = Case(group.kind.with_argument(argument), y, censored, scale, mean, variance)
-        result = tilted(case, group.logarithmic)
+        result = tilted(case, group.logarithmic, certain)
         if not report:
             return result, None
-        quantile = Quantile.of(*lax.stop_gradient((case, result)), group.logarithmic)
+        quantile = Quantile.of(*lax.stop_gradient((case, result)), group.logarithmic, certain)
         return result, jax.tree.map(lambda part: jnp.where(used, part, jnp.nan), quantile)
 
     def skip(*_: Any) -> tuple[Tilted, Quantile | None]:

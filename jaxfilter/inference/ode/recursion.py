@@ -43,6 +43,7 @@ class NoCovariance(AbstractCovariance):
     zero: Float[Array, "0 lanes"]
     n: int = eqx.field(static=True)
     is_factor: ClassVar[bool] = False
+    is_zero: ClassVar[bool] = True
 
     @classmethod
     def of(cls, matrix: Matrix) -> Self:

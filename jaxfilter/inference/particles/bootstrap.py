@@ -20,7 +20,7 @@ from jaxfilter.inference.gaussian.sensor import residual
 from jaxfilter.inference.particles.points import ParticleBelief, Particles, effective_size
 from jaxfilter.inference.particles.recursion import AbstractParticleRecursion
 from jaxfilter.inference.particles.sensor import PredictedObservations
-from jaxfilter.inference.particles.update import moved_points
+from jaxfilter.inference.particles.update import moved_points, updated_points
 from jaxfilter.inference.recursion import Constants, Update
 from jaxfilter.inference.timeline import Node
 from jaxfilter.spec.status import Status, first_failure, status_if
@@ -81,6 +81,9 @@ class BootstrapRecursion(AbstractParticleRecursion):
         )
         used = predicted.present & ~exact
         joint = belief.log_weights + _log_density(residuals, variances, used)
+        if predicted.sample is not None:
+            used = ~jnp.isnan(predicted.y) & ~exact
+            joint += self.sensor.log_likelihood(points, constants, node)
         evidence = jnp.where(linalg.any_of(used), jax.nn.logsumexp(joint, axis=0), 0)
         posterior = belief.replace(points=points, log_weights=joint - evidence[None])
 
@@ -88,14 +91,15 @@ class BootstrapRecursion(AbstractParticleRecursion):
         movable = self._is_linear() & (not self.smoothing)
         hopeless = linalg.any_of(exact & ~movable[:, None]) | jnp.isneginf(evidence)
         status = first_failure(
+            *([] if predicted.sample is None else [predicted.sample.status]),
             status_if((variances < 0).any(axis=(0, 1)), Status.NEGATIVE_NOISE),
             status_if(hopeless, Status.NO_PARTICLE_FITS),
             status,
         )
         size, innovations = _effective_size(posterior), None
         if report:
-            _, gaussian = moved_points(before, predicted, predicted.present, angles)
-            innovations = predicted.innovations(before, gaussian.standardised)
+            innovations = updated_points(before, predicted, angles, node.time, True)[2]
+            assert innovations is not None
             innovations = innovations._replace(diagnostics={"effective_sample_size": size})
         collapsed = linalg.any_of(used) & (size < _FEWEST_EFFECTIVE)
         return Update(posterior, status, exact_term + evidence, innovations, collapsed)

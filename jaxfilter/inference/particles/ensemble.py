@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxfilter.backend import linalg
 from jaxfilter.inference.particles.points import ParticleBelief, Particles
 from jaxfilter.inference.particles.recursion import AbstractParticleRecursion
-from jaxfilter.inference.particles.update import moved_points
+from jaxfilter.inference.particles.update import updated_points
 from jaxfilter.inference.recursion import Constants, Prediction, Transition, Update
 from jaxfilter.inference.timeline import Node, Segment
 
@@ -56,7 +56,6 @@ class EnsembleRecursion(AbstractParticleRecursion):
             _, deviations = members.centred(members.points, angles)
             members = Particles(if_sampled(members.points + (self.inflation - 1) * deviations))
         predicted = self.sensor.predict(members, constants, node)
-        points, result = moved_points(members, predicted, predicted.present, angles)
-        innovations = predicted.innovations(members, result.standardised) if report else None
+        points, result, innovations = updated_points(members, predicted, angles, node.time, report)
         posterior = belief.replace(points=if_sampled(points))
         return Update(posterior, result.status, result.log_likelihood, innovations)

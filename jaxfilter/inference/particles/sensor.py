@@ -9,10 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.inference.gaussian.sensor import residual
+from jaxfilter.inference.laws import points as at_points
+from jaxfilter.inference.laws.sensor import LawSensor, Sample
 from jaxfilter.inference.particles.points import Particles
 from jaxfilter.inference.recursion import Constants, Innovations
 from jaxfilter.inference.timeline import Node
 from jaxfilter.moments.sigma_points import over_points
+from jaxfilter.spec.status import Status
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.equations import Equations
@@ -28,10 +31,13 @@ class PredictedObservations(NamedTuple):
     size: Float[Array, "m lanes"]
     """The size of the terms that make up a residual, which sets its rounding error."""
     angles: tuple[int, ...]
+    sample: Sample | None
+    """If some values may be censored or have a law. `values` are then the laws' locations."""
 
     @property
     def present(self) -> Bool[Array, "m lanes"]:
-        return ~jnp.isnan(self.y)
+        """The values that the Kalman update takes."""
+        return ~jnp.isnan(self.y) if self.sample is None else self.sample.ordinary
 
     def decorrelated(
         self, residuals: Float[Array, "m points lanes"], noise: Array
@@ -66,10 +72,11 @@ class PredictedObservations(NamedTuple):
 
 class PointSensor:
     def __init__(self, equations: Equations) -> None:
-        self.equations, noise = equations, equations.noise_cov
+        self.equations, self.laws = equations, LawSensor.of(equations)
+        noise = self.laws.normal_noise
         self.is_diagonal = graph.is_diagonal(noise)
         self.noise = np.diagonal(noise) if self.is_diagonal else noise
-        self.jacobian = jacobian(equations.observe, equations.n)
+        self.jacobian = jacobian(self.laws.locations, equations.n)
 
     def predict(
         self, particles: Particles, constants: Constants, node: Node
@@ -77,11 +84,32 @@ class PointSensor:
         assert node.y is not None
         symbols, points, equations = constants | node.symbols(), particles.points, self.equations
         evaluate = over_points(symbols, points)
-        values = jnp.broadcast_to(evaluate(equations.observe), (equations.m, *points.shape[1:]))
+        values = jnp.broadcast_to(evaluate(self.laws.locations), (equations.m, *points.shape[1:]))
         first = lax.stop_gradient(symbols | {graph.STATE: points[:, 0]})
         gains = jnp.abs(Evaluator(first)(self.jacobian))
         typical = jnp.sqrt(lax.stop_gradient(particles.average(points**2)))
         size = linalg.matvec(jnp.where(jnp.isfinite(gains), gains, 0), typical)
         size += lax.stop_gradient(jnp.fmax(jnp.abs(values[:, 0]), jnp.abs(node.y)))
         noise = evaluate(self.noise)
-        return PredictedObservations(node.y, values, noise, size, equations.channel_angles)
+        sample = self.laws.at(node, lambda entries: particles.average(evaluate(entries)))
+        return PredictedObservations(node.y, values, noise, size, equations.channel_angles, sample)
+
+    def log_likelihood(
+        self, points: Float[Array, "n points lanes"], constants: Constants, node: Node
+    ) -> Float[Array, "points lanes"]:
+        """Each point's, of the values that are censored or have a law, given the others."""
+        assert node.y is not None
+        evaluate, shape = over_points(constants | node.symbols(), points), points.shape[1:]
+
+        def flat(array: Array) -> Array:
+            """With a lane for each point of each run, unless all share the value."""
+            if array.shape[-2:] == (1, 1):
+                return array[..., 0]
+            return jnp.broadcast_to(array, array.shape[:-2] + shape).reshape(*array.shape[:-2], -1)
+
+        y, censored = (None if a is None else flat(a[:, None]) for a in (node.y, node.censored))
+        sample = self.laws.sample(y, censored, lambda entries: flat(evaluate(entries)))
+        locations = linalg.widen(flat(evaluate(self.laws.locations)), shape[0] * shape[1])
+        noise, angles = flat(evaluate(self.noise)), self.equations.channel_angles
+        terms = at_points.log_likelihood(sample, locations, noise, angles)
+        return jnp.where(sample.status == Status.OK, terms, -jnp.inf).reshape(shape)

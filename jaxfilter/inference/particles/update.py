@@ -14,10 +14,12 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.backend import linalg
 from jaxfilter.backend.sparse import SparseRow, SparseRows
 from jaxfilter.inference.gaussian.covariance import AbstractFactor, Projection
-from jaxfilter.inference.gaussian.sensor import Channels, residual
+from jaxfilter.inference.gaussian.sensor import Channels, LinearisedObservation, residual
 from jaxfilter.inference.gaussian.update import Correction, kalman_update
+from jaxfilter.inference.laws.update import reported_with_laws, update_with_laws
 from jaxfilter.inference.particles.points import Particles
 from jaxfilter.inference.particles.sensor import PredictedObservations
+from jaxfilter.inference.recursion import Innovations
 
 # A standard deviation of fewer roundings than this counts as none.
 _ROUNDINGS = 32
@@ -38,6 +40,40 @@ class _SampleCovariance(AbstractFactor):
         return (_ROUNDINGS * linalg.epsilon(magnitude) * size) ** 2 + magnitude
 
 
+def updated_points(
+    particles: Particles,
+    predicted: PredictedObservations,
+    state_angles: tuple[int, ...],
+    time: Array,
+    report: bool,
+) -> tuple[Float[Array, "n points lanes"], Correction, Innovations | None]:
+    """Points with the mean and covariance of a Gaussian filter's update by the whole sample."""
+    sample, angles = predicted.sample, predicted.angles
+    if sample is None:
+        points, result = moved_points(particles, predicted, predicted.present, state_angles)
+        return (
+            points,
+            result,
+            predicted.innovations(particles, result.standardised) if report else None,
+        )
+    mean, deviations = particles.centred(predicted.values, angles)
+    _, before = particles.centred(particles.points, state_angles)
+    n, noise = len(before), particles.average(predicted.noise)
+    joint = _SampleCovariance(jnp.concatenate([before, deviations]), particles.weights)
+    observation = LinearisedObservation(mean, _selection(n, mean), noise)
+    result, quantile = update_with_laws(joint, observation, sample, sample.ordinary, angles, report)
+    points = particles.points + (result.shift[:n, None] + (result.cov.root[:n] - before))
+    if quantile is None:
+        return points, result, None
+    innovations = predicted.innovations(particles, result.standardised)
+    return points, result, reported_with_laws(innovations, sample, quantile, time, angles)
+
+
+def _selection(n: int, mean: Float[Array, "m lanes"]) -> SparseRows:
+    """The rows that pick the predicted observations, which follow the `n` states."""
+    return SparseRows(jnp.ones((len(mean), 1, 1), mean.dtype), n + np.arange(len(mean))[:, None])
+
+
 def moved_points(
     particles: Particles,
     predicted: PredictedObservations,
@@ -51,9 +87,9 @@ def moved_points(
     residuals, variances = predicted.decorrelated(residuals, noise)
     innovation, variances = particles.average(residuals)[:, None], variances[:, 0]
     _, before = particles.centred(particles.points, state_angles)
-    n, m = len(before), len(mean)
+    n = len(before)
     joint = _SampleCovariance(jnp.concatenate([before, innovation - residuals]), particles.weights)
-    selection = SparseRows(jnp.ones((m, 1, 1), mean.dtype), n + np.arange(m)[:, None])
+    selection = _selection(n, mean)
     result = kalman_update(joint, Channels(selection, innovation, variances, used), predicted.size)
     after = result.cov.root[:n]
     points = particles.points + (result.shift[:n, None] + (after - before))

@@ -11,7 +11,9 @@ from jaxfilter.filters.ensemble import EnsembleFilter
 from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.gauss_hermite import GaussHermiteFilter
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
+from jaxfilter.filters.imm import IMM
 from jaxfilter.filters.kalman import KalmanFilter
+from jaxfilter.filters.mhe import MHE
 from jaxfilter.filters.mixed import MixedFilter
 from jaxfilter.filters.online import FilterState
 from jaxfilter.filters.particle import ParticleFilter
@@ -23,6 +25,8 @@ from jaxfilter.filters.unscented import UKF
 
 __all__ = [
     "EKF",
+    "IMM",
+    "MHE",
     "SLE",
     "UKF",
     "AbstractFilter",

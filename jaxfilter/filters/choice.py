@@ -18,13 +18,16 @@ def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFi
         return given
     if given is not None:
         raise TypeError(f"filter must be a filter such as jaxfilter.UKF(), got {given!r}.")
+    return kalman_or_extended(model, input_count(model, inputs))()
 
+
+def kalman_or_extended(model: Model, n_inputs: int) -> type[KalmanFilter | EKF]:
     def is_linear(model: Model) -> bool:
-        equations, _ = read_model(model, input_count(model, inputs))
+        equations, _ = read_model(model, n_inputs)
         try:
             KalmanFilter()._rule(equations)
         except ValueError:
             return False
         return True
 
-    return KalmanFilter() if eqx.filter_eval_shape(is_linear, model) else EKF()
+    return KalmanFilter if eqx.filter_eval_shape(is_linear, model) else EKF

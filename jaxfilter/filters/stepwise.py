@@ -132,6 +132,9 @@ class AbstractStepFilter(AbstractFilter):
         """
         raise NotImplementedError
 
+    def _mode_names(self) -> tuple[str, ...]:
+        return ()
+
     def _floats_per_run(self, belief_size: int, n: int) -> int:
         """How many numbers it works on at a time, which sets the size of a block of runs."""
         return belief_size
@@ -158,9 +161,9 @@ class _KeyedSteps(AbstractFilter):
         name = type(self.steps).__name__
         if task.smoothing:
             raise ValueError(
-                f"{name} cannot smooth or sample paths: its four methods do not say how the "
-                "states at two times are related. Use a Gaussian filter, such as the UKF or a "
-                "SigmaPointFilter."
+                f"{name} cannot smooth or sample paths: it is written as steps that only go "
+                "forwards, and keep no link between the states at two times. Use a Gaussian "
+                "filter, such as the UKF or a SigmaPointFilter."
             )
         if task.signal:
             raise ValueError(
@@ -178,7 +181,8 @@ class _KeyedSteps(AbstractFilter):
         # It only ever updates, so it needs no flow.
         reporter = GaussianRecursion(equations, None, sensor, CovarianceMatrix)  # pyright: ignore
         floats = self.steps._floats_per_run(size, equations.n)
-        return StepRecursion(steps, reporter, floats, self.steps._reads_span), constants
+        traits = (self.steps._reads_span, self.steps._mode_names())
+        return StepRecursion(steps, reporter, floats, *traits), constants
 
 
 def _overrides(steps: AbstractStepFilter, name: str) -> bool:

@@ -18,7 +18,7 @@ from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.inputs import Ramp
 from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.model import Model
-from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.equations import Equations, read_model
 
 
 def traced_steps(
@@ -35,12 +35,9 @@ def traced_steps(
     """
     first, n, m = [], equations.n, equations.m
     t, y, u = (jnp.zeros(shape, float_dtype()) for shape in ((), m, task.n_inputs))
-    ramp = Ramp(t, t, u, u if task.ramps else None)
 
     def init(run: Array) -> tuple[Array, ...]:
-        named = inspect.signature(method.init).parameters
-        blanks = {"y": jnp.full_like(y, jnp.nan), "u": ramp} if {"y", "u"} <= {*named} else {}
-        belief = method.init(model, jax.random.fold_in(key, run), **blanks)
+        belief = first_belief(method, model, jax.random.fold_in(key, run), task)
         first.append(_Leaves(belief))
         if not first[0].shapes:
             raise TypeError(f"It must return a belief, which holds arrays, got {belief!r}.")
@@ -105,7 +102,7 @@ def traced_steps(
     trace(init, jnp.zeros((), jnp.uint32))
     arrays = tuple(jnp.zeros(like.shape, like.dtype) for like in first[0].shapes)
     trace(estimate, arrays)
-    trace(predict, arrays, ramp)
+    trace(predict, arrays, _blank_inputs(task))
     trace(update, arrays, t, y, u)
     if task.jumps:
         trace(jump, arrays, Jump.none(model, u))
@@ -118,6 +115,19 @@ def traced_steps(
         if function.__name__ in optional:
             trace(function, *shapes)
     return steps, constants, max(sum(array.size for array in arrays), 1)
+
+
+def first_belief(method: Any, model: Model, key: PRNGKeyArray, task: Task) -> Any:
+    """What `init` returns, given a blank sample and blank inputs if it names them."""
+    if not {"y", "u"} <= inspect.signature(method.init).parameters.keys():
+        return method.init(model, key)
+    y = jnp.full(read_model(model, task.n_inputs)[0].m, jnp.nan, float_dtype())
+    return method.init(model, key, y=y, u=_blank_inputs(task))
+
+
+def _blank_inputs(task: Task) -> Ramp:
+    t, u = jnp.zeros((), float_dtype()), jnp.zeros(task.n_inputs, float_dtype())
+    return Ramp(t, t, u, u if task.ramps else None)
 
 
 def _moments(result: Any, size: int, kind: str) -> tuple[Array, Array]:

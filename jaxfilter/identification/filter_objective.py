@@ -15,6 +15,7 @@ from jaxfilter.backend.histories import reusable_batch_size
 from jaxfilter.filters import AbstractFilter, AbstractStepFilter, ParticleFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
+from jaxfilter.filters.tracing import first_belief
 from jaxfilter.identification import derivatives
 from jaxfilter.identification.misfit import is_poor
 from jaxfilter.identification.objective import (
@@ -29,9 +30,11 @@ from jaxfilter.identification.parameters.layout import Layout, with_slots
 from jaxfilter.identification.parameters.priors import Priors
 from jaxfilter.identification.records import Stack, observation_count, stacks
 from jaxfilter.identification.scoring import Score, score
+from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec import FilterError
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model, trace_model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.symbolic.equations import input_count
@@ -44,18 +47,21 @@ _STARTS_BUDGET, _MOST_STARTS = 1_000_000, 8
 _MOST_HORIZONS = 7
 
 
-def is_rough(method: AbstractFilter, model: Model) -> bool:
+def is_rough(method: AbstractFilter, model: Model, inputs: Inputs | None) -> bool:
     """Whether the likelihood jumps: by resampling, or as adaptive steps draw other noise."""
     if isinstance(method, AbstractSamplingFilter):
         return isinstance(method, ParticleFilter) or method.integrator.substeps is None
     # A user's random filter may resample, and its gradient would then be silently biased.
     if getattr(method, "key", None) is not None:
         return True
-    return isinstance(method, AbstractStepFilter) and _uses_its_key(method, model)
+    return isinstance(method, AbstractStepFilter) and _uses_its_key(method, model, inputs)
 
 
-def _uses_its_key(method: AbstractStepFilter, model: Model) -> bool:
-    traced = jax.make_jaxpr(lambda key: eqx.filter(method.init(model, key), eqx.is_array))
+def _uses_its_key(method: AbstractStepFilter, model: Model, inputs: Inputs | None) -> bool:
+    task = Task(input_count(model, inputs))
+    traced = jax.make_jaxpr(
+        lambda k: eqx.filter(first_belief(method, model, k, task), eqx.is_array)
+    )
     return _is_used(traced(jax.random.key(0)).jaxpr, 0)
 
 
@@ -89,7 +95,7 @@ class FilterObjective(AbstractObjective):
         if not any(map(observation_count, self._records)):
             raise ValueError("There is nothing to fit: every observation is missing (NaN).")
         self.filter = chosen_filter(method, layout.model, self._records[0].inputs)
-        self.is_rough = is_rough(self.filter, layout.model)
+        self.is_rough = is_rough(self.filter, layout.model, self._records[0].inputs)
         modes = () if self.is_rough else (derivatives.reverse_mode, derivatives.forward_mode)
         modes += (derivatives.no_gradient,)
         self._gradient = derivatives.FirstThatWorks(_gradient, self.filter, *modes)

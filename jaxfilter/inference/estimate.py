@@ -40,6 +40,7 @@ class Estimate(AbstractOutcome):
         diagnostics: Further histories that some filters keep, by name.
         state_names: The model's.
         channel_names: The model's.
+        mode_names: Those of an `IMM`'s modes; otherwise empty.
     """
 
     _times: Times
@@ -58,6 +59,7 @@ class Estimate(AbstractOutcome):
     state_names: tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] = eqx.field(static=True)
     _predictive: Predictive | None = None
+    mode_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ts(self) -> Float[Array | np.ndarray, " T"]:
@@ -91,6 +93,13 @@ class Estimate(AbstractOutcome):
             raise AttributeError("Only a ParticleFilter's estimate has an effective_sample_size.")
         return self.diagnostics["effective_sample_size"]
 
+    @property
+    def mode_probabilities(self) -> Float[Array, "*runs T modes"]:
+        """An `IMM`'s probability of each mode, given the observations up to each time."""
+        if "mode_probabilities" not in self.diagnostics:
+            raise AttributeError("Only an IMM's estimate has mode_probabilities.")
+        return self.diagnostics["mode_probabilities"]
+
     def plot(
         self,
         data: Any = None,
@@ -100,6 +109,8 @@ class Estimate(AbstractOutcome):
         labels: Mapping[str, str] | None = None,
     ) -> "Figure":
         """One run's states with 95% bands and, given the `data`, the predicted observations.
+
+        An `IMM`'s estimate also gets a panel of its modes' probabilities.
 
         Args:
             data: The record that was filtered, or what `read_data` returned.

@@ -85,6 +85,8 @@ class AbstractRecursion(abc.ABC, Generic[Belief]):
     """Whether it smooths by the ancestry of particles, and not by a `Transition`."""
     takes_jumps = False
     """Whether `predict` applies a segment's `jumps`, and takes a discrete model's step."""
+    mode_names: tuple[str, ...] = ()
+    """Those of the modes whose probabilities are among its diagnostics."""
 
     @abc.abstractmethod
     def start(

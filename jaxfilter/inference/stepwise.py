@@ -56,6 +56,7 @@ class StepRecursion(AbstractRecursion[StepBelief]):
     """A Gaussian filter, which predicts the observations from the user's estimate."""
     floats_per_run: int
     reads_span: bool
+    mode_names: tuple[str, ...] = ()
     is_random = takes_jumps = True
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> StepBelief:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxfilter.spec.samples import Samples
     from jaxfilter.spec.signal import Signal
     from jaxfilter.spec.status import Status
+    from jaxfilter.spec.switching import Switching
 
 __all__ = [
     "Doses",
@@ -33,13 +34,14 @@ __all__ = [
     "Samples",
     "Signal",
     "Status",
+    "Switching",
     "discrete_model",
     "linearise",
     "multiplicative_noise_model",
     "quadratic_model",
 ]  # fmt: skip
 _MODULES = "gaussian inputs model samples signal failures status linearised coefficients".split()
-_MODULES += ["doses", "events", "discrete", "jump"]
+_MODULES += ["doses", "events", "discrete", "jump", "switching"]
 
 
 def __getattr__(name: str) -> Any:

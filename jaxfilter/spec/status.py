@@ -17,7 +17,8 @@ class Status(enum.IntEnum):
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
     `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE`,
-    `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW` and `CORRELATED_NOISE`.
+    `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW`, `CORRELATED_NOISE`, `NEGATIVE_RATE` and
+    `NOT_CONVERGED`.
     """
 
     OK = 0
@@ -41,6 +42,8 @@ class Status(enum.IntEnum):
     IMPOSSIBLE_VALUE = 18
     INVALID_LAW = 19
     CORRELATED_NOISE = 20
+    NEGATIVE_RATE = 21
+    NOT_CONVERGED = 22
 
     @property
     def explanation(self) -> Diagnosis:
@@ -179,6 +182,19 @@ _EXPLANATIONS = {
             Option("CarlemanFilter", "centre"),
             Option("CarlemanFilter", "relift"),
             Option("Samples", "ys", text="rows of NaN"),
+        ),
+    ),
+    Status.NEGATIVE_RATE: Diagnosis(
+        "a rate of switching between modes, or a mode's probability, is negative.",
+        "Keep the parameters that stand for rates positive.",
+    ),
+    Status.NOT_CONVERGED: Diagnosis(
+        "the moving horizon's iterations did not settle, or no trajectory can meet the bounds.",
+        Message(
+            "Raise {} or {}, or give the states some process noise. To go on regardless, use {}.",
+            Option("MHE", "max_iterations"),
+            Option("MHE", "tolerance"),
+            Option("MHE", "must_converge", False, "`must_converge=False`"),
         ),
     ),
     Status.EXTERNAL_FAILURE: Diagnosis(

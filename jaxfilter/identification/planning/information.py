@@ -138,7 +138,7 @@ class Plan:
         method = chosen_filter(method, model, inputs)
         self.predictor = Predictor(method, model, layout.names, *arrays)
         self._sampled = FirstThatWorks(sampled_information, method, False, True)
-        if is_rough(method, model):
+        if is_rough(method, model, inputs):
             raise ValueError("Information needs a filter that is smooth: use a Gaussian one.")
         # A matrix of information in the user's units, times this, is in the search coordinates.
         self.to_search = np.outer(derivative, derivative)

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Int
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import widened
 from jaxfilter.inference.gaussian.belief import Moments
+from jaxfilter.inference.gaussian.jump import ScheduledJumps
 from jaxfilter.inference.recursion import Constants
 from jaxfilter.inference.timeline import Segment
+from jaxfilter.spec.status import first_failure
 
 
 class LinearisedFlow(NamedTuple):
@@ -30,8 +32,12 @@ def linearised_flow(
     constants: Constants,
     segment: Segment,
     reverse: bool,
+    jumps: ScheduledJumps | None = None,
 ) -> LinearisedFlow:
-    """About N(mean, cov), by a `flow` in square-root form. A diagonal `cov` is a vector."""
+    """About N(mean, cov), by a `flow` in square-root form. A diagonal `cov` is a vector.
+
+    A segment that begins with jumps needs those `jumps`, in square-root form too.
+    """
     factors = linalg.factorise(cov) if cov.ndim == 3 else None
     variances = cov if factors is None else factors.pivots
     # S₀ must be invertible, so a direction without variance gets a negligible one.
@@ -39,9 +45,13 @@ def linearised_flow(
     scale = jnp.sqrt(jnp.where(variances < least, least, variances))
     root = linalg.diagonal_matrix(scale) if factors is None else factors.lower() * scale[None]
     start = Moments(mean, jnp.zeros_like(linalg.pack(root)), root)
+    status = jnp.zeros(1, jnp.int32)
+    if jumps is not None:
+        start, status, segment = jumps.apply(start, constants, segment)
     start, step = widened((start, jnp.full(1, jnp.inf, mean.dtype)), start, constants, segment)
     end, solution = flow.advance(start, step, constants, segment, reverse)
     jacobian = end.root / scale[None]
     if factors is not None:
         jacobian = linalg.transpose(factors.solve_upper(linalg.transpose(jacobian)))
-    return LinearisedFlow(end.mean, jacobian, linalg.unpack(end.cov), solution.status)
+    status = first_failure(status, solution.status)
+    return LinearisedFlow(end.mean, jacobian, linalg.unpack(end.cov), status)

@@ -1,0 +1,257 @@
+"""Gauss-Newton iterations on a window, with every node's state as an unknown.
+
+    minimise  ½ Σ |xₖ - Fₖ(xₖ₋₁)|²_Qₖ + ½ Σ |yₖ - h(xₖ)|²_R    within the bounds
+
+Here |e|²_Q = eᵀ Q⁻¹ e, and F₀ and Q₀ are the arrival cost's mean and covariance. The noise of a
+step is written Q λ, so its cost is ½ λᵀ Q λ even if Q is singular. What then remains of
+xₖ - Fₖ - Q λ is a *defect*, which vanishes at the solution.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes, select, widened
+from jaxfilter.backend.loops import attempt_until
+from jaxfilter.inference.gaussian.covariance import CovarianceFactor
+from jaxfilter.inference.gaussian.jump import ScheduledJumps
+from jaxfilter.inference.gaussian.sensor import Sensor, residual
+from jaxfilter.inference.gaussian.transition import linearised_flow
+from jaxfilter.inference.horizon.active_set import Limits, within_bounds
+from jaxfilter.inference.horizon.riccati import Readings, Steps, smoothed
+from jaxfilter.inference.horizon.window import Window
+from jaxfilter.inference.recursion import Constants
+from jaxfilter.inference.schedule import Jumps
+from jaxfilter.inference.timeline import Node, Segment
+from jaxfilter.moments.first_order import FirstOrderRule
+from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.symbolic import graph
+from jaxfilter.symbolic.equations import Equations
+from jaxfilter.symbolic.evaluate import Evaluator
+
+# A step may raise the merit by this much, a negligible log density. Near the solution every step
+# then passes, whatever the error of the integration.
+_SLACK = 0.1
+# Steps that shrink faster than this are taken whole. Only one below `_NEAR` standard deviations
+# may be lengthened, and by no more than `_LONGEST`.
+_FAST, _NEAR, _SHORTEST, _LONGEST = 0.2, 0.1, 0.02, 8.0
+
+
+class Solution(NamedTuple):
+    """New values for the last four parts of a `Window`, and the last state's covariance."""
+
+    states: Float[Array, "nodes n lanes"]
+    costates: Float[Array, "nodes n lanes"]
+    predicted_mean: Float[Array, "nodes n lanes"]
+    predicted_cov: Float[Array, "nodes n n lanes"]
+    cov: Float[Array, "n n lanes"]
+
+
+class Progress(NamedTuple):
+    iterations: Int[Array, " lanes"]
+    converged: Bool[Array, " lanes"]
+    status: Int[Array, " lanes"]
+    length: Lanes
+    """The share of the step to try next."""
+    highest_merit: Lanes
+    """What that try must not exceed."""
+    step: Float[Array, "nodes n lanes"]
+    """The whole step, in standard deviations."""
+
+    def pending(self) -> Bool[Array, " lanes"]:
+        return ~self.converged & (self.status == Status.OK)
+
+
+@dataclasses.dataclass(eq=False)
+class GaussNewton:
+    equations: Equations
+    flow: Any
+    tolerance: float
+    max_iterations: int
+    is_linear: bool
+
+    def __post_init__(self) -> None:
+        bounds, rule = self.equations.state_bounds, FirstOrderRule()
+        self.sensor = Sensor.of(self.equations, rule, sampled=True)
+        self.jumps = ScheduledJumps(self.equations, rule, CovarianceFactor)
+        self.bounded = np.array([state for state, _, _ in bounds], int)
+        self.low, self.high = (np.full((1, self.equations.n, 1), e) for e in (-np.inf, np.inf))
+        for state, low, high in bounds:
+            self.low[0, state], self.high[0, state] = low, high
+
+    def solve(
+        self, window: Window, constants: Constants, reverse: bool
+    ) -> tuple[Solution, Progress]:
+        """From the window's own states and costates. The result holds even if not `converged`."""
+        start = Solution(self._clipped(window.states), *window[-3:], window.predicted_cov[-1])
+        none, one = jnp.zeros(1, jnp.int32), jnp.ones(1, start.cov.dtype)
+        progress = Progress(none, none > 0, none, one, jnp.inf * one, jnp.zeros_like(start.states))
+        (_, solution), progress = attempt_until(
+            Progress.pending,
+            functools.partial(self._iterate, reverse=reverse),
+            *widened(((start[:2], start), progress), window, constants),
+            (window, constants),
+            limit=self.max_iterations,
+            reverse=reverse,
+            forwards=functools.partial(self._iterate, reverse=False),
+        )
+        return solution, progress
+
+    def _iterate(
+        self, points: tuple[Any, Solution], now: Progress, args: Any, reverse: bool
+    ) -> tuple[Any, Array, Progress]:
+        """Try a point between the last that was accepted and its linearised problem's solution."""
+        (accepted, target), (window, constants) = points, args
+        states, costates = (
+            aim + (now.length - 1) * (aim - old) for old, aim in zip(accepted, target, strict=False)
+        )
+        states = self._clipped(states)
+        steps, readings, status = self._linearised(states, window, constants, reverse)
+        change, solved = smoothed(steps, readings), jnp.ones(1, bool)
+        if len(self.bounded):
+            limits, guess = self._limits(states, window), self._sides(target.states)
+            problem = (steps, readings)
+            change, solved = within_bounds(problem, change, self.bounded, limits, guess, reverse)
+        new = Solution(
+            self._clipped(states + change.states),
+            change.costates,
+            states + change.predicted_mean,
+            change.predicted_cov,
+            change.filtered_cov[-1],
+        )
+
+        point = (states, costates)
+        steps, readings, change, states, costates, old, aim = lax.stop_gradient(
+            (steps, readings, change, states, costates, target.costates, new.states)
+        )
+        cost, defects = _cost(steps, readings, costates)
+        merit = cost + 2 * _sum(jnp.abs(old * defects))
+        is_finite = jnp.isfinite(merit + _sum(change.states))
+        status = first_failure(status, status_if(~is_finite, Status.NOT_FINITE))
+        passed = (status == Status.OK) & (merit <= now.highest_merit)
+        # An exact sensor or a bound can make the linearised problem's solution the costlier point.
+        fitted = readings.value - (readings.jacobian * change.states[:, None]).sum(axis=2)
+        promised = _cost(steps, readings._replace(value=fitted), change.costates)[0]
+        highest = jnp.maximum(cost + 2 * _sum(jnp.abs(change.costates * defects)), promised)
+        step = self._in_deviations(aim - states, states, change.filtered_cov)
+        size = jnp.abs(step).max(axis=(0, 1))
+        onwards = now._replace(
+            converged=solved & ((size <= self.tolerance) | self.is_linear),
+            length=_next_length(now, step, size),
+            highest_merit=highest + _SLACK,
+            step=step,
+        )
+        # From the first point there is no way back.
+        back = now._replace(length=now.length / 2, status=jnp.where(now.iterations, 0, status))
+        after = select(passed, onwards, back)._replace(iterations=now.iterations + 1)
+        return (point, new), now.pending() & passed, select(now.pending(), after, now)
+
+    def _linearised(
+        self, states: Array, window: Window, constants: Constants, reverse: bool
+    ) -> tuple[Steps, Readings, Array]:
+        """The problem in the changes of the states, and the status of its integration."""
+        n, nodes = self.equations.n, _nodes(window, self.equations)
+
+        def flow(each: Any) -> Any:
+            *about, segment = each
+            return linearised_flow(self.flow, *about, constants, segment, reverse, self.jumps)
+
+        def read(state: Array, node: Node) -> Readings:
+            evaluate = Evaluator(constants | node.symbols() | {graph.STATE: state})
+            sensor, y = self.sensor.linearise(evaluate), jnp.asarray(node.y)
+            error = residual(y, sensor.mean, self.sensor.angles)
+            channels = sensor.decorrelated(error[:, None], ~jnp.isnan(y), n)
+            return Readings(channels.jacobian.dense(n), channels.residuals[:, 0], *channels[2:])
+
+        # The solver measures its errors in these deviations, which a wide prior must not inflate.
+        variances = lax.stop_gradient(_diagonals(window.predicted_cov))
+        segments = jax.tree.map(lambda part: part[1:], nodes.segment)
+        flows = lax.map(flow, (states[:-1], jnp.minimum(variances[:-1], variances[-1:]), segments))
+        arrival = (window.predicted_mean[:1], window.predicted_cov[:1])
+        parts = widened((*arrival, flows.mean, window.noise[1:]), states)
+        offset = jnp.concatenate(parts[::2]) - states
+        offset = linalg.wrap_angles(offset.swapaxes(0, 1), self.equations.state_angles)
+        steps = Steps(flows.jacobian, offset.swapaxes(0, 1), jnp.concatenate(parts[1::2]))
+        return steps, jax.vmap(read)(states, nodes), flows.status.max(axis=0)
+
+    def _limits(self, states: Array, window: Window) -> Limits:
+        """The bounds on the changes. Of nodes that have the same state, only the last has any."""
+        acts = _acts(window)
+        is_last = jnp.concatenate([acts[1:], jnp.ones_like(acts[:1])])[:, None]
+        own = states[:, self.bounded]
+        low, high = (edge[:, self.bounded].astype(own.dtype) for edge in (self.low, self.high))
+        return Limits(
+            jnp.where(is_last, low - own, -jnp.inf),
+            jnp.where(is_last, high - own, jnp.inf),
+            lax.stop_gradient(jnp.abs(own)),
+        )
+
+    def _sides(self, states: Array) -> Array:
+        low, high = self.low.astype(states.dtype), self.high.astype(states.dtype)
+        return ((states <= low).astype(states.dtype) - (states >= high))[:, self.bounded]
+
+    def _clipped(self, states: Array) -> Array:
+        if not len(self.bounded):
+            return states
+        low, high = self.low.astype(states.dtype), self.high.astype(states.dtype)
+        return jnp.where(states < low, low, jnp.where(states > high, high, states))
+
+    def _in_deviations(self, step: Array, states: Array, covs: Array) -> Array:
+        """No step can be smaller than the rounding of the states, so that is added to the unit."""
+        rounding = 32 * linalg.epsilon(states) * jnp.abs(states).max(axis=0, keepdims=True)
+        unit = linalg.safe_sqrt(_diagonals(covs)) + rounding / self.tolerance
+        return linalg.safe_divide(step, unit)
+
+
+def _cost(steps: Steps, readings: Readings, costates: Array) -> tuple[Lanes, Array]:
+    """The cost at the point of linearisation, and its defects."""
+    noises = (steps.noise * costates[:, None]).sum(axis=2)
+    misfit = linalg.safe_divide(readings.value**2, readings.variance)
+    return (_sum(costates * noises) + _sum(misfit)) / 2, steps.offset + noises
+
+
+def _next_length(last: Progress, step: Array, size: Lanes) -> Lanes:
+    """Where the secant through the last two steps vanishes.
+
+    With large residuals Gauss-Newton converges only linearly, or swings from side to side.
+    """
+    before, shared = _sum(last.step**2), _sum(last.step * step)
+    is_slow = (_sum(step**2) > _FAST**2 * before) & (before > shared)
+    length = last.length * linalg.safe_divide(before, before - shared)
+    return jnp.where(is_slow, jnp.clip(length, _SHORTEST, jnp.where(size < _NEAR, _LONGEST, 1)), 1)
+
+
+def _nodes(window: Window, equations: Equations) -> Node:
+    """Where a time and inputs are not needed they may be blank, so the last node's stand in."""
+    interval, time, inputs = window.interval, window.time[-1:], window.inputs[-1:]
+    acts, sampled = _acts(window), ~jnp.isnan(window.y).all(axis=1)
+    start = jnp.where(acts, interval.start, time), jnp.where(acts[:, None], interval.value, inputs)
+    fired = {k: window.fired[:, k] for k, e in enumerate(equations.events) if e.kind != "when"}
+    jumps = Jumps(*start, fired, window.dose, None)
+    slope = interval.slope if inputs.shape[1] else None
+    return Node(
+        Segment(start[0], interval.span, start[1], slope, None, jumps),
+        jnp.where(sampled, window.time, time),
+        jnp.where(sampled[:, None], window.inputs, inputs),
+        window.y,
+    )
+
+
+def _acts(window: Window) -> Bool[Array, "nodes lanes"]:
+    """Whether anything lies between a node and the one before it."""
+    return (window.interval.span > 0) | window.fired.any(axis=1) | (window.dose != 0).any(axis=1)
+
+
+def _diagonals(matrices: Float[Array, "nodes n n lanes"]) -> Float[Array, "nodes n lanes"]:
+    return jax.vmap(linalg.diagonal)(matrices)
+
+
+def _sum(terms: Float[Array, "nodes k lanes"]) -> Lanes:
+    return linalg.total(linalg.total(terms))

@@ -184,6 +184,9 @@ class Reading:
         Texts, _reading("A column's quality column. May be repeated.", "COLUMN=QUALITY")
     ] = None
     good_quality: Annotated[Texts, _reading("Marks a good value. May be repeated.", "WORD")] = None
+    dose_into: Annotated[
+        Texts, _reading("The state that AMT goes into; or CMT=STATE, repeated.", "STATE")
+    ] = None
     ignore_columns: Annotated[
         Texts, _reading("Leave this column out. May be repeated.", "NAME")
     ] = None

@@ -77,6 +77,8 @@ def reader_options(reading: Reading) -> dict[str, Any]:
         fill = {name: literal(rule) for name, rule in pairs(rules, "--blank-inputs").items()}
     elif rules:
         fill = literal(rules[0])
+    states = reading.dose_into or ()
+    is_one_state = len(states) == 1 and "=" not in states[0]
     return options | {
         "time_column": columns[0] if columns and len(columns) == 1 else columns or None,
         "separator": "\t" if reading.separator in ("tab", r"\t") else reading.separator,
@@ -85,6 +87,7 @@ def reader_options(reading: Reading) -> dict[str, Any]:
         "good_quality": [_code(word) for word in reading.good_quality or ()] or None,
         "sensor_times": pairs(reading.sensor_times, "--sensor-times") or None,
         "quality": pairs(reading.quality, "--quality") or None,
+        "dose_into": states[0] if is_one_state else pairs(states, "--dose-into") or None,
         "ignore_columns": reading.ignore_columns or None,
         "blank_inputs": fill,
     }

@@ -139,6 +139,10 @@ class ReadOptions:
         _is_links, 'a table such as { wall = "wall status" }', _NONE
     )
     good_quality: Sequence[str | float] | None = _option(_is_codes, 'a list such as ["Good", 192]')
+    dose_into: str | Mapping[str | int, str] | None = _option(
+        lambda v: all(map(_is_text, v.values())) if isinstance(v, Mapping) else _is_text(v),
+        'a state, or a table from each CMT to its state, such as { 1 = "gut", 2 = "blood" }',
+    )
     ignore_columns: Sequence[str] = _option(
         lambda v: _is_list(v, _is_text), "a list of column names", ()
     )

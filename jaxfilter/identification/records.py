@@ -125,10 +125,9 @@ def _padded(records: list[Any]) -> list[Any]:
         parts["inputs"] = _lengthened([record.inputs for record in records], mode="edge")
     if first.doses is not None and len(first.doses.times):
         times = _lengthened([record.doses.times for record in records], mode="edge")
-        amounts = _lengthened([record.doses.amounts for record in records])
         parts["doses"] = [
-            eqx.tree_at(lambda doses: (doses.times, doses.amounts), first.doses, own)
-            for own in zip(times, amounts, strict=True)
+            eqx.tree_at(lambda doses: doses.times, with_zeros, own)
+            for with_zeros, own in zip(_lengthened([r.doses for r in records]), times, strict=True)
         ]
     if getattr(first, "samples", None) is not None:
         parts["samples"] = _padded([record.samples for record in records])

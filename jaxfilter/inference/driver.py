@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.gaussian import smooth
+from jaxfilter.inference.infusions import infused
 from jaxfilter.inference.loop import History, Progress, run
 from jaxfilter.inference.ode.recognition import is_ode
 from jaxfilter.inference.particles import genealogy
@@ -95,9 +96,8 @@ def prepare(
         )
     inputs, is_signal = data.inputs, isinstance(data, Signal)
     ramps = inputs is not None and "linear" in inputs.hold
-    task = Task(
-        input_count(model, inputs), ramps, is_signal, smoothing, has_jumps(model, data.doses)
-    )
+    stated, (model, n_inputs) = model, infused(model, data.doses, input_count(model, inputs))
+    task = Task(n_inputs, ramps, is_signal, smoothing, has_jumps(model, data.doses))
     equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
     if record.ys.shape[-1] != equations.m:
         raise ValueError(
@@ -114,7 +114,7 @@ def prepare(
             f"{sorted(counts)} runs."
         )
     timeline = build_timeline(
-        data, model, at, angles=equations.channel_angles, after_sample=after_sample
+        data, stated, at, angles=equations.channel_angles, after_sample=after_sample
     )
     if not (resumable or smoothing or is_signal) and is_ode(model, equations, task.n_inputs):
         task = dataclasses.replace(task, is_ode=True)

@@ -5,7 +5,7 @@ that follows. An event at `"samples"` needs no node, as the sample has one.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,25 @@ class Schedule(NamedTuple):
     """An event's place in the model's list; for a dose, the length of the list."""
     model: Model
     doses: Doses | None
+    infusions: tuple[Times, Times] | None
+    """When each dose begins and ends, if any may last."""
+
+    def with_rates(self, edges: Times, inputs: Array, slope: Array | None) -> tuple[Array, Any]:
+        """The inputs at the edges and their slopes, followed by each state's rate of infusion."""
+        if self.infusions is None:
+            return inputs, slope
+        (begins, ends), doses = self.infusions, cast(Any, self.doses)
+        running = (edges[:, None] - begins[None] >= 0) & (edges[:, None] - ends[None] < 0)
+        shares = jnp.where(running, linalg.safe_divide(1, doses.durations)[None], 0)
+        rates = jnp.einsum("ek,rkn->ren", shares, self._amounts(), precision="highest")
+        runs = max(len(inputs), len(rates))
+        both = [jnp.broadcast_to(part, (runs, *part.shape[1:])) for part in (inputs, rates)]
+        padding = ((0, 0), (0, 0), (0, rates.shape[-1]))
+        return jnp.concatenate(both, axis=-1), None if slope is None else jnp.pad(slope, padding)
+
+    def _amounts(self) -> Float[Array, "runs K n"]:
+        amounts = cast(Any, self.doses).amounts
+        return amounts if amounts.ndim == 3 else amounts[None]
 
     def at_segments(
         self, edges: Times, source: Int[Array, " nodes"], sampled: Array, inputs: Array
@@ -73,8 +92,9 @@ class Schedule(NamedTuple):
                 fired[index] = (ranks[:-1] == index)[None]
         dose = dosed = None
         if self.doses is not None:
-            amounts = self.doses.amounts
-            amounts = amounts if amounts.ndim == 3 else amounts[None]
+            amounts = self._amounts()
+            if self.doses.durations is not None:
+                amounts = jnp.where(self.doses.durations[None, :, None] > 0, 0, amounts)
             dosed, first = (ranks[:-1] == len(events))[None], len(self.times) - amounts.shape[1]
             dose = jnp.where(dosed[..., None], amounts[:, jnp.maximum(source[:-1] - first, 0)], 0)
         return Jumps(edges.high[None, :-1], inputs, fired, dose, dosed)
@@ -96,11 +116,17 @@ def schedule_of(
             f"The doses' amounts must have a column for each of the model's {n} states, with zeros "
             f"for those that get nothing, got shape {doses.amounts.shape}."
         )
-    groups = event_times(model) | ({} if doses is None else {len(model.events): doses.times})
+    groups, infusions = event_times(model), None
+    if doses is not None and doses.durations is not None:
+        groups[_NO_JUMP] = doses.times.plus(doses.durations)
+    groups |= {} if doses is None else {len(model.events): doses.times}
     times = Times.join([start[None][:0], *groups.values()])
     ranks = np.repeat(np.array(list(groups), int), [len(group) for group in groups.values()])
     for anchors in (start[None], *stops):
         times = _snapped(times, anchors)
+    if doses is not None and doses.durations is not None:
+        count = len(doses.times)
+        infusions = times[-count:], times[-2 * count : -count]
     ends = Times.join([group[-1] for group in stops])
     last = ends[ends.order()[-1]]
     early, late = (times - start) < 0, (times - last) >= 0
@@ -110,7 +136,7 @@ def schedule_of(
         # Traced times cannot be checked beforehand; a dose before the prior fails its run.
         lost = early[-len(doses.times) :].any()
         times = Times.where(lost, start.later(jnp.full((), -1.0, start.high.dtype)), times)
-    return Schedule(times, ranks, model, doses)
+    return Schedule(times, ranks, model, doses, infusions)
 
 
 def is_rounding(earlier: Times, later: Times) -> Bool[Array, "..."]:

@@ -136,6 +136,8 @@ def build_timeline(
     else:
         inputs, slope = map(with_runs, data.inputs.at(edges))
         slope = slope[:, :-1] if "linear" in data.inputs.hold else None
+    if schedule is not None:
+        inputs, slope = schedule.with_rates(edges, inputs, slope)
     piece = None
     if signal is not None:
         first = len(data.knots) + (0 if samples is None else len(samples.times))
@@ -159,6 +161,8 @@ def build_timeline(
     now = inputs[:, 1:]
     if samples is not None and data.inputs is not None and data.inputs._may_repeat:
         own = at_nodes(data.inputs._of_samples(samples.times), len(data.knots))
+        rates = ((0, 0), (0, 0), (0, now.shape[-1] - own.shape[-1]))
+        own = jnp.pad(own, rates, constant_values=jnp.nan)
         now = jnp.where(jnp.isnan(own), now, own)
     return Timeline(Node(segment, times.high[None], now, y, censored, sd), times, reported)
 

@@ -3,6 +3,8 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,22 +23,39 @@ class Doses(eqx.Module):
             prior's time, and those after the last sample count in forecasts.
         amounts: What each dose adds to each state, shape (K, n), or (runs, K, n) for doses that
             differ between runs, or (K,) for a single state.
+        durations: How long each dose takes, shape (K,), or one number for all. An infusion adds
+            its amount at a constant rate over that time; a duration of 0 is a jump.
     """
 
     times: Times
     amounts: Float[Array, "*runs K n"]
+    durations: Float[Array, " K"] | None
 
-    def __init__(self, ts: Any, amounts: Any) -> None:
+    def __init__(self, ts: Any, amounts: Any, *, durations: Any = None) -> None:
         self.times = Times.vector(ts, "The doses' ts")
         table = as_floats(amounts, "amounts")
         is_empty = table.ndim in (2, 3) and table.shape[-2] == len(self.times) == 0
         self.amounts = table if is_empty else as_table(table, len(self.times), "amounts", "state")
         check_finite(self.amounts, "The doses' amounts")
+        self.durations = None if durations is None else _durations(durations, len(self.times))
 
     @property
     def ts(self) -> Float[Array | np.ndarray, " K"]:
         """The times of the doses."""
         return self.times.values
+
+
+def _durations(given: Any, count: int) -> Float[Array, " K"]:
+    durations = as_floats(given, "durations")
+    if durations.shape not in ((), (count,)):
+        raise ValueError(
+            f"Expected one duration, or one for each of {count} doses, got shape {durations.shape}."
+        )
+    check_finite(durations, "The doses' durations")
+    if not is_traced(durations) and (np.asarray(durations) < 0).any():
+        raise ValueError(f"The doses' durations must not be negative, got {np.min(given):g}.")
+    with jax.ensure_compile_time_eval():
+        return jnp.broadcast_to(durations, (count,))
 
 
 def checked_doses(doses: Doses | None, start: Times, runs: tuple[int, ...]) -> Doses | None:

@@ -103,6 +103,13 @@ class Times(eqx.Module):
             return Times(self.high + elapsed, None)
         return Times(jnp.broadcast_to(self.high, elapsed.shape), self.low + elapsed)
 
+    def plus(self, elapsed: Float[Array, "..."]) -> "Times":
+        """Like `later`, but with `high` the nearest float, so that the result can be sorted."""
+        if self.low is None:
+            return Times(self.high + elapsed, None)
+        high = jax.lax.stop_gradient(self.high + (self.low + elapsed))
+        return Times(high, (self.high - high) + (self.low + elapsed))
+
     def order(self) -> Int[Array, " times"]:
         """The stable order that sorts these times."""
         return jnp.lexsort(jax.lax.stop_gradient(jax.tree.leaves(self)[::-1]))

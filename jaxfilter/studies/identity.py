@@ -149,7 +149,9 @@ def _stated(design: Design) -> Identity:
     if record.doses is not None and len(record.doses.times):
         amounts = np.asarray(record.doses.amounts)
         is_batch = amounts.ndim == 3
+        durations = record.doses.durations
         tables |= instants("doses", record.doses.ts)
+        tables["doses/durations"] = np.zeros(amounts.shape[-2]) if durations is None else durations
         tables["doses/amounts"] = (
             np.tensordot(weights(len(amounts)), amounts, 1) if is_batch else amounts
         )

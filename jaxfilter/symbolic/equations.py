@@ -122,7 +122,9 @@ def read_model(
         except IndexError as error:
             raise ValueError(f"In the model's {name}, {error}.{sizes_hint(n, n_inputs)}") from None
         entries[name] = as_entries(result)
-    entries |= {name: _with_effects(entries[name], zeros) for name, zeros in effects.items()}
+    entries |= {
+        name: _with_effects(entries[name], zeros) for name, zeros in effects.items() if zeros
+    }
     return _assemble(model, entries, n, n_inputs), values
 
 

@@ -577,16 +577,6 @@ def test_experiments_in_a_long_table(read):
     np.testing.assert_array_equal(data["A"].ys.T, [PROBE, [NAN] * 5])
 
 
-def test_dosing_records_are_refused_by_name(read):
-    model, content = load_model(EXPORTS / "dosing.toml"), (EXPORTS / "dosing.csv").read_text()
-    without_censored = content.rpartition("1,36")[0]
-    for text in (content, without_censored, swap(without_censored, "AMT", "evid", "100", "1")):
-        with pytest.raises(FileError, match=r"row 2, column '(AMT|evid)'.*dosing record"):
-            read(text, model=model)
-    with pytest.raises(FileError, match=r"column 'MDV'.*dosing record"):
-        read(without_censored, model=model, ignore_columns=["AMT"])
-
-
 @pytest.mark.parametrize(
     "content",
     [

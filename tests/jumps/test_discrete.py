@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfilter as jf
+from jaxfilter.solvers import runge_kutta
 
 pytestmark = pytest.mark.unoptimised
 slow = pytest.mark.slow
@@ -50,7 +51,10 @@ def recursion(predict, observe, noise, prior, ts, ys, t0):
         gain, (later, later_cov) = cross @ np.linalg.inv(ahead_cov), smoothed[0]
         cov = cov + gain @ (later_cov - ahead_cov) @ gain.T
         smoothed.insert(0, (mean + gain @ (later - ahead), cov))
-    return [[np.array(part) for part in zip(*each)] + [total] for each in (filtered, smoothed)]
+    return [
+        [np.array(part) for part in zip(*each, strict=True)] + [total]
+        for each in (filtered, smoothed)
+    ]
 
 
 def linear(ts=TS, ys=YS, t0=0.0):
@@ -65,7 +69,9 @@ def linear(ts=TS, ys=YS, t0=0.0):
 
 
 def agrees(estimate, expected, tolerance=1e-9):
-    for value, reference in zip((estimate.mean, estimate.cov, estimate.log_likelihood), expected):
+    for value, reference in zip(
+        (estimate.mean, estimate.cov, estimate.log_likelihood), expected, strict=True
+    ):
         assert_allclose(value, reference, rtol=tolerance, atol=tolerance)
 
 
@@ -173,11 +179,13 @@ def test_an_autoregression_is_fitted_by_least_squares_and_tracked_as_a_state():
     assert_allclose(tracked.mean[-1, 1], (x[1:] @ x[:-1] + 0.7) / (x[:-1] @ x[:-1] + 1))
 
 
-def test_it_compiles_no_solver():
+def test_it_traces_no_solver(monkeypatch):
+    monkeypatch.setattr(runge_kutta, "take_step", None)
     data = jf.Samples(np.arange(3.0), np.ones(3))
-    for method in (jf.UKF(), jf.EnsembleFilter(8, key=KEY)):
-        program = str(jax.make_jaxpr(lambda data, m=method: m.log_likelihood(GROWTH, data))(data))
-        assert "scan" in program and "while" not in program
+    for method in (jf.CubatureFilter(), jf.EnsembleFilter(8, key=KEY)):
+        assert jax.eval_shape(lambda m=method: m.log_likelihood(GROWTH, data)).shape == ()
+    with pytest.raises(TypeError, match="NoneType"):
+        jax.eval_shape(lambda: jf.CubatureFilter().log_likelihood(jf.systems.cubic_sensor(), data))
 
 
 def test_what_makes_no_sense_is_refused_or_questioned():

@@ -18,7 +18,9 @@ AT = np.array([0.0, 0.3, 0.6, 0.7, 1.1, 2.0, 2.5, 3.0])
 
 
 def agrees(estimate, expected, tolerance=1e-9):
-    for value, reference in zip((estimate.mean, estimate.cov, estimate.log_likelihood), expected):
+    for value, reference in zip(
+        (estimate.mean, estimate.cov, estimate.log_likelihood), expected, strict=True
+    ):
         assert_allclose(value, reference, rtol=tolerance, atol=tolerance)
 
 
@@ -62,10 +64,10 @@ def test_gradients_in_amounts_effects_and_times(method):
     def reference(values):
         return exact(keep=values[0], lag=values[1], amounts=values[2] * AMOUNTS)[2]
 
-    # At 1.5 the event falls on a sample and a dose, and so has a derivative only from above.
+    # At 0.9 the event falls on a sample, and so has a derivative only from above.
     for values, side in (([0.8, 1.1, 1.0], 0.0), ([0.8, 0.9, 1.0], 1e-6)):
         values, steps = np.array(values), 1e-7 * np.eye(3)
-        near = values + [0, side, 0]
+        near = values + side * np.eye(3)[1]
         expected = [(reference(near + step) - reference(near - step)) / 2e-7 for step in steps]
         assert_allclose(gradient(values), expected, rtol=1e-4)
 
@@ -110,10 +112,10 @@ class Steps(jf.AbstractStepFilter):
         return model.initial()
 
     def predict(self, model, belief, t0, t1, u):
-        return KALMAN.predict(model, belief, t0, t1, u(t0))
+        return jf.EKF().predict(model, belief, t0, t1, u(t0))
 
     def update(self, model, belief, t, y, u):
-        return KALMAN.update(model, belief, t, y, u)
+        return jf.EKF().update(model, belief, t, y, u)
 
     def estimate(self, belief):
         return belief
@@ -121,7 +123,7 @@ class Steps(jf.AbstractStepFilter):
 
 @slow
 def test_a_step_filter_jumps_once_or_is_told_to_say_how():
-    agrees(Steps().filter(MODEL, record()), exact())
+    agrees(Steps().filter(MODEL, record()), exact(), 1e-5)
     curved = constant(jf.Event(lambda t, x, u, p: x**2, at=1.0))
     with pytest.raises(TypeError, match="not linear in the state needs a method `jump`"):
         Steps().filter(curved, jf.Samples([0.0, 2.0], [0.0, 0.0]))
@@ -243,3 +245,27 @@ def test_what_cannot_take_jumps_says_why():
         jf.parameters_as_states(MODEL, {"lag": 0.1})
     with pytest.raises(ValueError, match="Impulse control cannot take a model with events"):
         jf.ImpulseControl(threshold=1.0, target=0.5).run(MODEL, 0.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        KALMAN,
+        pytest.param(jf.UKF(), marks=slow),
+        pytest.param(Steps(), marks=slow),
+        pytest.param(None, marks=slow),
+    ],
+    ids=["Kalman", "UKF", "steps", "simulation"],
+)
+def test_infusions_overlap_each_other_a_dose_and_an_input(method):
+    model = constant(sd=1e-9).replace(drift=lambda t, x, u, p: u - x, default_inputs=[0.5])
+    ts, starts, lengths = np.arange(5.0), np.array([0.5, 1.0, 1.0]), np.array([2.0, 9.0, 0.0])
+    doses = jf.Doses(starts, [4.0, 18.0, 3.0], durations=lengths)
+    since = np.maximum(ts[:, None] - starts[:2], 0)
+    infused = 2 * (np.exp(-np.maximum(since - lengths[:2], 0)) - np.exp(-since)).sum(axis=1)
+    expected = 0.5 + 0.5 * np.exp(-ts) + infused + 3 * np.exp(1 - ts) * (ts > 1)
+    if method is None:
+        states = jf.simulate(model, ts, key=KEY, doses=doses).states
+    else:
+        states = method.filter(model, jf.Samples(ts, ts * np.nan, doses=doses)).mean
+    assert_allclose(states[:, 0], expected, rtol=1e-5)

@@ -1,4 +1,4 @@
-"""What stored model files with events and steps mean. A later release must pass these as they stand."""
+"""What stored model files with events and steps mean. Later releases must pass these too."""
 
 from pathlib import Path
 

@@ -29,10 +29,11 @@ def design(
         raise ValueError("--input is for runs without DATA, whose columns give the inputs.")
     experiments = list(session.read(paths, observations=[]).experiments)
     for k, e in enumerate(experiments if until or every else ()):
-        end = _end(e.clock, e.ts[0], until) if until else e.ts[-1]
+        begin = e.ts[0] if e._doses is None or e.t0 is None else e.t0
+        end = _end(e.clock, begin, until) if until else e.ts[-1]
         ts = e.ts[e.ts <= end]
         if every or end > e.ts[-1]:
-            ts = _grid(e.clock, e.ts[0], end, every)
+            ts = _grid(session, e.clock, begin, end, every)
         e = dataclasses.replace(e, ts=ts, ys=np.zeros((len(ts), 0)), times=e.clock.to_user(ts))
         remedy = "Add rows to the file, or end sooner."
         experiments[k] = with_inputs_until(session, e, ts[-1], remedy)
@@ -83,7 +84,7 @@ def _from_options(session: Session, until: Text, every: Text, constants: Texts) 
     first = (t0 or 0.0) if options.first is None else times.moment(clock, options.first, "first")
     if t0 is not None and first < t0:
         raise ValueError(f"first = {options.first} is before start = {options.start}.")
-    ts = _grid(clock, first, _end(clock, first, until), every)
+    ts = _grid(session, clock, first, _end(clock, first, until), every)
     clock = dataclasses.replace(clock, times=clock.to_user(ts))
     return Experiment(
         label="",
@@ -116,6 +117,10 @@ def _end(clock: Clock, first: float, until: str) -> float:
     return end
 
 
-def _grid(clock: Clock, first: float, end: float, every: str | None) -> times.Times:
-    step = times.span(clock, every, "--every") if every else (end - first) / times.DEFAULT_INTERVALS
+def _grid(
+    session: Session, clock: Clock, first: float, end: float, every: str | None
+) -> times.Times:
+    # A discrete model takes one step for each row, so a fine grid would only make it run faster.
+    usual = (end - first) / times.DEFAULT_INTERVALS if session.contents.step is None else 1.0
+    step = times.span(clock, every, "--every") if every else usual
     return times.even_times(clock, first, end, step)

@@ -11,6 +11,7 @@ from jaxfilter.cli.options import Horizon
 from jaxfilter.cli.requests import times
 from jaxfilter.cli.session import Session
 from jaxfilter.files import Dataset, Experiment
+from jaxfilter.files.data.dataset import DoseTable
 from jaxfilter.files.errors import show
 
 
@@ -45,10 +46,13 @@ def future_inputs(session: Session, path: Path | None) -> Dataset | None:
     """The file of `--inputs`. It is read like the data, less the options that pick rows."""
     if path is None:
         return None
-    if not session.contents.inputs:
-        raise ValueError(f"--inputs is of no use: {session.name} has no inputs.")
     rows = ("start", "first", "last", "header_row", "skip_rows", "sheet", "member")
-    return session.read_without([path], rows, observations=[])
+    future = session.read_without([path], rows, observations=[])
+    if not session.contents.inputs and all(e._doses is None for e in future.experiments):
+        raise ValueError(
+            f"--inputs is of no use: {session.name} has no inputs, and the file no doses."
+        )
+    return future
 
 
 def forecast_plan(
@@ -96,6 +100,8 @@ def _with_future(record: Experiment, future: Experiment) -> Experiment:
         kinds = f"{future.clock.kind}s, but those of the data are {record.clock.kind}s"
         raise ValueError(f"The times of --inputs are {kinds}.")
     ts, now = record.clock.to_model(future.clock.to_user(future.input_ts)), record.ts[-1]
+    if future._doses is not None:
+        record = dataclasses.replace(record, _doses=_with_planned(record, future))
     past, later = (record.input_ts <= now) | (record.input_ts < ts[0]), ts > now
     if not later.any() and ts[-1] < now:
         last = times.user_time(record.clock, now)
@@ -110,6 +116,16 @@ def _with_future(record: Experiment, future: Experiment) -> Experiment:
         joined.insert(1, (np.array([now + 1e-12 * max(abs(now), ts[-1] - now)]), np.array([level])))
     input_ts, us = (np.concatenate(parts) for parts in zip(*joined, strict=True))
     return dataclasses.replace(record, input_ts=input_ts, us=us)
+
+
+def _with_planned(record: Experiment, future: Experiment) -> DoseTable:
+    """The record's doses before its last sample, and from then on those of `future`."""
+    assert future._doses is not None
+    ts, now = record.clock.to_model(future.clock.to_user(future._doses.ts)), record.ts[-1]
+    parts = [[part[ts >= now] for part in future._doses._replace(ts=ts)]]
+    if record._doses is not None:
+        parts.insert(0, [part[record._doses.ts < now] for part in record._doses])
+    return DoseTable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def with_inputs_until(session: Session, e: Experiment, end: float, remedy: str) -> Experiment:

@@ -38,6 +38,8 @@ def compare(
         "t0": experiment.t0,
         "integrator": build_integrator(solving),
     }
+    if request.write_runs and experiment.doses is not None:
+        raise ValueError("--write-runs cannot store doses. State them as an event of the model.")
     if request.write_runs:
         with session.working("Simulating the runs"):
             studies.write_runs(request.write_runs, session.model, **arguments)
@@ -46,6 +48,7 @@ def compare(
         session.model,
         entrants,
         **arguments,
+        doses=experiment.doses,
         bound=request.bound,
         checkpoint=request.checkpoint,
         progress=session.progress,

@@ -22,6 +22,8 @@ def data_facts(session: Session, data: Dataset) -> dict[str, str]:
     missing = int(np.isnan(ys).sum())
     samples = f"{len(ys):,}" + (f", with {missing:,} value(s) missing" if missing else "")
     facts = {"data": session.data_name, "samples": samples}
+    if doses := sum(len(e._doses.ts) for e in data.experiments if e._doses is not None):
+        facts["doses"] = f"{doses:,}"
     first, *others = data.experiments
     if others:
         return facts | {"experiments": listing(e.label for e in data.experiments)}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfilter.cli import terminal
-from jaxfilter.cli.requests.times import period
+from jaxfilter.cli.requests.times import period, user_time
 from jaxfilter.cli.session import STANDARD_OUTPUT, Session
 from jaxfilter.cli.work import findings
 from jaxfilter.files import Dataset, model_template
@@ -46,9 +46,24 @@ def check(session: Session, data: Dataset | None) -> None:
             ts = data.experiments[0].ts
             facts["model time"] = f"{number(ts[0], 12)} to {number(ts[-1], 12)}"
         tables.append(_column_table(data))
+        tables += _dose_table(data, list(file.states))
     if session.notes:
         tables.append(Table("How the data were read", ["note"], [[n] for n in session.notes]))
     terminal.show(Report(f"{session.name}, as it was understood", facts, tables))
+
+
+def _dose_table(data: Dataset, states: list[str], most: int = 20) -> list[Table]:
+    """The first doses, with `ADDL` written out."""
+    rows = []
+    for e in data.experiments:
+        ts, amounts, durations = e._doses or np.zeros((3, 0))
+        for k in np.argsort(ts, kind="stable")[: most - len(rows)]:
+            state, lasts = states[amounts[k].argmax()], durations[k] or ""
+            rows.append([e.label, user_time(e.clock, ts[k]), state, amounts[k].sum(), lasts])
+    header = ["experiment", "time", "into", "amount", "lasts (model time)"]
+    title = "Doses" if len(rows) < most else f"The first {most} doses"
+    note = "A sample at a dose's time comes before it."
+    return [Table(title, header, rows, note).without_empty_columns()] if rows else []
 
 
 def _column_table(data: Dataset) -> Table:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfilter.cli.session import Failure
 from jaxfilter.cli.wording import for_the_shell
 from jaxfilter.files import Experiment
+from jaxfilter.identification.records import can_be_padded
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec import FilterError, Inputs, Samples
 from jaxfilter.spec.times import Times
@@ -36,7 +37,7 @@ def estimates_of(
     Each length needs a compilation of its own, so with `pad` several experiments are padded to
     powers of two.
     """
-    pad = pad and len(experiments) > 1
+    pad = pad and len(experiments) > 1 and all(can_be_padded(e) for e in experiments)
 
     def padded(rows: np.ndarray, fill: Any = None) -> np.ndarray:
         extra = (1 << (len(rows) - 1).bit_length()) - len(rows) if pad else 0
@@ -46,7 +47,7 @@ def estimates_of(
     estimates = []
     for k, e in enumerate(experiments):
         inputs = Inputs(padded(e.input_ts), padded(e.us), hold=e.holds) if e.holds else None
-        samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0)
+        samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0, doses=e.doses)
         with explained(e):
             estimate = run(samples) if times is None else run(samples, at=padded(times[k]))
         estimates.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))

@@ -31,6 +31,8 @@ def schedule(
     seed: int | None,
 ) -> None:
     """Plan with `ImpulseControl(**settings)`. With a seed, close the loop on a simulated system."""
+    if experiment.doses is not None:
+        raise ValueError("A schedule of measurements cannot take doses, which the data hold.")
     if typed is None and solving != Solving():
         raise ValueError("The solver's options need a filter to go with, such as --filter ukf.")
     method = build_filter(session, choice(typed), solving, 0) if typed else None

@@ -40,7 +40,9 @@ def simulate(
     for k, e in enumerate(experiments):
         own_key = jax.random.fold_in(key, k) if k else key
         with session.working("Compiling and simulating"), explained(e):
-            simulations.append(simulated(e.ts, key=own_key, inputs=e.inputs, t0=e.t0))
+            simulations.append(
+                simulated(e.ts, key=own_key, inputs=e.inputs, t0=e.t0, doses=e.doses)
+            )
 
     def draw(k: int) -> Any:
         from jaxfilter.plots.paths import plot_paths  # matplotlib is slow to load
@@ -102,4 +104,30 @@ def _frame(session: Session, experiment: Experiment, simulation: Simulation) -> 
     )
     columns += zip((entry.column for entry in file.observations.values()), ys, strict=True)
     columns += zip((f"{name}_true" for name in file.states), states, strict=True)
-    return frame_of(columns)
+    frame = frame_of(columns)
+    return frame if experiment.doses is None else _with_doses(session, experiment, frame, run, row)
+
+
+def _with_doses(
+    session: Session, e: Experiment, frame: pd.DataFrame, run: np.ndarray, row: np.ndarray
+) -> pd.DataFrame:
+    """The table with a row for each dose, after any samples at its time, so that it reads back."""
+    assert e._doses is not None
+    file, (ts, amounts, durations) = session.contents, e._doses
+    own, dose = np.divmod(np.arange((run[-1] + 1) * len(ts)), len(ts))
+    labels = frame.columns[: list(frame.columns).index(e.clock.column)]
+    doses = frame[labels].iloc[own * len(e.ts)].reset_index(drop=True)
+    doses[e.clock.column] = e.clock.to_user(ts)[dose]
+    for entry, us in zip(file.inputs.values(), e.us.T, strict=True):
+        held = us[np.maximum(np.searchsorted(e.input_ts, ts, side="right") - 1, 0)]
+        doses[entry.column] = (np.interp(ts, e.input_ts, us) if entry.hold == "linear" else held)[
+            dose
+        ]
+    states, rule = np.array(list(file.states))[amounts.argmax(axis=1)], file.options.dose_into
+    codes = {state: str(code) for code, state in rule.items()} if isinstance(rule, dict) else {}
+    doses["EVID"], doses["AMT"] = 1, amounts.sum(axis=1)[dose]
+    doses["CMT"] = [codes.get(state, state) for state in states[dose]]
+    if durations.any():
+        doses["DUR"] = durations[dose] * (e.clock.scale if e.clock.kind == "number" else 1)
+    both = pd.concat([frame.assign(EVID=0), doses], ignore_index=True)
+    return both.iloc[np.lexsort((np.r_[e.ts[row], ts[dose]], np.r_[run, own]))]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,22 @@ from jaxtyping import Float
 from jaxfilter import spec  # its names load JAX, but only when used
 from jaxfilter.files.data.clock import Clock
 from jaxfilter.files.errors import FileError, listing, show, suggest
+
+
+class DoseTable(NamedTuple):
+    """The arguments of `Doses`, in model time."""
+
+    ts: Float[np.ndarray, " K"]
+    amounts: Float[np.ndarray, "K n"]
+    durations: Float[np.ndarray, " K"]
+
+    def since(self, time: float) -> "DoseTable":
+        """The doses from `time` on, with what is left of any infusion that runs then."""
+        passed = np.maximum(time - self.ts, 0)
+        kept, left = (passed == 0) | (passed < self.durations), self.durations - passed
+        share = np.divide(left, self.durations, out=np.ones_like(left), where=self.durations > 0)
+        ts, amounts = np.maximum(self.ts, time), self.amounts * share[:, None]
+        return DoseTable(ts[kept], amounts[kept], left[kept])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +54,7 @@ class Experiment:
     us: Float[np.ndarray, "S k"]
     holds: tuple[str, ...]
     clock: Clock
+    _doses: DoseTable | None = None
 
     def __repr__(self) -> str:
         span = f"{self.times[0]} to {self.times[-1]}"
@@ -44,7 +62,10 @@ class Experiment:
 
     def _head(self, rows: int) -> "Experiment":
         """The first samples, with all the inputs."""
-        return replace(self, **{name: getattr(self, name)[:rows] for name in ("ts", "ys", "times")})
+        return self._take(slice(rows))
+
+    def _take(self, rows: slice | np.ndarray) -> "Experiment":
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("ts", "ys", "times")})
 
     @cached_property
     def inputs(self) -> "spec.Inputs | None":
@@ -52,9 +73,17 @@ class Experiment:
         return spec.Inputs(self.input_ts, self.us, hold=self.holds) if self.holds else None
 
     @cached_property
+    def doses(self) -> "spec.Doses | None":
+        """The doses of a dosing record, ready for `simulate`; None if there are none."""
+        if self._doses is None or not len(self._doses.ts):
+            return None
+        ts, amounts, durations = self._doses
+        return spec.Doses(ts, amounts, durations=durations if durations.any() else None)
+
+    @cached_property
     def samples(self) -> "spec.Samples":
         """The data, ready for a filter or a fit."""
-        return spec.Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0)
+        return spec.Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0, doses=self.doses)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,14 +1,17 @@
 """From a record to an experiment: its clock, the part that is asked for, and its inputs."""
 
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxfilter.files.data.cells import is_number
 from jaxfilter.files.data.clock import Clock, instant
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.dataset import Experiment
+from jaxfilter.files.data.doses import dose_rows, is_dosed, with_doses
 from jaxfilter.files.data.inputs import input_grid
 from jaxfilter.files.data.record import Record
 from jaxfilter.files.data.table import Table
@@ -16,7 +19,9 @@ from jaxfilter.files.errors import FileError, show
 from jaxfilter.files.options import ReadOptions, remedy
 
 
-def experiment_of(label: str, record: Record, wanted: Wanted) -> Experiment:
+def experiment_of(
+    label: str, record: Record, wanted: Wanted, states: Callable[[], Sequence[str] | None]
+) -> Experiment:
     table, options = record.tracks[0].table, wanted.options
     origin = record.times[0] if record.kind == "date" else None
     column = table.headers[table.time_columns[0]]
@@ -46,7 +51,7 @@ def experiment_of(label: str, record: Record, wanted: Wanted) -> Experiment:
     for j, name in enumerate(wanted.channels.values()):
         if name in record.values:
             ys[:, j] = record.values[name][window]
-    return Experiment(
+    experiment = Experiment(
         label=label,
         label_column=table.headers.get(options.experiment or ""),
         ts=ts[window],
@@ -58,6 +63,7 @@ def experiment_of(label: str, record: Record, wanted: Wanted) -> Experiment:
         holds=tuple(entry.hold for entry in wanted.inputs.values()),
         clock=clock,
     )
+    return with_doses(experiment, record, window, states()) if is_dosed(record) else experiment
 
 
 def _without_lead(record: Record, wanted: Wanted, window: slice, start: int | np.integer) -> slice:
@@ -73,7 +79,10 @@ def _without_lead(record: Record, wanted: Wanted, window: slice, start: int | np
 def _report_input_rows(record: Record, wanted: Wanted, ts: np.ndarray, window: slice) -> None:
     """An input's own times become samples with no observations. The prior sits at the first."""
     sampled = window.start + np.flatnonzero(record.states_any(wanted.channels.values())[window])
-    if not len(sampled) or not (count := len(ts[window]) - len(sampled)):
+    count = np.count_nonzero(
+        ~(record.states_any(wanted.channels.values()) | dose_rows(record))[window]
+    )
+    if not len(sampled) or not count:
         return
     record.log.notes.append(f"{count:,} row(s) hold only inputs, and have no observations.")
     lead = ts[sampled[0]] - ts[window.start]
@@ -90,7 +99,8 @@ def _report_input_rows(record: Record, wanted: Wanted, ts: np.ndarray, window: s
 
 def _warn_of_repeats(record: Record, ts: np.ndarray, window: slice) -> None:
     for track, rows in zip(record.tracks, record.rows, strict=True):
-        repeated = np.diff(ts[rows], prepend=-np.inf) == 0
+        is_dose = dose_rows(record)[rows]
+        repeated = pd.Series(np.where(is_dose, np.nan, ts[rows])).duplicated().to_numpy() & ~is_dose
         repeated &= (rows > window.start) & (rows < window.stop)
         if repeated.any() and track.options.duplicates is None:
             track.table.warn(track.time, repeated, "repeats a time. Each row counts as a sample.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfilter.files.data.clock import whole_if_possible
 from jaxfilter.files.data.dates import localize
-from jaxfilter.files.data.tracks import Track
+from jaxfilter.files.data.tracks import Track, parsed
 from jaxfilter.files.errors import show
 from jaxfilter.files.options import remedy, setting
 from jaxfilter.spec.messages import Message
@@ -125,6 +125,9 @@ def _without_repeats(track: Track, inputs: set[str]) -> Track:
     rule, repeated = track.options.duplicates, np.asarray(track.times.duplicated())
     if not repeated.any() or rule == "keep" or (rule is None and not track.table.is_long):
         return track
+    if parsed("amt") in track.table.columns:
+        problem = f'repeats a time, and duplicates = "{rule}" could lose a dose. Remove the option.'
+        raise track.table.error(track.time, repeated, problem)
     groups = pd.DataFrame(track.values, index=range(len(repeated))).groupby(np.cumsum(~repeated))
     if rule is None:
         (name,) = track.values

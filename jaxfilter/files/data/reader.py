@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.columns import RENAME, Wanted, input_columns, observed_columns
-from jaxfilter.files.data.dataset import Dataset
+from jaxfilter.files.data.dataset import Dataset, Experiment
+from jaxfilter.files.data.doses import subjects
 from jaxfilter.files.data.experiments import experiment_of
 from jaxfilter.files.data.formats.sources import is_standard_input, open_source
 from jaxfilter.files.data.layouts.search import tidy_tables
@@ -51,8 +52,8 @@ def read_data(
             `last`, `date_format`, `day_first`, `zone`, `repeated_hour`, `sort`, `experiment`,
             `sheet`, `encoding`, `separator`, `decimal`, `header_row`, `skip_rows`, `missing`,
             `blank_inputs`, `member`, `tag_column`, `value_column`, `duplicates`, `sensor_times`,
-            `quality`, `good_quality`, `ignore_columns` and `per_file`. The manual's page on file
-            formats describes them.
+            `quality`, `good_quality`, `dose_into`, `ignore_columns` and `per_file`. The manual's
+            page on file formats describes them.
 
     Raises:
         FileError: A `ValueError` that gives the row, the column and the option that settles it.
@@ -77,13 +78,18 @@ def read_data(
             _look_for_degrees(tracks, column)
     experiments, held = [], {name for track in tracks for name in track.values}
     input_names = {entry.column for entry in entries.values()} - {*channels.values()}
+    if settings.experiment is None and (subject := subjects(tracks)):
+        settings = replace(settings, experiment=subject)
+        wanted = Wanted(channels, entries, settings)
     for label, part in by_experiment(tracks, settings.experiment).items():
         record = Record(in_order(part, input_names), settings)
         if lost := sorted((input_names & held) - record.values.keys()):
             raise FileError(
                 f"The experiment {show(label)} has no rows of the input {listing(lost)}."
             )
-        experiments.append(experiment_of(label, record, wanted))
+        experiments.append(experiment_of(label, record, wanted, lambda: _state_names(model)))
+        if contents and contents.step is not None:
+            _warn_of_gaps(experiments[-1], log)
     notes, doubts = tuple(dict.fromkeys(log.notes)), _few(log.warnings)
     for message in doubts:
         warnings.warn(message, FileWarning, stacklevel=2)
@@ -91,6 +97,24 @@ def read_data(
     paths = tuple(Path(file).absolute() for file in files)
     path = paths[0] if paths else None
     return Dataset(tuple(experiments), tuple(channels), tuple(entries), notes, doubts, path, paths)
+
+
+def _state_names(model: Any) -> Sequence[str] | None:
+    if isinstance(model, ModelFile):
+        return list(contents_of(model).states)
+    return model and (model.state_names or [f"x{k}" for k in range(len(model.initial().mean))])
+
+
+def _warn_of_gaps(experiment: Experiment, log: Log) -> None:
+    """A discrete model takes one step between rows, however far apart they are."""
+    ts, rows = np.unique(experiment.ts, return_index=True)
+    intervals = np.diff(ts)
+    if len(intervals) and (uneven := np.abs(intervals / np.median(intervals) - 1) > 0.25).any():
+        first, second = experiment.times[rows[uneven.argmax() :][:2]]
+        log.warnings.append(
+            f"The times are uneven, but the model takes one step from {first} to {second}, as "
+            "between any two rows. Give each missing sample a row with blank observations."
+        )
 
 
 def _few(messages: list[str], most: int = 20) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from jaxfilter.files import limits
 from jaxfilter.files.data.cells import decimal_mark, read_numbers
 from jaxfilter.files.data.clock import Kind, whole_if_possible
 from jaxfilter.files.data.columns import Wanted
+from jaxfilter.files.data.layouts import dosing
 from jaxfilter.files.data.table import Name, Table, Values
 from jaxfilter.files.data.times import holds_numbers, read_times
 from jaxfilter.files.data.words import look_like_codes
@@ -52,7 +53,8 @@ def read_tracks(tables: list[Table], wanted: Wanted) -> list[Track]:
     """The tables of one sheet, which share a decimal mark and an order of day and month."""
     tables, options = _with_rows(tables), wanted.options
     numeric: list[tuple[Table, Name]]
-    numeric = [(t, name) for t in tables for name in wanted.values if name in t.columns]
+    numbers = [*wanted.values, *map(dosing.column, dosing.NUMERIC)]
+    numeric = [(t, name) for t in tables for name in numbers if name in t.columns]
     numeric += [(t, t.time_columns[0]) for t in tables if holds_numbers(t, options)]
     mark = decimal_mark(numeric, options)
     if len(tables) > 1 and options.day_first is None:
@@ -68,8 +70,16 @@ def read_tracks(tables: list[Table], wanted: Wanted) -> list[Track]:
         values = {name: read_numbers(table, name, mark, options) for name in names}
         for name, column in values.items():
             _look_for_codes(table, name, column)
+        roles = [role for role in dosing.NUMERIC if dosing.column(role) in table.columns]
+        doses = {parsed(r): read_numbers(table, dosing.column(r), mark, options) for r in roles}
+        table = replace(table, columns=table.columns | doses)
         tracks.append(Track(table, times, kind, values, options))
     return tracks
+
+
+def parsed(role: str) -> str:
+    """What a track's table calls the numbers of a dosing record's column."""
+    return dosing.column(f"{role} value")
 
 
 def _with_rows(tables: list[Table]) -> list[Table]:

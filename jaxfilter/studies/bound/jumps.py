@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfilter.inference.infusions import has_infusions
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.spec import Model
 from jaxfilter.spec.events import with_parts
@@ -27,6 +28,10 @@ def planned(
         raise ValueError(
             "The Cramér-Rao bound needs paths that depend smoothly on the state, which an event "
             f"on a condition breaks. {_REMEDY}"
+        )
+    if has_infusions(record.doses):
+        raise ValueError(
+            "The Cramér-Rao bound takes no doses that last. State their rate as an input."
         )
     stops = np.append(float(record.t0), np.asarray(record.ts, np.float64))
     if model.step is None and not model.events and record.doses is None:

@@ -10,6 +10,7 @@ from jaxfilter.files.data.cells import is_blank
 from jaxfilter.files.data.columns import RENAME
 from jaxfilter.files.data.formats.frame import as_text
 from jaxfilter.files.data.layouts import clocks
+from jaxfilter.files.data.layouts.dosing import DOSING
 from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, Time, is_words
 from jaxfilter.files.data.layouts.names import key, match
 from jaxfilter.files.data.layouts.quality import (
@@ -20,7 +21,7 @@ from jaxfilter.files.data.layouts.quality import (
     stated_links,
 )
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
-from jaxfilter.files.data.layouts.unsupported import DOSING, check_marks, marking_columns
+from jaxfilter.files.data.layouts.unsupported import check_marks, marking_columns
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
 from jaxfilter.files.options import ReadOptions, remedy, setting
@@ -75,6 +76,12 @@ def long_tables(header: Header, partial: bool) -> list[Table] | None:
         problem = "leaves the row's value without a tag. Fill the tag down to every row."
         raise body.error(tag, untagged, problem)
     check_marks(header, body, marking, values[:1])
+    if dosing := header.called(DOSING, {tag, *values}):
+        problem = (
+            f"{header.listed(dosing)} may mark dosing records, which only a wide table can hold."
+        )
+        advice = remedy("If it does not, set {}.", "ignore_columns", f"[{header.listed(dosing)}]")
+        body.log.warnings.append(Diagnosis(f"{header.place}: {problem}", advice))
     body.log.notes.append(
         f"Read a long table, with tags in {header.listed([tag])}, times in {header.listed(time)} "
         f"and values in {header.listed(values)}."
@@ -230,7 +237,9 @@ def _note_tags(body: Table, tag: int, cells: np.ndarray, spellings: dict[str, st
     unused = [cell for cell in pd.unique(cells) if cell and cell not in spellings.values()]
     for cell in unused:
         if key(cell) in DOSING:
-            body.warn(tag, cells == cell, "may mark dosing records, which are not supported.")
+            body.warn(
+                tag, cells == cell, "may mark dosing records, which only a wide table can hold."
+            )
         for name in spellings.values():
             if key(cell) == key(name):
                 problem = f"is spelt nearly like {show(name)}, but counts as another tag."

@@ -140,7 +140,8 @@ def _has_time(header: Header, claimed: set[int]) -> bool:
 def _absent(header: Header, partial: bool) -> list[str]:
     wanted, matched = header.wanted, header.find(header.wanted.names)
     if partial:
-        return [] if any(name in matched for name in wanted.values) else wanted.values
+        is_useful = any(name in matched for name in wanted.values) or header.called(("amt",))
+        return [] if is_useful else wanted.values
     return [name for name in dict.fromkeys([*wanted.time, *wanted.required]) if name not in matched]
 
 

@@ -12,18 +12,13 @@ from jaxfilter.files.data.table import Table
 from jaxfilter.files.data.words import BELOW_OR_ABOVE, NO_CENSORING, is_censored
 from jaxfilter.files.options import remedy
 
-DOSING = ("amt", "evid", "mdv")  # as in NONMEM, Monolix and nlmixr
 _CENSORING = ("cens", "censored", "censoring", "blq", "bql", "bloq")
 _DEVIATIONS = ("sd", "std", "stdev", "stddev", "sigma", "uncertainty")
-_NO_DOSES = (
-    "Dosing records are not supported. State the dosing as an input or in the prior, and remove "
-    "these rows."
-)
 
 
 def marking_columns(header: Header, observed: Collection[int], claimed: set[int]) -> list[int]:
-    """The columns that may mark doses or censored samples. Standard deviations get a note."""
-    marking = header.called((*DOSING, *_CENSORING), claimed)
+    """The columns that may mark censored samples. Standard deviations get a note."""
+    marking = header.called(_CENSORING, claimed)
     for position in observed:
         marking += header.companions(position, _CENSORING, claimed)
         for i in header.companions(position, _DEVIATIONS, claimed):
@@ -33,23 +28,19 @@ def marking_columns(header: Header, observed: Collection[int], claimed: set[int]
 
 
 def check_marks(header: Header, body: Table, marking: list[int], observed: Collection[int]) -> None:
-    """Refuse a dose or a limit that would surely be taken for a sample, and warn of other marks."""
+    """Refuse a limit that would surely be taken for a sample, and warn of other marks."""
     for position in marking:
         cells, name = pd.Series(body.columns[position], dtype=object), key(header.labels[position])
         marked = cells.isin([*filter(_is_set, cells.unique())]).to_numpy()
         sampled = marked & ~np.all([is_blank(body.columns[i]) for i in observed], axis=0)
-        if name in DOSING:
-            problem, advice = "marks a dosing record, not a sample.", _NO_DOSES
-            is_sure = len(header.called(DOSING)) > 1 or {*header.called(("dv",))} & {*observed}
-        else:
-            problem, advice = BELOW_OR_ABOVE, NO_CENSORING
-            # A bare "censored" may be said of a subject who left the study.
-            is_sure = not name.startswith("censor") and not cells.str.contains("[2-9]").any()
+        problem, advice = BELOW_OR_ABOVE, NO_CENSORING
+        # A bare "censored" may be said of a subject who left the study.
+        is_sure = not name.startswith("censor") and not cells.str.contains("[2-9]").any()
         template = " If the column means something else, or is dealt with, set {}."
         advice += remedy(template, "ignore_columns", f"[{header.listed([position])}]")
         if is_sure and sampled.any() and not marked.all():
             raise body.error(position, sampled, problem, advice)
-        if sampled.any() or (marked.any() and name != "mdv"):
+        if marked.any():
             body.warn(position, marked, f"was not used, but perhaps {problem}", advice)
 
 

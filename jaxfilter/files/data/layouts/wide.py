@@ -5,6 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxfilter.files.data.layouts.clocks import TIME_WORDS, Clocks
+from jaxfilter.files.data.layouts.dosing import NUMERIC, column, dosing_columns, read_records
 from jaxfilter.files.data.layouts.header import Header, Time
 from jaxfilter.files.data.layouts.long import TAG_NAMES, VALUE_NAMES
 from jaxfilter.files.data.layouts.names import key
@@ -36,20 +37,25 @@ def wide_tables(header: Header) -> list[Table]:
     marking = marking_columns(header, observed, claimed)
     is_generic = any(key(header.labels[i]) in VALUE_NAMES for i in values.values())
     tags = header.called(TAG_NAMES, claimed) if is_generic else []
-    texts = [*claimed, *marking, *clocks.rivals, *tags]
+    roles = dosing_columns(header, claimed)
+    numbers = [*values.values(), *(roles[role] for role in NUMERIC if role in roles)]
+    texts = [*claimed, *marking, *clocks.rivals, *tags, *roles.values()]
     texts += [link.position for own in links.values() for link in own]
-    body = without_skipped(header.read(values.values(), every_time, texts), claimed, header.options)
+    body = without_skipped(header.read(numbers, every_time, texts), claimed, header.options)
+    body, dosing = read_records(header, body, roles, values) if roles else (body, {})
     check_marks(header, body, marking, observed)
 
     times = {name: clocks.settled(body, name) for name in values}
     used = [time for time in clocks.mains if time in times.values() or not values]
     used = list(dict.fromkeys([*used, *times.values()]))
+    if column("amt") in dosing and len(used) > 1:
+        raise header.error("a dosing record has one time column, but this table has several.")
     tables, unit = [], header.seconds_in_unit((clocks.mains or used)[0])
     has_dates = bool(header.called(("date", "day"), claimed))
     for time in used:
         names = [name for name in values if times[name] == time]
         columns = {name: i for name, i in positions.items() if name in names or name not in values}
-        table = data_rows(body.select(columns, time))
+        table = data_rows(body.select(columns | (dosing if len(used) == 1 else {}), time))
         rows = body.at_rows(table.rows)
         _doubt_pooling(rows, tags)
         _note_time(header, time, names if len(used) > 1 or time not in clocks.mains else [])

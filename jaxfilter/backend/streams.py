@@ -18,7 +18,7 @@ from jaxfilter.backend.fusion import computed_once
 Seed = UInt32[Array, "2 lanes"]
 
 # Streams that never overlap, so that the draws of one kind do not shift those of another.
-PRIOR, PROCESS, MEASUREMENT, JUMP = range(4)
+PRIOR, PROCESS, MEASUREMENT, JUMP, MODE = range(5)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -59,6 +59,15 @@ def uniforms_of(time: Array, y: Float[Array, "m lanes"], prediction: Array) -> A
     channel = np.arange(len(y), dtype=np.uint32)[:, None]
     word, _ = threefry((t, channel), y_bits, predicted >> 8)
     return ((word >> 9).astype(y.dtype) + 0.5) / 2.0**23
+
+
+def uniforms(
+    seed: Seed, stream: int, counter: UInt32[Array, " lanes"], count: int, dtype: Any
+) -> Float[Array, "count lanes"]:
+    """Numbers strictly between 0 and 1, with so few digits that both precisions get the same."""
+    rows = (np.arange(count, dtype=np.uint32) + np.uint32(stream << 28))[:, None]
+    word, _ = threefry(seed[:, None], counter[None], rows)
+    return ((word >> 9).astype(dtype) + 0.5) / 2.0**23
 
 
 def normals(

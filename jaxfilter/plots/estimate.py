@@ -10,7 +10,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxfilter.plots.results import Estimate
-from jaxfilter.plots.style import BAND_ALPHA, COLOURS, Z95, panels
+from jaxfilter.plots.style import BAND_ALPHA, COLOURS, Z95, line_style, panels
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.signal import Signal
 
@@ -77,11 +77,16 @@ def plot_estimate(
     if not 0 <= run < runs:
         raise ValueError(f"run must be from 0 to {runs - 1}, got {run}.")
     contents = _contents(estimate, record, states, run)
-    figure, axes = time_panels([(labels or {}).get(c.name, c.name) for c in contents], axis)
+    names, modes = [content.name for content in contents], getattr(estimate, "mode_names", ())
+    if modes:
+        names.insert(0, "mode probability")
+    figure, axes = time_panels([(labels or {}).get(name, name) for name in names], axis)
     ts = axis(estimate.ts)
+    if modes:
+        _draw_modes(axes.pop(0), estimate, ts, run)
     for panel, content in zip(axes, contents, strict=False):
         _draw(panel, content, ts, axis)
-    finish(figure, len(contents), f"run {run} of {runs}" if runs > 1 else "")
+    finish(figure, len(names), f"run {run} of {runs}" if runs > 1 else "")
     return figure
 
 
@@ -185,6 +190,16 @@ def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
         times, shown = content.observed
         dots(panel, axis(times), shown, "data")
     _leave_out_vague_start(panel, low, high, shown)
+
+
+def _draw_modes(panel: Any, estimate: Any, ts: np.ndarray, run: int) -> None:
+    probabilities = np.asarray(estimate.mode_probabilities, float)
+    probabilities = probabilities[run] if probabilities.ndim == 3 else probabilities
+    for mode, (name, own) in enumerate(zip(estimate.mode_names, probabilities.T, strict=True)):
+        rows, marker = extremes(own), "o" if len(ts) == 1 else None
+        # The first two colours stand for the estimate and the prediction.
+        panel.plot(ts[rows], own[rows], marker=marker, label=name, **line_style(mode + 2))
+    panel.set_ylim(-0.05, 1.05)
 
 
 def _leave_out_vague_start(panel: Any, low: Series, high: Series, data: Series) -> None:

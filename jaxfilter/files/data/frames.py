@@ -15,6 +15,8 @@ def to_frame(
 ) -> pd.DataFrame:
     """An estimate as a frame: the time, then each state's mean and its standard deviation.
 
+    An `IMM`'s estimate also gets a column such as `fouled_probability` for each mode.
+
     Args:
         estimate: From `filter`, `smooth` or `forecast`; or a list with one for each experiment.
             A batch gets a column `run`.
@@ -59,6 +61,8 @@ def _frame(estimate: Any, experiment: Experiment | None, predictions: bool) -> p
     clock = experiment.clock if experiment else None
     columns.append((clock.column, clock.to_user(ts)) if clock else ("t", ts))
     columns += _columns(estimate.state_names, {"": mean, "_sd": estimate.std})
+    if modes := getattr(estimate, "mode_names", ()):
+        columns += _columns(modes, {"_probability": estimate.mode_probabilities})
     if predictions:
         parts = {
             "_predicted": estimate.observation_mean,

@@ -79,6 +79,8 @@ class AbstractStepFilter(AbstractFilter):
         """The belief given the sample `y`, and the log density of `y` given the earlier ones.
 
         `u` is the vector of inputs at `t`. Some of `y` may be NaN, for missing, but not all.
+        Samples with `censored` or `sd` pass their row by that keyword, and are refused if this
+        method lacks it. The laws are in `model.noise`, and a Gaussian filter's `update` uses them.
         """
 
     @abc.abstractmethod
@@ -172,6 +174,8 @@ class _KeyedSteps(AbstractFilter):
             )
         key = jax.random.fold_in(self.key, _OWN_STREAM)
         own = [name for name in _OPTIONAL if _overrides(self.steps, name)]
+        if (equations.laws or task.sample_parts) and "predict_observation" in own:
+            own.remove("predict_observation")  # A Gaussian cannot describe such a sample.
         if equations.step is not None and "longest_interval" in own:
             own.remove("longest_interval")  # A discrete step cannot be cut into parts.
         steps, constants, size = traced_steps(

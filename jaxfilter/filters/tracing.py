@@ -1,6 +1,7 @@
 """Tracing a user's four methods once: to check what they return, and to find what they read."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -51,8 +52,8 @@ def traced_steps(
         new = method.jump(model, first[0].rebuilt(arrays), jump)
         return first[0].matched(new), jnp.zeros_like(jump.t)
 
-    def update(arrays: Any, t: Array, y: Array, u: Array) -> Any:
-        result = method.update(model, first[0].rebuilt(arrays), t, y, u)
+    def update(arrays: Any, t: Array, y: Array, u: Array, parts: dict) -> Any:
+        result = _with_parts(method.update, parts)(model, first[0].rebuilt(arrays), t, y, u)
         is_pair = isinstance(result, tuple | list) and len(result) == 2
         if not (is_pair and eqx.is_array_like(result[1]) and jnp.ndim(result[1]) == 0):
             raise TypeError(
@@ -74,8 +75,9 @@ def traced_steps(
         result = method.predict_observation(model, first[0].rebuilt(arrays), t, u)
         return _moments(result, m, "channels")
 
-    def rejected_channels(arrays: Any, t: Array, y: Array, u: Array) -> Array:
-        result = method.rejected_channels(model, first[0].rebuilt(arrays), t, y, u)
+    def rejected_channels(arrays: Any, t: Array, y: Array, u: Array, parts: dict) -> Array:
+        judge = _with_parts(method.rejected_channels, parts)
+        result = judge(model, first[0].rebuilt(arrays), t, y, u)
         return _shaped(result, (m,), f"a flag for each of {m} channels").astype(bool)
 
     def longest_interval(arrays: Any) -> Array:
@@ -103,13 +105,14 @@ def traced_steps(
     arrays = tuple(jnp.zeros(like.shape, like.dtype) for like in first[0].shapes)
     trace(estimate, arrays)
     trace(predict, arrays, _blank_inputs(task))
-    trace(update, arrays, t, y, u)
+    parts = dict.fromkeys(task.sample_parts, y)
+    trace(update, arrays, t, y, u, parts)
     if task.jumps:
         trace(jump, arrays, Jump.none(model, u))
     for function, *shapes in (
         (diagnostics, arrays),
         (predict_observation, arrays, t, u),
-        (rejected_channels, arrays, t, y, u),
+        (rejected_channels, arrays, t, y, u, parts),
         (longest_interval, arrays),
     ):
         if function.__name__ in optional:
@@ -145,6 +148,19 @@ def _shaped(result: Any, shape: tuple[int, ...], meaning: str) -> Array:
     if not (eqx.is_array_like(result) and jnp.shape(result) == shape):
         raise TypeError(f"It must return {meaning}, got {_described(result)}.")
     return jnp.asarray(result)
+
+
+def _with_parts(function: Callable, parts: dict[str, Array]) -> Callable:
+    """A method that is not told of a sample's censoring or its sd would misread the sample."""
+    for name in parts:
+        try:
+            inspect.signature(function).bind_partial(**{name: None})
+        except TypeError:
+            raise ValueError(
+                f"The samples have `{name}`, so this method needs an argument `{name}=None`, which "
+                "is like y. A Gaussian filter's update takes it too."
+            ) from None
+    return functools.partial(function, **parts)
 
 
 class _Leaves:

@@ -96,7 +96,7 @@ class StepRecursion(AbstractRecursion[StepBelief]):
         self, belief: StepBelief, constants: Constants, node: Node, report: bool
     ) -> Update[StepBelief]:
         assert node.y is not None
-        arguments = (node.time, node.y, node.inputs)
+        arguments = (node.time, node.y, node.inputs, node.sample_parts())
         sampled = linalg.any_of(~jnp.isnan(node.y))
         new, log_density, status = self._step("update", belief, constants, sampled, *arguments)
         innovations = self._innovations(belief, constants, node, node.y) if report else None
@@ -149,7 +149,7 @@ class StepRecursion(AbstractRecursion[StepBelief]):
     ) -> Innovations:
         rejected = jnp.zeros(y.shape, bool)
         if "rejected_channels" in self.steps:
-            arguments = (belief.arrays, node.time, y, node.inputs)
+            arguments = (belief.arrays, node.time, y, node.inputs, node.sample_parts())
             rejected = self._call("rejected_channels", constants, *arguments) & ~jnp.isnan(y)
         if "predict_observation" in self.steps:
             arguments = (belief.arrays, node.time, node.inputs)

@@ -269,3 +269,12 @@ def test_infusions_overlap_each_other_a_dose_and_an_input(method):
     else:
         states = method.filter(model, jf.Samples(ts, ts * np.nan, doses=doses)).mean
     assert_allclose(states[:, 0], expected, rtol=1e-5)
+
+
+@slow
+def test_the_information_of_a_planned_dose():
+    """After a dose of 3 the samples are 3 exp(-k t), whose derivatives in k give the information."""
+    model = constant().replace(drift=lambda t, x, u, p: -p["k"] * x, params={"k": 0.5})
+    ts, doses = np.arange(4.0), jf.Doses([0.0], [2.0])
+    information = jf.fisher_information(model, ts, {"k": "positive"}, doses=doses, runs=8)
+    assert_allclose(information.matrix, [[((3 * ts * np.exp(-0.5 * ts)) ** 2).sum()]], rtol=1e-5)

@@ -21,6 +21,7 @@ from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
 from jaxfilter.spec import Inputs, Model, Samples
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.presentation import WIDTH, Printable, number, table, warning_lines
 from jaxfilter.spec.progress import Progress
@@ -84,6 +85,7 @@ def design_inputs(
     criterion: Literal["D", "A"] = "D",
     focus: Collection[str] = (),
     t0: Any = None,
+    doses: Doses | None = None,
     observed: Any = None,
     prior_information: Any = None,
     filter: AbstractFilter | None = None,
@@ -116,7 +118,7 @@ def design_inputs(
         raise ValueError(f'criterion must be "D" or "A", got {criterion!r}.')
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive integer, got {max_steps!r}.")
-    plan = Plan(model, ts, free, inputs, t0, observed, prior_information, filter, runs, key)
+    plan = Plan(model, ts, free, inputs, t0, observed, prior_information, filter, runs, key, doses)
     low, high = _checked_bounds(bounds, inputs)
     layout, width = plan.layout, high - low
     size = np.abs(layout.coordinates.values(layout.start))

@@ -24,6 +24,7 @@ from jaxfilter.identification.search.curvature import Curvature
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import FilterError, Inputs, Model, Samples, Status
 from jaxfilter.spec.checks import check_covariance, float_dtype
+from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.messages import Diagnosis, Instant, Message
 from jaxfilter.spec.presentation import Printable, warning_lines
 from jaxfilter.studies import simulate
@@ -71,6 +72,7 @@ def fisher_information(
     *,
     inputs: Inputs | None = None,
     t0: Any = None,
+    doses: Doses | None = None,
     observed: Any = None,
     prior_information: Any = None,
     filter: AbstractFilter | None = None,
@@ -87,6 +89,7 @@ def fisher_information(
         free: The parameters that will be estimated, as for `fit`.
         inputs: The planned inputs.
         t0: The time at which the prior sits; by default `ts[0]`.
+        doses: The planned doses.
         observed: Which values will be measured: Booleans of shape (channels,) or (T, channels).
         prior_information: What is known already, as a matrix to add: the `matrix` of another
             experiment, or the inverse of a fit's `covariance`.
@@ -96,7 +99,7 @@ def fisher_information(
             to 512, as bring the sampling error of the matrix's diagonal to 2%.
         key: For the simulation; by default a fixed one.
     """
-    plan = Plan(model, ts, free, inputs, t0, observed, prior_information, filter, runs, key)
+    plan = Plan(model, ts, free, inputs, t0, observed, prior_information, filter, runs, key, doses)
     return plan.information(inputs)[0]
 
 
@@ -115,6 +118,7 @@ class Plan:
         method: AbstractFilter | None,
         runs: int | None,
         key: PRNGKeyArray | None,
+        doses: Doses | None = None,
     ) -> None:
         if runs is not None and not (isinstance(runs, numbers.Integral) and runs >= 1):
             raise ValueError(f"runs must be a positive integer, got {runs!r}.")
@@ -124,6 +128,11 @@ class Plan:
             )
         if inputs is not None and inputs.us.ndim != 2:
             raise ValueError(f"Expected the inputs of one experiment, got shape {inputs.us.shape}.")
+        if isinstance(doses, Doses) and doses.amounts.ndim != 2:
+            raise ValueError(
+                f"Expected the doses of one experiment, got shape {doses.amounts.shape}."
+            )
+        self._doses = doses
         self.layout = layout = Layout(model, free)
         self._ts, self._t0, self._observed, self._runs = ts, t0, observed, runs
         self._key = jax.random.key(0) if key is None else key
@@ -150,7 +159,7 @@ class Plan:
         options = {"runs": _CHUNK, "inputs": inputs, "t0": self._t0, "throw": False}
         if isinstance(self.predictor.integrator.solver, diffrax.AbstractImplicitSolver):
             options["integrator"] = Integrator(solver=diffrax.Kvaerno5())
-        runs: Any = simulate(model, self._ts, key=key, **options)
+        runs: Any = simulate(model, self._ts, key=key, doses=self._doses, **options)
         for run in np.flatnonzero(runs.status)[:1]:
             when = Instant(float(f"{runs.failure_time[run]:g}"))
             opening = Message("The planned experiment cannot be simulated past {}: ", when)

@@ -187,6 +187,18 @@ class Reading:
     dose_into: Annotated[
         Texts, _reading("The state that AMT goes into; or CMT=STATE, repeated.", "STATE")
     ] = None
+    sd: Annotated[
+        Texts, _reading("A column's standard deviations. May be repeated.", "COLUMN=SD")
+    ] = None
+    censoring: Annotated[
+        Texts, _reading("A column's flags: 1 below its limit, -1 above.", "COLUMN=FLAGS")
+    ] = None
+    lower_limits: Annotated[
+        Texts, _reading("Censor BLQ, and values up to this. May be repeated.", "COLUMN=X")
+    ] = None
+    upper_limits: Annotated[
+        Texts, _reading("Censor values from this up. May be repeated.", "COLUMN=X")
+    ] = None
     ignore_columns: Annotated[
         Texts, _reading("Leave this column out. May be repeated.", "NAME")
     ] = None

@@ -88,9 +88,17 @@ def reader_options(reading: Reading) -> dict[str, Any]:
         "sensor_times": pairs(reading.sensor_times, "--sensor-times") or None,
         "quality": pairs(reading.quality, "--quality") or None,
         "dose_into": states[0] if is_one_state else pairs(states, "--dose-into") or None,
+        "sd": pairs(reading.sd, "--sd") or None,
+        "censoring": pairs(reading.censoring, "--censoring") or None,
+        "lower_limits": _limits(reading.lower_limits, "--lower-limits"),
+        "upper_limits": _limits(reading.upper_limits, "--upper-limits"),
         "ignore_columns": reading.ignore_columns or None,
         "blank_inputs": fill,
     }
+
+
+def _limits(given: Any, option: str) -> dict[str, Any] | None:
+    return {name: literal(limit) for name, limit in pairs(given, option).items()} or None
 
 
 def _code(word: str) -> str | float:

@@ -59,6 +59,10 @@ def _is_links(value: Any) -> bool:
     )
 
 
+def _is_limits(value: Any) -> bool:
+    return isinstance(value, Mapping) and all(_is_text(k) and _is_real(v) for k, v in value.items())
+
+
 def _is_per_file(value: Any) -> bool:
     if not isinstance(value, Mapping) or not all(map(_is_text, value)):
         return False
@@ -143,6 +147,12 @@ class ReadOptions:
         lambda v: all(map(_is_text, v.values())) if isinstance(v, Mapping) else _is_text(v),
         'a state, or a table from each CMT to its state, such as { 1 = "gut", 2 = "blood" }',
     )
+    sd: Mapping[str, str | int] = _option(_is_links, 'a table such as { wall = "error" }', _NONE)
+    censoring: Mapping[str, str | int] = _option(
+        _is_links, 'a table such as { DV = "CENS" }', _NONE
+    )
+    lower_limits: Mapping[str, float] = _option(_is_limits, "a table such as { DV = 0.05 }", _NONE)
+    upper_limits: Mapping[str, float] = _option(_is_limits, "a table such as { DV = 100 }", _NONE)
     ignore_columns: Sequence[str] = _option(
         lambda v: _is_list(v, _is_text), "a list of column names", ()
     )

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from jaxfilter.files.model.contents import Contents
-from jaxfilter.files.model.equations import State, Uncertainty
+from jaxfilter.files.model.equations import Observation, State, Uncertainty
 from jaxfilter.files.model.jumps import Change, Event
+from jaxfilter.files.model.laws import COUNTS
 from jaxfilter.report.content import Table, number
 
 _EVENT_ORDER = "At one instant a sample comes first, then the events in this order, then any dose."
@@ -17,7 +18,7 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
         for name, s in file.states.items()
     ]
     observations = [
-        [name, o.value.text, _size(o.uncertainty), o.column if o.column != name else "", o.unit]
+        [name, o.value.text, _noise(o), o.column if o.column != name else "", o.unit]
         for name, o in file.observations.items()
     ]
     inputs = [
@@ -77,6 +78,13 @@ def _size(given: Uncertainty) -> str:
     size = f"{'variance' if given.is_variance else 'sd'} {given.size.text}"
     links = (f"correlation {value.text} with {name}" for name, value in given.correlations.items())
     return ", ".join([size, *links])
+
+
+def _noise(observation: Observation) -> str:
+    law, size = observation.law, _size(observation.uncertainty)
+    if law.name in ("Normal", *COUNTS):
+        return size if law.name == "Normal" else str(law)
+    return f"{law}, {size.replace('sd', 'scale', 1) if size.startswith('sd') else size}"
 
 
 def _range(state: State) -> str:

@@ -577,22 +577,6 @@ def test_experiments_in_a_long_table(read):
     np.testing.assert_array_equal(data["A"].ys.T, [PROBE, [NAN] * 5])
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(swap(CLEAN, "20.4", cell) for cell in ("<0.05", "> 100", "≤1", "<LOQ", "BLQ", "n.d.")),
-        swap(LONG, "20.4", "<0.05"),
-        CLEAN + "300,0,,<0.05\n",
-        extra("wall flag", "", "", "<", "", ""),
-        extra("CENS", 0, 0, 1, 0, 0),
-    ],
-    ids=range(10),
-)
-def test_censored_samples_are_refused_by_name(read, content):
-    with pytest.raises(FileError, match=r"row \d+, column.*censored sample"):
-        read(content)
-
-
 def test_censored_samples_that_are_declared_missing_warn(read):
     with pytest.warns(FileWarning, match="biases"):
         assert_clean(read(swap(CLEAN, ",\n", ",<0.05\n"), missing=["<0.05"]))

@@ -24,6 +24,10 @@ def data_facts(session: Session, data: Dataset) -> dict[str, str]:
     facts = {"data": session.data_name, "samples": samples}
     if doses := sum(len(e._doses.ts) for e in data.experiments if e._doses is not None):
         facts["doses"] = f"{doses:,}"
+    if count := sum(
+        np.count_nonzero(e.censored) for e in data.experiments if e.censored is not None
+    ):
+        facts["censored"] = f"{count:,} value(s)"
     first, *others = data.experiments
     if others:
         return facts | {"experiments": listing(e.label for e in data.experiments)}

@@ -46,6 +46,7 @@ def check(session: Session, data: Dataset | None) -> None:
             ts = data.experiments[0].ts
             facts["model time"] = f"{number(ts[0], 12)} to {number(ts[-1], 12)}"
         tables.append(_column_table(data))
+        tables += _censoring_table(data)
         tables += _dose_table(data, list(file.states))
     if session.notes:
         tables.append(Table("How the data were read", ["note"], [[n] for n in session.notes]))
@@ -64,6 +65,29 @@ def _dose_table(data: Dataset, states: list[str], most: int = 20) -> list[Table]
     title = "Doses" if len(rows) < most else f"The first {most} doses"
     note = "A sample at a dose's time comes before it."
     return [Table(title, header, rows, note).without_empty_columns()] if rows else []
+
+
+def _censoring_table(data: Dataset) -> list[Table]:
+    """For each observation, how many samples are limits, and how many have their own sd."""
+
+    def described(values: np.ndarray) -> str:
+        ends = dict.fromkeys(number(end) for end in np.sort(values)[[0, -1] if len(values) else []])
+        return f"{len(values):,} ({' to '.join(ends)})" if ends else ""
+
+    def joined(name: str, absent: float) -> np.ndarray:
+        own = ((getattr(e, name), e.ys) for e in data.experiments)
+        return np.concatenate([np.full_like(ys, absent) if a is None else a for a, ys in own]).T
+
+    columns = (joined("ys", np.nan), joined("censored", 0), joined("sd", np.nan))
+    rows = [
+        [name, *map(described, (ys[signs < 0], ys[signs > 0], sd[~np.isnan(sd)]))]
+        for name, ys, signs, sd in zip(data.channel_names, *columns, strict=True)
+    ]
+    rows = [row for row in rows if any(row[1:])]
+    header = ["column", "at most", "at least", "with their own sd"]
+    note = "How many samples, with the range of their limits or standard deviations."
+    table = Table("Censored samples and standard deviations", header, rows, note)
+    return [table.without_empty_columns()] if rows else []
 
 
 def _column_table(data: Dataset) -> Table:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfilter.cli.session import Failure
@@ -47,7 +48,16 @@ def estimates_of(
     estimates = []
     for k, e in enumerate(experiments):
         inputs = Inputs(padded(e.input_ts), padded(e.us), hold=e.holds) if e.holds else None
-        samples = Samples(padded(e.ts), padded(e.ys, np.nan), inputs=inputs, t0=e.t0, doses=e.doses)
+        censored, sd = (None if rows is None else padded(rows) for rows in (e.censored, e.sd))
+        samples = Samples(
+            padded(e.ts),
+            padded(e.ys, np.nan),
+            inputs=inputs,
+            t0=e.t0,
+            doses=e.doses,
+            censored=censored,
+            sd=sd,
+        )
         with explained(e):
             estimate = run(samples) if times is None else run(samples, at=padded(times[k]))
         estimates.append(joined(estimate, rows=slice(len(e.ts if times is None else times[k]))))
@@ -62,7 +72,9 @@ def joined(*estimates: Estimate, rows: slice = slice(None)) -> Estimate:
 
     first = estimates[0]
     names = [f.name for f in dataclasses.fields(first) if _is_series(getattr(first, f.name))]
-    parts = {name: series(name) for name in names}
+    parts: dict[str, Any] = {name: series(name) for name in names}
+    laws = [estimate._predictive for estimate in estimates]
+    parts["_predictive"] = jax.tree.map(lambda *own: np.concatenate(own)[rows], *laws)
     return dataclasses.replace(first, **parts, _times=Times.of(series("ts")), diagnostics={})
 
 

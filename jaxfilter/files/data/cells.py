@@ -11,7 +11,6 @@ import pandas as pd
 from jaxfilter.files.data.table import Cells, Mask, Name, Number, Table, Values
 from jaxfilter.files.data.words import (
     BELOW_OR_ABOVE,
-    NO_CENSORING,
     is_censored,
     is_out_of_range,
     is_status,
@@ -172,9 +171,12 @@ def _meaning(table: Table, name: Name, index: int, mark: str) -> str:
         if is_status(cell):
             return ""
         if is_out_of_range(cell):
-            return "counts as missing. If the quantity did leave the range, that biases the result."
+            return (
+                "counts as missing. If the quantity did leave the range, that biases the result: "
+                "for an observation, give the range with lower_limits and upper_limits."
+            )
         if is_censored(cell):
-            raise table.error(name, index, BELOW_OR_ABOVE, NO_CENSORING)
+            raise table.error(name, index, BELOW_OR_ABOVE, "Only observations can be censored.")
     raise _unreadable(table, name, index, mark)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.cells import REJECTED, is_number, read_numbers, tidy
+from jaxfilter.files.data.cells import REJECTED, decimal_mark, is_number, read_numbers, tidy
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.layouts.marks import BELOW_LIMIT, part
 from jaxfilter.files.data.table import Log, Mask, Table, Values
@@ -41,7 +41,7 @@ def without_signs(table: Table, wanted: Wanted) -> Table:
         limits = {}
         for cell in pd.unique(cells):
             side = 0 if cell.strip().casefold() in absent else side_of(cell)
-            stated = (wanted.options.upper_limits if side > 0 else wanted.options.lower_limits)
+            stated = wanted.options.upper_limits if side > 0 else wanted.options.lower_limits
             # Historians also say "Over Range" of a broken sensor, so that needs a stated limit.
             if not side or (is_out_of_range(cell) and name not in stated):
                 continue
@@ -95,7 +95,7 @@ def _censored(
     def limit(role: str, rows: Mask) -> Values:
         result = np.full(count, np.nan)
         if part(name, role) in table.columns and rows.any():
-            result[rows] = read_numbers(table.take(rows), part(name, role), mark, options)
+            result[rows] = _numbers(table.take(rows), name, role, mark, options)
         return result
 
     # Beside a flag such as BLQ, laboratories write zero, half the limit, or what they measured.
@@ -124,6 +124,15 @@ def _censored(
                 f"{source}: {words} {low if low == high else f'limits from {low} to {high}'}."
             )
     return values, signs
+
+
+def _numbers(table: Table, name: str, role: str, mark: str, options: ReadOptions) -> Values:
+    """A marking column. If the values are all whole, only it can show a decimal comma."""
+    if mark == "." and table.separator != ",":
+        mark = decimal_mark(
+            [(replace(table, log=Log()), c) for c in (name, part(name, role))], options
+        )
+    return read_numbers(table, part(name, role), mark, options)
 
 
 def _no_limit(table: Table, name: str, rows: Mask, own: Values, signs: Values) -> FileError:
@@ -160,19 +169,23 @@ def _deviations(table: Table, name: str, values: Values, mark: str, options: Rea
     ignore = setting("ignore_columns", f"[{label}]")
     try:
         rows = table.take(sampled) if is_stated else replace(table.take(sampled), log=Log())
-        sd[sampled] = read_numbers(rows, column, mark, options)
+        sd[sampled] = _numbers(rows, name, "sd", mark, options)
         if (sd < 0).any():
             raise table.error(column, sd < 0, "is negative, which no standard deviation is.")
     except FileError as error:
         if is_stated:
             raise
         cause = getattr(error.args[0], "cause", error.args[0])
-        template = "{} So the column was not used, and the model gives the noise. To say so, set {}."
+        template = (
+            "{} So the column was not used, and the model gives the noise. To say so, set {}."
+        )
         table.log.warnings.append(Message(template, cause, ignore))
         return np.full(len(values), np.nan)
     if (sd == 0).any() and not is_stated:
         advice = remedy("If it is exact, set {}.", "sd", f"{{ {show(name)} = {label} }}")
-        table.warn(column, sd == 0, "would make a sample exact, so the model's noise is used.", advice)
+        table.warn(
+            column, sd == 0, "would make a sample exact, so the model's noise is used.", advice
+        )
         sd[sd == 0] = np.nan
     if not np.isnan(sd).all():
         note = f"Took the standard deviations of {show(table.headers[name])} from {label}"

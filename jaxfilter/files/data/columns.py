@@ -15,9 +15,14 @@ class Wanted:
     """The columns to look for in one file. With no `time`, one called "time" or so is taken."""
 
     def __init__(
-        self, channels: dict[str, str], inputs: dict[str, Input], options: ReadOptions
+        self,
+        channels: dict[str, str],
+        inputs: dict[str, Input],
+        options: ReadOptions,
+        laws: dict[str, str],
     ) -> None:
         self.channels, self.inputs, self.options = channels, inputs, options
+        self.laws = laws  # by column, the names of those that are not normal
         self.experiment = options.experiment
         time = options.time_column or ()
         self.time = (time,) if isinstance(time, str) else tuple(time)
@@ -44,6 +49,17 @@ def observed_columns(model: Any, observations: Sequence[str] | None) -> dict[str
         return {}
     _check_places("observations", columns, list(own.values()))
     return dict(zip(own if isinstance(model, ModelFile) else columns, columns, strict=True))
+
+
+def observed_laws(model: Any, columns: list[str]) -> dict[str, str]:
+    """The name of the law of each of the observed `columns` that is not normal."""
+    if isinstance(model, ModelFile):
+        names = [entry.law.name for entry in contents_of(model).observations.values()]
+        return {c: name for c, name in zip(columns, names, strict=False) if name != "Normal"}
+    if not (columns and getattr(model, "noise", None)):
+        return {}
+    laws = model.noise.by_index(model.channel_names or [f"y{j}" for j in range(len(columns))])
+    return {columns[j]: type(law).__name__ for j, law in laws.items()}
 
 
 def input_columns(model: Any, inputs: Sequence[str] | Mapping[str, str] | None) -> dict[str, Input]:

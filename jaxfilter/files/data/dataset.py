@@ -38,6 +38,7 @@ class Experiment:
         label: Its name in the experiment column, or "" where there is none.
         label_column: The name of that column, or None.
         ts, ys: The times and observations, with NaN for what is missing.
+        censored, sd: Like `ys`, and as in `Samples`; None if the data have none.
         times: `ts` as the file has them.
         t0: Where the prior sits, or None for the first sample.
         input_ts, us, holds: The inputs. They go on past the option `last`, for forecasts.
@@ -54,6 +55,8 @@ class Experiment:
     us: Float[np.ndarray, "S k"]
     holds: tuple[str, ...]
     clock: Clock
+    censored: Float[np.ndarray, "T m"] | None = None
+    sd: Float[np.ndarray, "T m"] | None = None
     _doses: DoseTable | None = None
 
     def __repr__(self) -> str:
@@ -65,7 +68,8 @@ class Experiment:
         return self._take(slice(rows))
 
     def _take(self, rows: slice | np.ndarray) -> "Experiment":
-        return replace(self, **{name: getattr(self, name)[rows] for name in ("ts", "ys", "times")})
+        series = {name: getattr(self, name) for name in ("ts", "ys", "times", "censored", "sd")}
+        return replace(self, **{name: own[rows] for name, own in series.items() if own is not None})
 
     @cached_property
     def inputs(self) -> "spec.Inputs | None":
@@ -83,7 +87,15 @@ class Experiment:
     @cached_property
     def samples(self) -> "spec.Samples":
         """The data, ready for a filter or a fit."""
-        return spec.Samples(self.ts, self.ys, inputs=self.inputs, t0=self.t0, doses=self.doses)
+        return spec.Samples(
+            self.ts,
+            self.ys,
+            inputs=self.inputs,
+            t0=self.t0,
+            doses=self.doses,
+            censored=self.censored,
+            sd=self.sd,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

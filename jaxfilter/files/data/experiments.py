@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.files.data.cells import is_number
+from jaxfilter.files.data.censoring import PARTS
 from jaxfilter.files.data.clock import Clock, instant
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.dataset import Experiment
@@ -47,10 +48,11 @@ def experiment_of(
     if t0 is not None and t0 < input_ts[0]:
         input_ts, us = np.r_[t0, input_ts], np.vstack([us[:1], us])
 
-    ys = np.full((len(ts[window]), len(wanted.channels)), np.nan)
+    ys, signs, sd = np.full((3, len(ts[window]), len(wanted.channels)), np.nan)
     for j, name in enumerate(wanted.channels.values()):
         if name in record.values:
             ys[:, j] = record.values[name][window]
+            signs[:, j], sd[:, j] = (record.parts[name, role][window] for role in PARTS)
     experiment = Experiment(
         label=label,
         label_column=table.headers.get(options.experiment or ""),
@@ -62,6 +64,8 @@ def experiment_of(
         us=us,
         holds=tuple(entry.hold for entry in wanted.inputs.values()),
         clock=clock,
+        censored=np.nan_to_num(signs) if (np.abs(signs) > 0).any() else None,
+        sd=None if np.isnan(sd).all() else sd,
     )
     return with_doses(experiment, record, window, states()) if is_dosed(record) else experiment
 

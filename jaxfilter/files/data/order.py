@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from jaxfilter.files.data import censoring
 from jaxfilter.files.data.clock import whole_if_possible
 from jaxfilter.files.data.dates import localize
 from jaxfilter.files.data.tracks import Track, parsed
@@ -132,7 +134,10 @@ def _without_repeats(track: Track, inputs: set[str]) -> Track:
     if rule is None:
         (name,) = track.values
         choices = setting("duplicates", '"keep"', '"first"', '"last"')
-        if (differs := repeated & (np.asarray(groups[name].transform("nunique")) > 1)).any():
+        signs = track.table.columns.get(censoring.parsed(name, "censored"), 0 * repeated)
+        sides = pd.Series(signs).groupby(np.cumsum(~repeated)).transform("nunique")
+        kinds = np.maximum(np.asarray(groups[name].transform("nunique")), np.asarray(sides))
+        if (differs := repeated & (kinds > 1)).any():
             if name in inputs:  # historians record a step as two values at one time
                 return track
             template = "If a column tells experiments apart, set {}; otherwise set {}."
@@ -146,4 +151,11 @@ def _without_repeats(track: Track, inputs: set[str]) -> Track:
         track.table.log.notes.append(f"Kept the {rule} value at each repeated time.")
     kept = groups.last() if rule == "last" else groups.first()
     values = {name: kept[name].to_numpy(copy=True) for name in track.values}
-    return replace(track.take(np.flatnonzero(~repeated)), values=values)
+    result = track.take(np.flatnonzero(~repeated))
+    for name, role in product(track.values, censoring.PARTS):
+        if (column := censoring.parsed(name, role)) in track.table.columns:
+            # Each comes from the row whose value was kept.
+            rows = pd.Series(np.arange(len(repeated))).where(~np.isnan(track.values[name]))
+            chosen = rows.groupby(np.cumsum(~repeated)).agg(rule or "first").fillna(0)
+            result.table.columns[column] = track.table.columns[column][chosen.to_numpy(dtype=int)]
+    return replace(result, values=values)

@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfilter.files.data.columns import RENAME, Wanted, input_columns, observed_columns
+from jaxfilter.files.data.columns import (
+    RENAME,
+    Wanted,
+    input_columns,
+    observed_columns,
+    observed_laws,
+)
 from jaxfilter.files.data.dataset import Dataset, Experiment
 from jaxfilter.files.data.doses import subjects
 from jaxfilter.files.data.experiments import experiment_of
@@ -52,7 +58,8 @@ def read_data(
             `last`, `date_format`, `day_first`, `zone`, `repeated_hour`, `sort`, `experiment`,
             `sheet`, `encoding`, `separator`, `decimal`, `header_row`, `skip_rows`, `missing`,
             `blank_inputs`, `member`, `tag_column`, `value_column`, `duplicates`, `sensor_times`,
-            `quality`, `good_quality`, `dose_into`, `ignore_columns` and `per_file`. The manual's
+            `quality`, `good_quality`, `sd`, `censoring`, `lower_limits`, `upper_limits`,
+            `dose_into`, `ignore_columns` and `per_file`. The manual's
             page on file formats describes them.
 
     Raises:
@@ -63,12 +70,13 @@ def read_data(
     contents = contents_of(model) if isinstance(model, ModelFile) else None
     settings = (contents.options if contents else ReadOptions()).updated(**options)
     channels, entries = observed_columns(model, observations), input_columns(model, inputs)
-    wanted = Wanted(channels, entries, settings)
+    laws = observed_laws(model, list(channels.values()))
+    wanted = Wanted(channels, entries, settings, laws)
     sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     log, tracks, names = Log(), [], _names(sources)
     for item, name in zip(sources, names, strict=True):
         own = _options_of(name, settings, len(sources))
-        tracks += _read(item, name, Wanted(channels, entries, own), len(sources) > 1, log)
+        tracks += _read(item, name, Wanted(channels, entries, own, laws), len(sources) > 1, log)
     _check_columns(tracks, wanted, log)
     for pattern in settings.per_file:
         if not any(_is_for(pattern, name) for name in names):
@@ -80,7 +88,7 @@ def read_data(
     input_names = {entry.column for entry in entries.values()} - {*channels.values()}
     if settings.experiment is None and (subject := subjects(tracks)):
         settings = replace(settings, experiment=subject)
-        wanted = Wanted(channels, entries, settings)
+        wanted = Wanted(channels, entries, settings, laws)
     for label, part in by_experiment(tracks, settings.experiment).items():
         record = Record(in_order(part, input_names), settings)
         if lost := sorted((input_names & held) - record.values.keys()):
@@ -183,6 +191,11 @@ def _check_columns(tracks: list[Track], wanted: Wanted, log: Log) -> None:
                     f"{option} names {show(name)}, which the model does not read.{hint}"
                 )
     empty, observed = [], wanted.channels.values()
+    for option in ("sd", "censoring", "lower_limits", "upper_limits"):
+        for name in getattr(wanted.options, option):
+            if name not in observed and wanted.channels:
+                hint = suggest(name, observed, "The observed columns are")
+                raise FileError(f"{option} names {show(name)}, which is not observed.{hint}")
     for name in wanted.values:
         holders = [track for track in tracks if name in track.values]
         if not holders and name in wanted.required:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import pandas as pd
 
+from jaxfilter.files.data.censoring import PARTS, parsed
 from jaxfilter.files.data.clock import whole_if_possible
 from jaxfilter.files.data.layouts.names import unit_of
 from jaxfilter.files.data.order import sortable
@@ -25,6 +26,7 @@ class Record:
     Attributes:
         times: The time of each row.
         values: Each column, with NaN where it is missing or where its track has no row.
+        parts: By column and role, its signs of censoring or its standard deviations, if any.
         stated: For each column, the rows that its track has.
         rows: For each track, the rows that it became.
     """
@@ -35,6 +37,7 @@ class Record:
         self.times, self.rows = _union([track.times for track in self.tracks])
         self.values: dict[str, Values] = {}
         self.stated: dict[str, Mask] = {}
+        self.parts: dict[tuple[str, str], Values] = {}
         for name in dict.fromkeys(name for track in tracks for name in track.values):
             self._gather(name)
         self._doubt_origins()
@@ -70,10 +73,15 @@ class Record:
         columns = np.full((len(holders), len(self.times)), np.nan)
         for column, (track, rows) in zip(columns, holders, strict=True):
             column[rows], self.stated[name][rows] = track.values[name], True
+        parts = {role: np.full_like(columns, np.nan) for role in PARTS}
+        for role, (k, (track, rows)) in product(PARTS, enumerate(holders)):
+            own = track.table.columns.get(parsed(name, role), 0 if role == "censored" else np.nan)
+            parts[role][k, rows] = np.where(np.isnan(track.values[name]), np.nan, own)
         for i, j in combinations(range(len(holders)), 2):
             tables = holders[i][0].table, holders[j][0].table
             both = f"{tables[0].source} and {tables[1].source} both have {show(name)}"
-            if not _continue_or_agree(columns[i], columns[j]):
+            clash = any((np.abs(own[i] - own[j]) > 0).any() for own in parts.values())
+            if clash or not _continue_or_agree(columns[i], columns[j]):
                 ignore = f'{{ "FILE" = {{ ignore_columns = [{show(name)}] }} }}'
                 advice = remedy("To leave one out, set {}.", "per_file", ignore)
                 cause = f"{both}, with different samples over the same time."
@@ -82,6 +90,7 @@ class Record:
             if len(units := sorted({unit_of(table.headers[name]) for table in tables} - {""})) > 1:
                 self.log.warnings.append(f"{both} in {listing(units)}, which were not converted.")
         self.values[name] = np.fmax.reduce(columns)
+        self.parts |= {(name, role): np.fmax.reduce(own) for role, own in parts.items()}
 
     def _doubt_origins(self) -> None:
         """Different quantities that are never recorded together may count from different zeros."""

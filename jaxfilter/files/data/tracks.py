@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxfilter.files import limits
 from jaxfilter.files.data.cells import decimal_mark, read_numbers
+from jaxfilter.files.data.censoring import with_parts, without_signs
 from jaxfilter.files.data.clock import Kind, whole_if_possible
 from jaxfilter.files.data.columns import Wanted
 from jaxfilter.files.data.layouts import dosing
@@ -51,7 +52,7 @@ class Track:
 
 def read_tracks(tables: list[Table], wanted: Wanted) -> list[Track]:
     """The tables of one sheet, which share a decimal mark and an order of day and month."""
-    tables, options = _with_rows(tables), wanted.options
+    tables, options = [without_signs(table, wanted) for table in _with_rows(tables)], wanted.options
     numeric: list[tuple[Table, Name]]
     numbers = [*wanted.values, *map(dosing.column, dosing.NUMERIC)]
     numeric = [(t, name) for t in tables for name in numbers if name in t.columns]
@@ -70,6 +71,7 @@ def read_tracks(tables: list[Table], wanted: Wanted) -> list[Track]:
         values = {name: read_numbers(table, name, mark, options) for name in names}
         for name, column in values.items():
             _look_for_codes(table, name, column)
+        table = with_parts(table, values, mark, wanted)
         roles = [role for role in dosing.NUMERIC if dosing.column(role) in table.columns]
         doses = {parsed(r): read_numbers(table, dosing.column(r), mark, options) for r in roles}
         table = replace(table, columns=table.columns | doses)

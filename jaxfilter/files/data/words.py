@@ -17,10 +17,13 @@ _STATUS = re.compile(
 )
 _OUT_OF_RANGE = re.compile(r"(over|under)(range|flow|load)|outofrange|inpoutrange")
 _CENSORED = re.compile(
-    r"(?i)[<>≤≥＜＞]=?\s*([-+−]?[.,]?\d.*|[a-z]{2,4})?"
-    r"|b[lq][lq]|bloq|bdl|[lu]?lo[dq]|n\.?\s?d\.?|not detected|non-?detect|tntc"
-    r"|(below|above) .*(limit|lo[dq]|detection).*|(less|greater|more) than .*"
+    r"(?i)=?[<>≤≥≦≧⩽⩾＜＞]=?\s*(\(?[-+−]?[.,]?\d.*|[a-z]{2,5}\b.*|.* limit)?"
+    r"|([ab][lq][lq]|[ab]l?loq|bdl|[lu]?lo[dq]|n\.?\s?d\.?)(\s*[<>(].*)?|not detected|non-?detect"
+    r"|tntc|(below|above) (.*(limit|lo[dq]|detection).*|[-+.,]?\d.*)|(less|greater|more) than .*"
 )
+_ABOVE = re.compile(r"(?i)=?[>≥≧⩾＞]|a[lq]|ulo|tntc|above|greater|more|over")
+MAY_BE_CENSORED = re.compile(r"(?i)[<>≤≥≦≧⩽⩾＜＞q]|lo[dw]|dl|n\.?\s?d|tntc|than|ove|detect")
+"""A quick test of a whole column's text."""
 _NINES = [float("9" * digits) for digits in range(3, 10)] + [999.9, 999.99, 9999.9, 9999.99]
 _CODES = np.array(
     [
@@ -32,10 +35,6 @@ _CODES = np.array(
 )
 
 BELOW_OR_ABOVE = "marks a censored sample, one that is known only to lie beyond a limit."
-NO_CENSORING = (
-    "Censored samples are not supported: taken as the limit or as missing, they bias the result. "
-    "If you accept that, put a number or a blank in its place."
-)
 
 
 def is_status(cell: str) -> bool:
@@ -49,6 +48,12 @@ def is_out_of_range(cell: str) -> bool:
 
 def is_censored(cell: str) -> bool:
     return bool(_CENSORED.fullmatch(cell.strip()[:100]))
+
+
+def side_of(cell: str) -> int:
+    """-1 if a cell says that the value is below a limit, 1 if above, and else 0."""
+    is_beyond = is_censored(cell) or (is_out_of_range(cell) and "out" not in _letters(cell))
+    return (1 if _ABOVE.match(cell.strip()) else -1) if is_beyond else 0
 
 
 def look_like_codes(values: Values) -> Mask:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from jaxfilter.files import limits
 from jaxfilter.files.errors import show, suggest
+from jaxfilter.files.model import laws
 from jaxfilter.files.model.document import Node
 from jaxfilter.files.model.expression import NAME, Expression, ExpressionError, parse
 from jaxfilter.files.model.reactions import mass_action, parse_equation
@@ -21,6 +22,9 @@ class Uncertainty:
     size: Expression
     is_variance: bool
     correlations: dict[str, Expression]
+
+
+_NONE = Uncertainty(parse("0"), False, {})
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Observation:
     angle: bool
     column: str
     unit: str
+    law: laws.Law
 
 
 class EquationReader:
@@ -79,14 +84,29 @@ class EquationReader:
             raise table.expected('an observation, such as y = { value = "x", sd = 0.1 }')
         observations = {}
         for name, node in nodes.items():
-            node.allow("value", "column", *_SHARED_KEYS)
+            node.allow("value", "column", *_SHARED_KEYS, *laws.KEYS)
+            law = laws.read_law(node, self.expression)
             observations[name] = Observation(
                 value=self.expression(node["value"]),
-                uncertainty=self._uncertainty(node, table, fixed=""),
+                uncertainty=_NONE
+                if law.name in laws.COUNTS
+                else self._uncertainty(node, table, fixed=""),
+                law=law,
                 angle=node["angle"].flag(),
                 column=node["column"].text(name),
                 unit=node["unit"].text(""),
             )
+        for name, entry in observations.items():
+            law = entry.law.name
+            if (
+                law not in ("Normal", "Rounded", *laws.COUNTS)
+                and entry.uncertainty.size.constant == 0
+            ):
+                raise nodes[name].error(f"the law {law} needs a scale above zero.")
+            for other in entry.uncertainty.correlations:
+                if observations[other].law.name != "Normal":
+                    problem = f"only normal noises can be correlated, and {show(other)} has a law."
+                    raise nodes[name]["correlation"].error(problem)
         return observations
 
     def _declare(self, name: str, node: Node) -> None:

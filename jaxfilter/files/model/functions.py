@@ -12,7 +12,9 @@ from jaxfilter.files.model import jumps
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import Uncertainty
 from jaxfilter.files.model.expression import Expression, parse
+from jaxfilter.files.model.laws import Law
 from jaxfilter.spec import Event, Gaussian, Model
+from jaxfilter.spec import noise as laws
 
 _ZERO = parse("0")
 
@@ -102,6 +104,13 @@ def _event(file: Contents, event: jumps.Event) -> Event:
     return Event(effect, at=lambda p: _Scope(file, None, None, None, p).vector(at), cov=cov)
 
 
+def _law(file: Contents, law: Law) -> laws.AbstractLaw:
+    kind, argument = getattr(laws, law.name), law.argument
+    if argument is None or argument.constant is not None:
+        return kind.with_argument(argument and argument.constant)
+    return kind(lambda p: _Scope(file, None, None, None, p).evaluate([argument])[0])
+
+
 def build_model(file: Contents) -> Model:
     states, observations = file.states.values(), file.observations.values()
     noisy = [index for index, state in enumerate(states) if state.diffusion]
@@ -139,6 +148,9 @@ def build_model(file: Contents) -> Model:
         events=[_event(file, event) for event in file.events.values()],
         observe=function(lambda scope: scope.vector(entry.value for entry in observations)),
         noise_cov=function(lambda scope: scope.covariance(noise)),
+        noise={
+            n: _law(file, o.law) for n, o in file.observations.items() if o.law.name != "Normal"
+        },
         prior=prior,
         params=dict(file.params),
         state_names=tuple(file.states),

@@ -12,6 +12,7 @@ from jaxfilter.files.data.formats.frame import as_text
 from jaxfilter.files.data.layouts import clocks
 from jaxfilter.files.data.layouts.dosing import DOSING
 from jaxfilter.files.data.layouts.header import ColumnsNotFound, Header, Time, is_words
+from jaxfilter.files.data.layouts.marks import Marks, stated_marks
 from jaxfilter.files.data.layouts.names import key, match
 from jaxfilter.files.data.layouts.quality import (
     QUALITY_WORDS,
@@ -21,7 +22,6 @@ from jaxfilter.files.data.layouts.quality import (
     stated_links,
 )
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
-from jaxfilter.files.data.layouts.unsupported import check_marks, marking_columns
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import FileError, listing, show, suggest
 from jaxfilter.files.options import ReadOptions, remedy, setting
@@ -56,26 +56,33 @@ def long_tables(header: Header, partial: bool) -> list[Table] | None:
     tag, spellings = tagged
     values = _value_columns(header, claimed := {tag, *labels.values()})
     time = _time(header, claimed := claimed | {*values})
-    claimed |= {*time}
+    claimed |= {*time} | stated_marks(header)
 
     qualities = {i: key(header.labels[i]) for i in header.called(QUALITY_WORDS, claimed)}
     qualities = qualities or dict.fromkeys(by_content(header, claimed), "quality")
     shared = [Link(i, word, is_certain=True) for i, word in qualities.items()]
     links = {name: stated_links(header, name) or shared for name in spellings}
     units = header.called(("unit", "units", "uom", "engunits"), claimed)
-    marking = marking_columns(header, values[:1], claimed)
-    texts = [*claimed, *units, *marking, *(link.position for own in links.values() for link in own)]
+    observed = {name: values[0] for name in spellings if name in header.wanted.channels.values()}
+    marks = Marks(header, observed, claimed, links, is_long=True)
+    texts = [
+        *claimed,
+        *units,
+        *marks.texts,
+        *(link.position for own in links.values() for link in own),
+    ]
     # Any further column may tell runs apart. With none, the order of the rows means nothing.
-    others = [i for i in header.free(texts) if header.labels[i]]
+    others = [i for i in header.free(texts + marks.numbers) if header.labels[i]]
     run_labels = [i for i in others if _may_label_runs(header, i)]
-    body = without_skipped(header.read(values, [time], texts + run_labels), claimed, header.options)
+    body = without_skipped(
+        header.read(values + marks.numbers, [time], texts + run_labels), claimed, header.options
+    )
     body = _one_value_column(body, values)
     body = body.at_rows(data_rows(body.select({"tag": tag, "value": values[0]}, time)).rows)
     cells = _stripped(body.columns[tag])
     if (untagged := (cells == "") & ~is_blank(body.columns[values[0]])).any():
         problem = "leaves the row's value without a tag. Fill the tag down to every row."
         raise body.error(tag, untagged, problem)
-    check_marks(header, body, marking, values[:1])
     if dosing := header.called(DOSING, {tag, *values}):
         problem = (
             f"{header.listed(dosing)} may mark dosing records, which only a wide table can hold."
@@ -99,7 +106,7 @@ def long_tables(header: Header, partial: bool) -> list[Table] | None:
         _doubt_runs(part, run_labels, spelling)
         table = part.select({name: values[0], **labels}, time)
         table.headers[name] = spelling
-        tables.append(screened(table, body, links, header))
+        tables.append(marks.attached(screened(table, body, links, header), body))
     return tables
 
 

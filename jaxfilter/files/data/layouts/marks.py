@@ -42,11 +42,23 @@ def part(name: str, role: str) -> str:
     return f"{name}\0{role}"
 
 
+def stated_marks(header: Header) -> set[int]:
+    """The columns that options name, which are then no quality columns."""
+    names = [*header.options.censoring.values(), *header.options.sd.values()]
+    return set().union(*header.find(name for name in names if isinstance(name, str)).values())
+
+
 class Marks:
     """The marking columns of a sheet. `observed` has the position of each observation's values."""
 
     def __init__(
-        self, header: Header, observed: Mapping[str, int], claimed: Collection[int], qualities: Mapping[str, list[Link]], *, is_long: bool
+        self,
+        header: Header,
+        observed: Mapping[str, int],
+        claimed: Collection[int],
+        qualities: Mapping[str, list[Link]],
+        *,
+        is_long: bool,
     ) -> None:
         self.header, self.observed, self.claimed = header, observed, claimed
         self.is_long, self.is_alone = is_long, is_long or len(observed) == 1
@@ -141,6 +153,10 @@ class Marks:
             body.warn(position, unknown, problem, self._settle(name, position))
             return np.zeros(len(cells))
         signs = np.nan_to_num(signs)
+        for i in header.called(("mdv", "evid"), self.claimed):
+            # These rows of a dosing record hold no sample, whatever their flags say.
+            if i in body.columns:
+                signs[(pd.to_numeric(body.columns[i], errors="coerce") > 0)] = 0
         owners = [other for other, own in self.flags.items() if position in own]
         if len(owners) > 1 and not (self.is_long or is_stated):
             present = {other: ~is_blank(body.columns[self.observed[other]]) for other in owners}

@@ -16,7 +16,7 @@ from jaxfilter.files.data.cells import REJECTED, is_blank, to_number
 from jaxfilter.files.data.layouts.header import Header
 from jaxfilter.files.data.layouts.names import key, stem
 from jaxfilter.files.data.table import Cells, Mask, Table, row_list
-from jaxfilter.files.data.words import BELOW_OR_ABOVE, NO_CENSORING, is_censored, is_status
+from jaxfilter.files.data.words import is_censored, is_status
 from jaxfilter.files.errors import listing, show
 from jaxfilter.files.options import remedy, setting
 from jaxfilter.spec.messages import Message
@@ -128,12 +128,11 @@ class _Judge:
         self.codes = _codes(self.cells)
         self.is_vague = not link.is_certain and link.word in (*_VAGUE, "q")
         self.is_vague &= not any(key(code).startswith(("good", "bad")) for code in scheme)
+        # "<5" may be a grade of the product, but a bare "<" or "BLQ" qualifies the value.
+        limits = {code for code in self.codes if is_censored(code) and not re.search(r"\d", code)}
+        self.codes -= limits if link.is_own else set()
         self.verdicts = self._verdicts()
         self.unknown = sorted(self.codes - self.verdicts.keys())
-        # "<5" may be a grade of the product, but a bare "<" or "BLQ" qualifies the value.
-        marks = [c for c in self.codes if link.is_certain or not re.search(r"\d", c)]
-        if link.is_own and (marks := [*filter(is_censored, marks)]):
-            raise body.error(link.position, self._where(marks), BELOW_OR_ABOVE, NO_CENSORING)
 
     def _verdicts(self) -> dict[str, bool]:
         """Whether each code means good. Those whose meaning is not sure are left out."""

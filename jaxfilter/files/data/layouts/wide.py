@@ -8,10 +8,10 @@ from jaxfilter.files.data.layouts.clocks import TIME_WORDS, Clocks
 from jaxfilter.files.data.layouts.dosing import NUMERIC, column, dosing_columns, read_records
 from jaxfilter.files.data.layouts.header import Header, Time
 from jaxfilter.files.data.layouts.long import TAG_NAMES, VALUE_NAMES
+from jaxfilter.files.data.layouts.marks import Marks, stated_marks
 from jaxfilter.files.data.layouts.names import key
 from jaxfilter.files.data.layouts.quality import QUALITY_WORDS, screened, wide_links
 from jaxfilter.files.data.layouts.rows import data_rows, without_skipped
-from jaxfilter.files.data.layouts.unsupported import check_marks, marking_columns
 from jaxfilter.files.data.table import Table
 from jaxfilter.files.errors import listing, show
 
@@ -32,18 +32,22 @@ def wide_tables(header: Header) -> list[Table]:
     every_time = [*clocks.mains, *clocks.proposed.values()]
     claimed = {*positions.values()}.union(*every_time)
 
+    claimed |= stated_marks(header)
     links = wide_links(header, values, claimed - {*values.values()})
-    observed = [i for name, i in values.items() if name in wanted.channels.values()]
-    marking = marking_columns(header, observed, claimed)
+    observed = {name: i for name, i in values.items() if name in wanted.channels.values()}
+    marks = Marks(header, observed, claimed, links, is_long=False)
     is_generic = any(key(header.labels[i]) in VALUE_NAMES for i in values.values())
     tags = header.called(TAG_NAMES, claimed) if is_generic else []
     roles = dosing_columns(header, claimed)
-    numbers = [*values.values(), *(roles[role] for role in NUMERIC if role in roles)]
-    texts = [*claimed, *marking, *clocks.rivals, *tags, *roles.values()]
+    numbers = [
+        *values.values(),
+        *marks.numbers,
+        *(roles[role] for role in NUMERIC if role in roles),
+    ]
+    texts = [*claimed, *marks.texts, *clocks.rivals, *tags, *roles.values()]
     texts += [link.position for own in links.values() for link in own]
     body = without_skipped(header.read(numbers, every_time, texts), claimed, header.options)
     body, dosing = read_records(header, body, roles, values) if roles else (body, {})
-    check_marks(header, body, marking, observed)
 
     times = {name: clocks.settled(body, name) for name in values}
     used = [time for time in clocks.mains if time in times.values() or not values]
@@ -62,7 +66,7 @@ def wide_tables(header: Header) -> list[Table]:
         own_unit = header.seconds_in_unit(time)
         factor = own_unit / unit if own_unit and unit else 1.0
         table = replace(table, time_unit=unit, time_factor=factor, has_unread_dates=has_dates)
-        tables.append(screened(table, rows, links, header))
+        tables.append(marks.attached(screened(table, rows, links, header), rows))
     return tables
 
 

@@ -207,5 +207,6 @@ def estimate_of(problem: Problem, result: Result, times: Times) -> Estimate:
         _times=times,
         state_names=problem.equations.state_names,
         channel_names=problem.equations.channel_names,
+        mode_names=problem.recursion.mode_names,
         **single_or_batch(problem, fields),
     )

@@ -53,6 +53,7 @@ def lag(**parts):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Fewer than 10")  # an outlier may leave few for a moment
 def test_a_long_record_keeps_its_ancestors_but_its_whole_paths_do_not():
     model, method = lag(), jf.ParticleFilter(1000, key=KEY)
     data = jf.simulate(model, np.arange(3000.0), key=KEY).data

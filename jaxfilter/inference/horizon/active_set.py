@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.backend import linalg
+from jaxfilter.backend import linalg, sequences
 from jaxfilter.backend.lanes import select
 from jaxfilter.inference.horizon.riccati import Readings, Smoothed, Steps, joined, smoothed
 
@@ -44,7 +44,7 @@ class _Search(NamedTuple):
 def within_bounds(
     problem: tuple[Steps, Readings],
     free: Smoothed,
-    bounded: np.ndarray,
+    bounded: list[int],
     limits: Limits,
     guess: Float[Array, "nodes k lanes"],
     reverse: bool,
@@ -54,17 +54,33 @@ def within_bounds(
     Its covariances stay as they are, and its predicted means take in the push of earlier bounds.
     `bounded` lists the states that have limits, and `guess` the sides that are likely to be active.
     """
+    own = sequences.picked(free.states, bounded)
+    return lax.cond(
+        sequences.any_of((own < limits.low) | (own > limits.high)).any(),
+        lambda: _pushed_within(problem, free, bounded, limits, guess, reverse),
+        lambda: (free, jnp.ones(own.shape[-1], bool)),
+    )
+
+
+def _pushed_within(
+    problem: tuple[Steps, Readings],
+    free: Smoothed,
+    bounded: list[int],
+    limits: Limits,
+    guess: Array,
+    reverse: bool,
+) -> tuple[Smoothed, Bool[Array, " lanes"]]:
     eps, n = linalg.epsilon(free.states), free.states.shape[1]
-    variances = lax.stop_gradient(free.filtered_cov[:, bounded, bounded])
+    variances = sequences.picked(sequences.diagonals(lax.stop_gradient(free.filtered_cov)), bounded)
     # Without any noise, bounds that depend on each other would have no unique multipliers.
     noise = eps ** (2 / 3) * jnp.minimum(variances, variances[-1:]) + 256 * eps * variances
-    deviations = linalg.safe_sqrt(variances)
+    deviations = sequences.stored(linalg.safe_sqrt(variances))
     # A state without variance cannot be moved.
     margin = jnp.where(variances > 0, eps**0.5 * deviations + 4 * eps * limits.magnitude, jnp.inf)
     rows = np.broadcast_to(np.eye(n)[bounded][..., None], (len(noise), len(bounded), n, 1))
 
     def crossed(states: Array, margin: Array) -> Array:
-        own, (low, high, _) = lax.stop_gradient((states[:, bounded], limits))
+        own, (low, high, _) = lax.stop_gradient((sequences.picked(states, bounded), limits))
         return (own < low - margin).astype(own.dtype) - (own > high + margin).astype(own.dtype)
 
     def on_bounds(side: Array, problem: tuple[Steps, Readings], limits: Limits) -> Smoothed:
@@ -80,18 +96,18 @@ def within_bounds(
         wanted = lax.stop_gradient(now.side * new.multipliers[:, -len(bounded) :])
         pulls = wanted < 0
         reach = jnp.where(pulls, now.push / jnp.where(pulls, now.push - wanted, 1), 1)
-        share, is_blocked = reach.min(axis=(0, 1))[None, None], _any(pulls)
+        share, is_blocked = -sequences.largest(-reach), sequences.any_of(pulls)
         released = pulls & (reach <= share)
         push = jnp.where(released, 0, jnp.maximum(now.push + share * (wanted - now.push), 0))
         joining = jnp.where(is_blocked | (now.side != 0), 0, crossed(new.states, margin))
         side = jnp.where(released, 0, now.side + joining)
-        after = (side, push, is_blocked | _any(joining != 0), (new.states, new.costates))
+        after = (side, push, is_blocked | sequences.any_of(joining != 0), (new.states, new.costates))
         return _Search(now.sweeps + 1, *select(now.pending, after, now[1:]))
 
     has_limit = jnp.isfinite(jnp.where(guess > 0, limits.low, limits.high))
     outside = crossed(free.states, margin)
-    needed, guess = _any(outside != 0), jnp.where((variances > 0) & has_limit, guess, 0)
-    side = jnp.where(needed & _any(guess != 0), guess, outside)
+    needed, guess = sequences.any_of(outside != 0), jnp.where((variances > 0) & has_limit, guess, 0)
+    side = jnp.where(needed & sequences.any_of(guess != 0), guess, outside)
     solution = (free.states, free.costates)
     first = lax.stop_gradient(solution) if reverse else solution
     limit = _SWEEPS_PER_BOUND * len(noise) * len(bounded)
@@ -101,11 +117,7 @@ def within_bounds(
         _Search(jnp.int32(0), side, jnp.zeros_like(side), needed, first),
     )
     states, costates = on_bounds(end.side, problem, limits)[:2] if reverse else end.solution
-    moved = states - (free.predicted_cov * costates[:, None]).sum(axis=2)
+    moved = states - sequences.matvec(free.predicted_cov, costates)
     held = free._replace(states=states, costates=costates, predicted_mean=moved)
-    unheld = _any(crossed(states, margin + _OUT_OF_REACH * deviations) != 0)
+    unheld = sequences.any_of(crossed(states, margin + _OUT_OF_REACH * deviations) != 0)
     return select(needed, held, free), ~end.pending & ~unheld
-
-
-def _any(flags: Bool[Array, "nodes k lanes"]) -> Bool[Array, " lanes"]:
-    return flags.any(axis=(0, 1))

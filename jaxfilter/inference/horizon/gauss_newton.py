@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.backend import linalg
+from jaxfilter.backend import linalg, sequences
 from jaxfilter.backend.lanes import Lanes, select, widened
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.inference.gaussian.covariance import CovarianceFactor
@@ -81,7 +81,7 @@ class GaussNewton:
         bounds, rule = self.equations.state_bounds, FirstOrderRule()
         self.sensor = Sensor.of(self.equations, rule, sampled=True)
         self.jumps = ScheduledJumps(self.equations, rule, CovarianceFactor)
-        self.bounded = np.array([state for state, _, _ in bounds], int)
+        self.bounded = sorted({state for state, _, _ in bounds})
         self.low, self.high = (np.full((1, self.equations.n, 1), e) for e in (-np.inf, np.inf))
         for state, low, high in bounds:
             self.low[0, state], self.high[0, state] = low, high
@@ -112,10 +112,10 @@ class GaussNewton:
         states, costates = (
             aim + (now.length - 1) * (aim - old) for old, aim in zip(accepted, target, strict=False)
         )
-        states = self._clipped(states)
+        states, costates = sequences.stored((self._clipped(states), costates))
         steps, readings, status = self._linearised(states, window, constants, reverse)
         change, solved = smoothed(steps, readings), jnp.ones(1, bool)
-        if len(self.bounded):
+        if self.bounded:
             limits, guess = self._limits(states, window), self._sides(target.states)
             problem = (steps, readings)
             change, solved = within_bounds(problem, change, self.bounded, limits, guess, reverse)
@@ -132,16 +132,16 @@ class GaussNewton:
             (steps, readings, change, states, costates, target.costates, new.states)
         )
         cost, defects = _cost(steps, readings, costates)
-        merit = cost + 2 * _sum(jnp.abs(old * defects))
-        is_finite = jnp.isfinite(merit + _sum(change.states))
+        merit = cost + 2 * sequences.total(jnp.abs(old * defects))
+        is_finite = jnp.isfinite(merit + sequences.total(change.states))
         status = first_failure(status, status_if(~is_finite, Status.NOT_FINITE))
         passed = (status == Status.OK) & (merit <= now.highest_merit)
         # An exact sensor or a bound can make the linearised problem's solution the costlier point.
-        fitted = readings.value - (readings.jacobian * change.states[:, None]).sum(axis=2)
+        fitted = readings.value - sequences.matvec(readings.jacobian, change.states)
         promised = _cost(steps, readings._replace(value=fitted), change.costates)[0]
-        highest = jnp.maximum(cost + 2 * _sum(jnp.abs(change.costates * defects)), promised)
+        highest = jnp.maximum(cost + 2 * sequences.total(jnp.abs(change.costates * defects)), promised)
         step = self._in_deviations(aim - states, states, change.filtered_cov)
-        size = jnp.abs(step).max(axis=(0, 1))
+        size = sequences.largest(jnp.abs(step))
         onwards = now._replace(
             converged=solved & ((size <= self.tolerance) | self.is_linear),
             length=_next_length(now, step, size),
@@ -171,7 +171,7 @@ class GaussNewton:
             return Readings(channels.jacobian.dense(n), channels.residuals[:, 0], *channels[2:])
 
         # The solver measures its errors in these deviations, which a wide prior must not inflate.
-        variances = lax.stop_gradient(_diagonals(window.predicted_cov))
+        variances = lax.stop_gradient(sequences.diagonals(window.predicted_cov))
         segments = jax.tree.map(lambda part: part[1:], nodes.segment)
         flows = lax.map(flow, (states[:-1], jnp.minimum(variances[:-1], variances[-1:]), segments))
         arrival = (window.predicted_mean[:1], window.predicted_cov[:1])
@@ -179,13 +179,14 @@ class GaussNewton:
         offset = jnp.concatenate(parts[::2]) - states
         offset = linalg.wrap_angles(offset.swapaxes(0, 1), self.equations.state_angles)
         steps = Steps(flows.jacobian, offset.swapaxes(0, 1), jnp.concatenate(parts[1::2]))
-        return steps, jax.vmap(read)(states, nodes), flows.status.max(axis=0)
+        steps, readings = sequences.stored((steps, jax.vmap(read)(states, nodes)))
+        return steps, readings, linalg.fold(lax.max, flows.status)
 
     def _limits(self, states: Array, window: Window) -> Limits:
         """The bounds on the changes. Of nodes that have the same state, only the last has any."""
         acts = _acts(window)
         is_last = jnp.concatenate([acts[1:], jnp.ones_like(acts[:1])])[:, None]
-        own = states[:, self.bounded]
+        own = sequences.picked(states, self.bounded)
         low, high = (edge[:, self.bounded].astype(own.dtype) for edge in (self.low, self.high))
         return Limits(
             jnp.where(is_last, low - own, -jnp.inf),
@@ -195,26 +196,27 @@ class GaussNewton:
 
     def _sides(self, states: Array) -> Array:
         low, high = self.low.astype(states.dtype), self.high.astype(states.dtype)
-        return ((states <= low).astype(states.dtype) - (states >= high))[:, self.bounded]
+        sides = (states <= low).astype(states.dtype) - (states >= high)
+        return sequences.picked(sides, self.bounded)
 
     def _clipped(self, states: Array) -> Array:
-        if not len(self.bounded):
+        if not self.bounded:
             return states
         low, high = self.low.astype(states.dtype), self.high.astype(states.dtype)
         return jnp.where(states < low, low, jnp.where(states > high, high, states))
 
     def _in_deviations(self, step: Array, states: Array, covs: Array) -> Array:
         """No step can be smaller than the rounding of the states, so that is added to the unit."""
-        rounding = 32 * linalg.epsilon(states) * jnp.abs(states).max(axis=0, keepdims=True)
-        unit = linalg.safe_sqrt(_diagonals(covs)) + rounding / self.tolerance
-        return linalg.safe_divide(step, unit)
+        rounding = 32 * linalg.epsilon(states) * sequences.largest_of_nodes(jnp.abs(states))[None]
+        unit = linalg.safe_sqrt(sequences.diagonals(covs)) + rounding / self.tolerance
+        return sequences.stored(linalg.safe_divide(step, unit))
 
 
 def _cost(steps: Steps, readings: Readings, costates: Array) -> tuple[Lanes, Array]:
     """The cost at the point of linearisation, and its defects."""
-    noises = (steps.noise * costates[:, None]).sum(axis=2)
+    noises = sequences.matvec(steps.noise, costates)
     misfit = linalg.safe_divide(readings.value**2, readings.variance)
-    return (_sum(costates * noises) + _sum(misfit)) / 2, steps.offset + noises
+    return (sequences.total(costates * noises) + sequences.total(misfit)) / 2, steps.offset + noises
 
 
 def _next_length(last: Progress, step: Array, size: Lanes) -> Lanes:
@@ -222,8 +224,8 @@ def _next_length(last: Progress, step: Array, size: Lanes) -> Lanes:
 
     With large residuals Gauss-Newton converges only linearly, or swings from side to side.
     """
-    before, shared = _sum(last.step**2), _sum(last.step * step)
-    is_slow = (_sum(step**2) > _FAST**2 * before) & (before > shared)
+    before, shared = sequences.total(last.step**2), sequences.total(last.step * step)
+    is_slow = (sequences.total(step**2) > _FAST**2 * before) & (before > shared)
     length = last.length * linalg.safe_divide(before, before - shared)
     return jnp.where(is_slow, jnp.clip(length, _SHORTEST, jnp.where(size < _NEAR, _LONGEST, 1)), 1)
 
@@ -231,7 +233,7 @@ def _next_length(last: Progress, step: Array, size: Lanes) -> Lanes:
 def _nodes(window: Window, equations: Equations) -> Node:
     """Where a time and inputs are not needed they may be blank, so the last node's stand in."""
     interval, time, inputs = window.interval, window.time[-1:], window.inputs[-1:]
-    acts, sampled = _acts(window), ~jnp.isnan(window.y).all(axis=1)
+    acts, sampled = _acts(window), linalg.any_of(~jnp.isnan(window.y).swapaxes(0, 1))
     start = jnp.where(acts, interval.start, time), jnp.where(acts[:, None], interval.value, inputs)
     fired = {k: window.fired[:, k] for k, e in enumerate(equations.events) if e.kind != "when"}
     jumps = Jumps(*start, fired, window.dose, None)
@@ -246,12 +248,5 @@ def _nodes(window: Window, equations: Equations) -> Node:
 
 def _acts(window: Window) -> Bool[Array, "nodes lanes"]:
     """Whether anything lies between a node and the one before it."""
-    return (window.interval.span > 0) | window.fired.any(axis=1) | (window.dose != 0).any(axis=1)
-
-
-def _diagonals(matrices: Float[Array, "nodes n n lanes"]) -> Float[Array, "nodes n lanes"]:
-    return jax.vmap(linalg.diagonal)(matrices)
-
-
-def _sum(terms: Float[Array, "nodes k lanes"]) -> Lanes:
-    return linalg.total(linalg.total(terms))
+    flags = widened([window.interval.span[:, None] > 0, window.fired, window.dose != 0])
+    return linalg.any_of(jnp.concatenate(flags, axis=1).swapaxes(0, 1))

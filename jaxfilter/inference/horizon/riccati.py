@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.backend import linalg
+from jaxfilter.backend import linalg, sequences
 from jaxfilter.backend.lanes import widened
 from jaxfilter.backend.sparse import SparseRow
 from jaxfilter.inference.gaussian.covariance import CovarianceMatrix
@@ -57,12 +57,14 @@ def smoothed(steps: Steps, readings: Readings) -> Smoothed:
     def forwards(predicted: tuple[Array, Array], node: Any) -> tuple[Any, Any]:
         (jacobian, offset, noise), readings = node
         (mean, cov), channels = linalg.sweep(_take_channel, predicted, readings)
-        ahead = linalg.symmetric(linalg.sandwich(jacobian, cov)) + noise
+        product = sequences.stored(linalg.matmul(jacobian, cov))
+        ahead = linalg.symmetric(sequences.stored(linalg.matmul(product, linalg.transpose(jacobian))))
+        ahead = ahead + noise
         return (linalg.matvec(jacobian, mean) + offset, ahead), (predicted, mean, cov, channels)
 
     def backwards(later: Array, node: Any) -> tuple[Array, Any]:
         jacobian, mean, cov, channels = node
-        costate = linalg.matvec(linalg.transpose(jacobian), later)
+        costate = linalg.combination(linalg.transpose(jacobian), later)
         state = mean + linalg.matvec(cov, costate)
         costate, multipliers = linalg.sweep(_give_channel, costate, channels, reverse=True)
         return costate, (state, costate, multipliers)
@@ -84,14 +86,15 @@ def _take_channel(belief: tuple[Array, Array], channel: Readings) -> tuple[Any, 
     # A channel without noise tells nothing about what is already known exactly.
     known = (channel.variance == 0) & (variance <= cov.rounding(projection.magnitude, 0))
     weight = linalg.safe_divide(1, jnp.where(channel.present & ~known, variance, 0))
-    gain, innovation = projection.cross * weight[None], channel.value - h.dot(mean)
+    weight, innovation = sequences.stored((weight, channel.value - h.dot(mean)))
+    gain = projection.cross * weight[None]
     cov = cov.updated(projection, gain, channel.variance, variance)
-    return (mean + gain * innovation[None], cov.matrix), (gain, innovation * weight)
+    return sequences.stored((mean + gain * innovation[None], cov.matrix)), (gain, innovation * weight)
 
 
 def _give_channel(costate: Array, channel: Any) -> tuple[Array, Array]:
     h, gain, weighted_innovation = channel
-    multiplier = weighted_innovation - linalg.total(gain * costate)
+    multiplier = sequences.stored(weighted_innovation - linalg.total(gain * costate))
     return costate + h * multiplier[None], multiplier
 
 

@@ -1,0 +1,50 @@
+"""Arithmetic on short sequences of arrays, of shape (nodes, ..., lanes), inside a loop.
+
+Sums are written out, since XLA would hand a reduction to a library and so break the loop into many
+kernels. Results are stored, since it would otherwise repeat a sum for every element that reads it.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Shaped
+
+from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.lanes import Lanes
+
+stored = computed_once
+
+
+def total(terms: Float[Array, "nodes k lanes"]) -> Lanes:
+    return stored(linalg.fold(lax.add, stored(linalg.fold(lax.add, terms.swapaxes(0, 1)))))
+
+
+def largest(terms: Float[Array, "nodes k lanes"]) -> Lanes:
+    return stored(linalg.fold(lax.max, largest_of_nodes(terms)))
+
+
+def largest_of_nodes(terms: Float[Array, "nodes k lanes"]) -> Float[Array, "k lanes"]:
+    return stored(linalg.fold(lax.max, stored(terms)))
+
+
+def any_of(flags: Bool[Array, "nodes k lanes"]) -> Bool[Array, " lanes"]:
+    return total(flags.astype(jnp.float32)) > 0
+
+
+def matvec(a: Float[Array, "nodes i k lanes"], v: Float[Array, "nodes k lanes"]) -> Array:
+    terms = (a[:, :, k] * v[:, k, None] for k in range(v.shape[1]))
+    return stored(sum(terms, start=next(terms)))
+
+
+def diagonals(matrices: Float[Array, "nodes n n lanes"]) -> Float[Array, "nodes n lanes"]:
+    return stored(jax.vmap(linalg.diagonal)(matrices))
+
+
+def picked(array: Shaped[Array, "nodes n lanes"], rows: Sequence[int]) -> Array:
+    """`array[:, rows]`, without a lookup."""
+    if list(rows) == list(range(array.shape[1])):
+        return array
+    return jnp.concatenate([array[:, row, None] for row in rows], axis=1)

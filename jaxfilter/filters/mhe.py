@@ -25,7 +25,6 @@ from jaxfilter.inference.bounds import project
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.horizon.gauss_newton import GaussNewton, Progress, Solution
 from jaxfilter.inference.horizon.window import Window
-from jaxfilter.inference.single_steps import kalman_update
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec.channel_laws import refuse_laws
 from jaxfilter.spec.checks import float_dtype
@@ -36,6 +35,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic.equations import read_model
 
+_SQUARES = "its cost is a sum of squares. Use a Gaussian filter, which keeps to the bounds too."
 _TOLERANCES = {"float64": 1e-5, "float32": 3e-3}
 
 
@@ -93,7 +93,7 @@ class MHE(AbstractStepFilter):
             )
 
     def init(self, model: Model, key: PRNGKeyArray, y: Any, u: Any) -> _Belief:  # pyright: ignore
-        refuse_laws(model, "MHE", "its cost is a sum of squares")
+        refuse_laws(model, "MHE", _SQUARES)
         equations, prior = read_model(model, len(u.value))[0], model.initial()
         window = Window.at_prior(prior, y, Jump.none(model, u.value), self.horizon + 1)
         statics = (equations.state_bounds, equations.state_angles)
@@ -118,11 +118,13 @@ class MHE(AbstractStepFilter):
         return belief.predicted(belief.window.jumped(after, noise, jump))
 
     def update(
-        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
     ) -> tuple[_Belief, Float[Array, ""]]:
-        sensor = self._filter(model, u).linearise(model, belief.latest, t, u)
-        _, log_density = kalman_update(belief.latest, y, sensor)
-        window = belief.window.sampled(belief.latest.cov, t, y, u)
+        if "censored" in sample:
+            raise ValueError(f"MHE cannot take censored samples: {_SQUARES}")
+        _, log_density = self._filter(model, u).update(model, belief.latest, t, y, u, **sample)
+        sd = sample.get("sd", jnp.full_like(y, jnp.nan))
+        window = belief.window.sampled(belief.latest.cov, t, y, u, sd)
         solution, progress = self._solved(model, window, u)
         solved = _Belief(
             window._replace(**{name: getattr(solution, name) for name in Solution._fields[:-1]}),

@@ -70,7 +70,8 @@ def _entrants(
     chosen, files = choices(request.filters), estimate_files(request.estimates)
     if not chosen:
         is_linear = default_filter(session.model, experiment.inputs) == "kalman"
-        chosen = choices(["kalman" if is_linear else "ekf,ukf"])
+        usual = ["kalman" if is_linear else "ekf,ukf"]
+        chosen = choices(["imm", *usual] if session.contents.modes else usual)
     labels = [typed.label for typed in chosen] + [label for label, _ in files]
     if twice := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"Two filters have the label {show(twice[0])}. Give each its own.")

@@ -59,6 +59,7 @@ def estimate(
     frame = to_frame(estimates, data, predictions=predictions)
     summary = {"filter": type(method).__name__, "log_likelihood": total}
     summary["residuals"] = checks.to_dict()
+    summary |= _modes_at_the_end(estimates)
     deliver(session, Result(report, frame, summary, experiments[0].clock.column))
 
 
@@ -112,7 +113,19 @@ def _last_states(
     states = enumerate(session.contents.states.items())
     rows = [[name, mean[i], std[i], state.unit] for i, (name, state) in states]
     title = f"States at {clock.column} = {user_time(clock, np.asarray(estimate.ts)[-1])}"
-    return [Table(title, ["state", "mean", "sd", "unit"], rows).without_empty_columns()]
+    tables = [Table(title, ["state", "mean", "sd", "unit"], rows).without_empty_columns()]
+    if modes := _modes_at_the_end(estimates):
+        rows = list(map(list, modes["mode_probabilities"].items()))
+        tables.append(Table("Modes at that time", ["mode", "probability"], rows))
+    return tables
+
+
+def _modes_at_the_end(estimates: Sequence[Estimate]) -> dict[str, dict[str, float]]:
+    """An IMM's probabilities at the last time, if there is only one experiment."""
+    if len(estimates) > 1 or not (names := getattr(estimates[0], "mode_names", ())):
+        return {}
+    last = np.asarray(estimates[0].mode_probabilities)[-1].tolist()
+    return {"mode_probabilities": dict(zip(names, last, strict=True))}
 
 
 def _warn_of_rejections(

@@ -16,7 +16,8 @@ from jaxfilter.cli.requests.filters import Choice, choice
 from jaxfilter.cli.session import Session
 from jaxfilter.cli.work import own_filters
 from jaxfilter.files.errors import listing, show
-from jaxfilter.filters.choice import chosen_filter
+from jaxfilter.filters.choice import chosen_filter, kalman_or_extended
+from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model
 from jaxfilter.spec.messages import Message
@@ -35,7 +36,8 @@ def chosen(
     session: Session, filtering: Filtering, inputs: Inputs | None, *, external: bool = False
 ) -> tuple[str, Any]:
     """The label of the filter to use, and the filter. `external` admits an `ExternalFilter`."""
-    typed = choice(filtering.filter or default_filter(session.model, inputs))
+    usual = "imm" if session.contents.modes else default_filter(session.model, inputs)
+    typed = choice(filtering.filter or usual)
     method = build_filter(session, typed, filtering, filtering.seed)
     if not (external or isinstance(method, filters.AbstractFilter)):
         raise ValueError(
@@ -47,6 +49,37 @@ def chosen(
 
 
 def build_filter(session: Session, typed: Choice, solving: Solving, seed: int) -> Any:
+    if (typed.source, typed.name) == (None, "imm"):
+        return _over_modes(session, typed, solving)
+    method = _made(session, typed, solving, seed)
+    if session.contents.modes and not isinstance(method, filters.IMM):
+        session.note(f"{typed.place} knows no modes, and takes the values under [parameters].")
+    return method
+
+
+def _over_modes(session: Session, typed: Choice, solving: Solving) -> filters.IMM:
+    """`filter=NAME` names the filter of each mode, which gets all options but `mixings`."""
+    if (switching := session.file.switching) is None:
+        raise ValueError(
+            f"{typed.place} needs the model file to have modes, each as a table such as "
+            "[modes.fouled] with set = { k = 0.2 } and rates = { clean = 0.1 }."
+        )
+    options = dict(typed.options)
+    usual = kalman_or_extended(session.model, len(session.contents.inputs)).__name__
+    inner, mixings = choice(options.pop("filter", usual)), options.pop("mixings", None)
+    own = {} if mixings is None else {"mixings": values.literal(mixings)}
+    try:
+        if not issubclass(getattr(filters, FILTERS.get(inner.name, "IMM")), AbstractGaussianFilter):
+            raise ValueError(
+                f"filter must be a Gaussian one, such as ekf or ukf, not {inner.label}."
+            )
+        each = _made(session, inner._replace(options=options), solving, 0)
+        return filters.IMM(switching, filter=each, **own)  # pyright: ignore
+    except ValueError as error:
+        raise ValueError(Message("{}: {}", typed.place, error)) from error
+
+
+def _made(session: Session, typed: Choice, solving: Solving, seed: int) -> Any:
     """Make the filter from its class or function, unless the user's module has made it."""
     maker = (
         own_filters.load(session, typed) if typed.source else getattr(filters, FILTERS[typed.name])

@@ -75,7 +75,9 @@ def joined(*estimates: Estimate, rows: slice = slice(None)) -> Estimate:
     parts: dict[str, Any] = {name: series(name) for name in names}
     laws = [estimate._predictive for estimate in estimates]
     parts["_predictive"] = jax.tree.map(lambda *own: np.concatenate(own)[rows], *laws)
-    return dataclasses.replace(first, **parts, _times=Times.of(series("ts")), diagnostics={})
+    extras = [estimate.diagnostics for estimate in estimates]
+    parts["diagnostics"] = jax.tree.map(lambda *own: np.concatenate(own)[rows], *extras)
+    return dataclasses.replace(first, **parts, _times=Times.of(series("ts")))
 
 
 def _is_series(part: Any) -> bool:

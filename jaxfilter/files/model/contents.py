@@ -1,6 +1,6 @@
 """All that a model file says, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +11,7 @@ from jaxfilter.files.model.document import Node, parse_document
 from jaxfilter.files.model.equations import EquationReader, Observation, State
 from jaxfilter.files.model.expression import Expression
 from jaxfilter.files.model.jumps import Change, Event, read_events, read_step
+from jaxfilter.files.model.modes import Mode, named_parameters, read_modes
 from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, read_errors
 from jaxfilter.files.options import FILE_KEYS, ReadOptions
 
@@ -48,6 +49,7 @@ class Contents:
     errors: ParameterErrors | None  # those of a saved fit
     text: str
     unused: list[str]  # the places of fitted parameters that no equation uses
+    modes: dict[str, Mode] = field(default_factory=dict)
 
 
 def parse_contents(text: str, label: str) -> Contents:
@@ -60,14 +62,15 @@ def parse_contents(text: str, label: str) -> Contents:
         remedy = " The file is of a newer release: upgrade jaxfilter." if number > FORMAT else ""
         known = f"jaxfilter {__version__} reads formats 1 and {FORMAT}"
         raise version.error(f"{known}, not {show(version.value)}.{remedy}")
-    root.allow("format", "name", "description", *_TABLES, "parameters", UNCERTAINTY)
+    root.allow("format", "name", "description", *_TABLES, "parameters", "modes", UNCERTAINTY)
     if not version.given:
         raise version.expected(f"format = {FORMAT} on the first line")
     equations = EquationReader(root)
     parameters = root["parameters"].entries(limits.DEFINITIONS)
     entries = {name: _parameter(node) for name, node in parameters.items()}
     fit: dict[str, Constraint] = {name: rule for name, (_, rule, _) in entries.items() if rule}
-    step = read_step(equations)
+    step, modes = read_step(equations), read_modes(root["modes"], entries)
+    unnamed = [name for name in fit if name not in named_parameters(modes)]
     return Contents(
         name=root["name"].text(Path(label).stem),
         description=root["description"].text(""),
@@ -83,7 +86,8 @@ def parse_contents(text: str, label: str) -> Contents:
         options=_options(root),
         errors=read_errors(root[UNCERTAINTY], entries),
         text=text,
-        unused=[parameters[name].place() for name in fit if name not in equations.used],
+        unused=[parameters[name].place() for name in unnamed if name not in equations.used],
+        modes=modes,
     )
 
 

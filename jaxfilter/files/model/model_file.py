@@ -17,7 +17,7 @@ from jaxfilter.files.model.uncertainty import UNCERTAINTY, ParameterErrors, writ
 from jaxfilter.files.writing import PathLike, write_text
 
 if TYPE_CHECKING:
-    from jaxfilter.spec import Model
+    from jaxfilter.spec import Model, Switching
 
 _REMARK = "# Saved by jaxfilter: "
 _TEMPLATES = resources.files("jaxfilter.files.model") / "templates"
@@ -55,6 +55,19 @@ class ModelFile:
         from jaxfilter.files.model import functions  # checking a file does not wait for JAX
 
         return functions.build_model(self._contents)
+
+    @cached_property
+    def switching(self) -> "Switching | None":
+        """The file's `[modes]`, for `IMM`, `simulate` and `monte_carlo`; None if it has none."""
+        from jaxfilter.spec.switching import Switching
+
+        if not (modes := self._contents.modes):
+            return None
+        return Switching(
+            {name: mode.values for name, mode in modes.items()},
+            rates={name: mode.rates for name, mode in modes.items()},
+            probabilities=[mode.probability for mode in modes.values()],
+        )
 
     def save(
         self,

@@ -101,7 +101,12 @@ def _pushed_within(
         push = jnp.where(released, 0, jnp.maximum(now.push + share * (wanted - now.push), 0))
         joining = jnp.where(is_blocked | (now.side != 0), 0, crossed(new.states, margin))
         side = jnp.where(released, 0, now.side + joining)
-        after = (side, push, is_blocked | sequences.any_of(joining != 0), (new.states, new.costates))
+        after = (
+            side,
+            push,
+            is_blocked | sequences.any_of(joining != 0),
+            (new.states, new.costates),
+        )
         return _Search(now.sweeps + 1, *select(now.pending, after, now[1:]))
 
     has_limit = jnp.isfinite(jnp.where(guess > 0, limits.low, limits.high))

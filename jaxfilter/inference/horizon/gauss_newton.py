@@ -35,6 +35,7 @@ from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.laws import with_sample_sd
 
 # A step may raise the merit by this much, a negligible log density. Near the solution every step
 # then passes, whatever the error of the integration.
@@ -79,7 +80,9 @@ class GaussNewton:
 
     def __post_init__(self) -> None:
         bounds, rule = self.equations.state_bounds, FirstOrderRule()
-        self.sensor = Sensor.of(self.equations, rule, sampled=True)
+        noise_cov = with_sample_sd(self.equations.noise_cov)
+        sampled = dataclasses.replace(self.equations, noise_cov=noise_cov)
+        self.sensor = Sensor.of(sampled, rule, sampled=True)
         self.jumps = ScheduledJumps(self.equations, rule, CovarianceFactor)
         self.bounded = sorted({state for state, _, _ in bounds})
         self.low, self.high = (np.full((1, self.equations.n, 1), e) for e in (-np.inf, np.inf))
@@ -139,7 +142,9 @@ class GaussNewton:
         # An exact sensor or a bound can make the linearised problem's solution the costlier point.
         fitted = readings.value - sequences.matvec(readings.jacobian, change.states)
         promised = _cost(steps, readings._replace(value=fitted), change.costates)[0]
-        highest = jnp.maximum(cost + 2 * sequences.total(jnp.abs(change.costates * defects)), promised)
+        highest = jnp.maximum(
+            cost + 2 * sequences.total(jnp.abs(change.costates * defects)), promised
+        )
         step = self._in_deviations(aim - states, states, change.filtered_cov)
         size = sequences.largest(jnp.abs(step))
         onwards = now._replace(
@@ -243,6 +248,7 @@ def _nodes(window: Window, equations: Equations) -> Node:
         jnp.where(sampled, window.time, time),
         jnp.where(sampled[:, None], window.inputs, inputs),
         window.y,
+        sd=window.sd,
     )
 
 

@@ -58,7 +58,9 @@ def smoothed(steps: Steps, readings: Readings) -> Smoothed:
         (jacobian, offset, noise), readings = node
         (mean, cov), channels = linalg.sweep(_take_channel, predicted, readings)
         product = sequences.stored(linalg.matmul(jacobian, cov))
-        ahead = linalg.symmetric(sequences.stored(linalg.matmul(product, linalg.transpose(jacobian))))
+        ahead = linalg.symmetric(
+            sequences.stored(linalg.matmul(product, linalg.transpose(jacobian)))
+        )
         ahead = ahead + noise
         return (linalg.matvec(jacobian, mean) + offset, ahead), (predicted, mean, cov, channels)
 
@@ -89,7 +91,10 @@ def _take_channel(belief: tuple[Array, Array], channel: Readings) -> tuple[Any, 
     weight, innovation = sequences.stored((weight, channel.value - h.dot(mean)))
     gain = projection.cross * weight[None]
     cov = cov.updated(projection, gain, channel.variance, variance)
-    return sequences.stored((mean + gain * innovation[None], cov.matrix)), (gain, innovation * weight)
+    return sequences.stored((mean + gain * innovation[None], cov.matrix)), (
+        gain,
+        innovation * weight,
+    )
 
 
 def _give_channel(costate: Array, channel: Any) -> tuple[Array, Array]:

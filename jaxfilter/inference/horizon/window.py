@@ -29,6 +29,7 @@ class Window(NamedTuple):
     inputs: Float[Array, "nodes inputs"]
     y: Float[Array, "nodes m"]
     """The sample, or NaN. A node's time and inputs serve only this."""
+    sd: Float[Array, "nodes m"]
     states: Float[Array, "nodes n"]
     costates: Float[Array, "nodes n"]
     predicted_mean: Float[Array, "nodes n"]
@@ -40,7 +41,7 @@ class Window(NamedTuple):
         """Copies of the prior's node, with nothing between them."""
         zero, inputs, (mean, cov) = none.t, jnp.zeros_like(none.u), (prior.mean, prior.cov)
         leading = (Ramp(zero, zero, inputs, inputs), none.fired, none.dose, jnp.zeros_like(cov))
-        node = Window(*leading, zero, inputs, y, mean, jnp.zeros_like(mean), mean, cov)
+        node = Window(*leading, zero, inputs, y, y, mean, jnp.zeros_like(mean), mean, cov)
         return jax.tree.map(lambda part: jnp.broadcast_to(part, (nodes, *part.shape)), node)
 
     def moved(self, step: LinearisedTransition, cov: Array, u: Ramp, *, joins: bool) -> "Window":
@@ -73,11 +74,11 @@ class Window(NamedTuple):
         new = new._replace(interval=interval, fired=jump.fired, dose=jump.dose)
         return self._with(new, replaces=jnp.array(False))
 
-    def sampled(self, cov: Array, t: Array, y: Array, u: Array) -> "Window":
+    def sampled(self, cov: Array, t: Array, y: Array, u: Array, sd: Array) -> "Window":
         """A second sample at one time gets a node of its own."""
         last = self._last()
         again = self._after(Gaussian(last.states, cov), jnp.zeros_like(cov))
-        new = select(last._is_unsampled(), last, again)._replace(time=t, inputs=u, y=y)
+        new = select(last._is_unsampled(), last, again)._replace(time=t, inputs=u, y=y, sd=sd)
         return self._with(new, replaces=last._is_unsampled())
 
     def _last(self) -> "Window":
@@ -92,6 +93,7 @@ class Window(NamedTuple):
         return blank._replace(
             noise=noise,
             y=jnp.full_like(blank.y, jnp.nan),
+            sd=jnp.full_like(blank.y, jnp.nan),
             states=state.mean,
             predicted_mean=state.mean,
             predicted_cov=state.cov,

@@ -31,6 +31,7 @@ SPELLINGS = {
     ("Model", "with_params"): "--set",
     ("Model", "state_bounds"): "`bounds` for the states",
     ("Model", "noise_cov"): "the observations' noise",
+    ("noise", "Rounded"): 'law = "Rounded", step =',
     ("Samples", "ys"): "rows with blank observations",
     ("configure", "float64"): "",
     ("jax.numpy", "maximum"): "sqrt(max(x, 0))",

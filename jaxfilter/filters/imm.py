@@ -180,11 +180,20 @@ class IMM(AbstractStepFilter):
         return _mixture(belief.probabilities, predicted, sensors.angles)
 
     def rejected_channels(
-        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array
+        self,
+        model: Model,
+        belief: _Belief,
+        t: Array,
+        y: Array,
+        u: Array,
+        censored: Any = None,
+        sd: Any = None,
     ) -> Bool[Array, " m"]:
         """The values that the gate sets aside in every mode."""
         if self.each is None or self.each.gate is None:
             return jnp.zeros(y.shape, bool)
+        if censored is not None or sd is not None or model.noise:
+            raise ValueError("An IMM's gate cannot judge samples with laws, `censored` or `sd`.")
         sensors, predicted = self._observations(model, belief, t, u)
         innovations = jax.vmap(lambda sensor: sensor.innovation(y))(sensors)
         limits = self.each.gate * predicted.std

@@ -59,6 +59,7 @@ def parameters_as_states(
     bare = eqx.tree_at(lambda m: m.params, model, {})
     joint = _Joint(bare, n, tuple(sd), drifting, log)
     _check_event_times(model, sd)
+    _check_laws(model, sd)
     dynamics: dict[str, Any]
     if model.step is None:
         is_noisy = diffusion or model.diffusion is not None
@@ -92,6 +93,20 @@ def _check_event_times(model: Model, tracked: Collection[str]) -> None:
                     f"The times of events[{index}] depend on a parameter that is to become a "
                     "state. State the event with `when`, or estimate its time with `fit`."
                 ) from None
+
+
+def _check_laws(model: Model, tracked: Collection[str]) -> None:
+    others = Parameters({name: v for name, v in model.params.items() if name not in tracked})
+    for channel, law in model.noise.items():
+        law.at(Parameters(model.params))
+        try:
+            law.at(others)
+        except ValueError:
+            raise ValueError(
+                f"The {law.argument_name} of channel {channel!r} depends on a parameter that is to "
+                "become a state, but a law's argument cannot depend on the state. Estimate it with "
+                "`fit`."
+            ) from None
 
 
 def _settings(model: Model, given: Mapping[str, Any], kind: str) -> dict[str, Any]:

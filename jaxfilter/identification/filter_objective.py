@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,7 @@ from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec import FilterError
 from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.failures import LostFilterWarning
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model, trace_model
 from jaxfilter.spec.nans import compiled
@@ -148,7 +150,9 @@ class FilterObjective(AbstractObjective):
             slots = self.layout.slots(values, experiment)
             _, estimate = self._run(stack, slots[None], np.array([index]), np.ones(1))
         if estimate is None or not estimate.ok:
-            estimate = self.filter.filter(self.model_at(values, experiment), stack.one(index))
+            # A fit judges its residuals in its own words.
+            with warnings.catch_warnings(action="ignore", category=LostFilterWarning):
+                estimate = self.filter.filter(self.model_at(values, experiment), stack.one(index))
         rows = len(self._records[index].times)
         return jax.tree.map(lambda a: np.asarray(a)[:rows] if a.ndim else a, estimate)
 

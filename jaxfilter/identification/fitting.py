@@ -12,7 +12,7 @@ from jaxfilter.identification.judging.verdict import FitWarning
 from jaxfilter.identification.parameters.constraints import Free
 from jaxfilter.identification.parameters.layout import Layout
 from jaxfilter.identification.parameters.priors import Priors
-from jaxfilter.identification.records import Data, named_records
+from jaxfilter.identification.records import Data, check_records, named_records
 from jaxfilter.identification.result import Fit, Fits
 from jaxfilter.identification.solving import Starts, solve, starting_points
 from jaxfilter.spec import Model
@@ -64,6 +64,7 @@ def fit(
         warn: Whether to issue the result's `warnings` as `FitWarning`s too.
     """
     records = named_records(data)
+    check_records(model, records)
     own = _for_each(experiment_params, list(records))
     layout = Layout(model, free, list(records), per_experiment, own)
     options = {"explore": explore, "optimizer": optimizer, "max_steps": max_steps}

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfilter.spec.channel_laws import check_values
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.record import AbstractRecord
@@ -39,6 +40,13 @@ def named_records(data: Data) -> dict[str, Any]:
                 raise ValueError(f"Two records in data are both named {label!r}. Rename one.")
             named[label] = run
     return named
+
+
+def check_records(model: Any, records: Mapping[str, Any]) -> None:
+    """Refuse a value that its channel's law cannot give."""
+    for name, record in records.items():
+        which = f" of the record {name!r}" if len(records) > 1 else ""
+        check_values(model, record.ys, getattr(record, "censored", None), which)
 
 
 def observation_count(record: Any) -> int:

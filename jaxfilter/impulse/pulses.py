@@ -65,6 +65,11 @@ class Pulses:
     def __init__(
         self, method: AbstractGaussianFilter, equations: Equations, task: Task, *, wide: bool
     ) -> None:
+        for channel, kind, _ in equations.laws[:1]:
+            raise ValueError(
+                f"Impulse control cannot take the {kind.__name__} law of channel "
+                f"{equations.channel_names[channel]!r}: an intensity scales normal noise."
+            )
         noise_scale = graph.items(graph.symbol(_NOISE_SCALE, (1,)))
         scaled = dataclasses.replace(equations, noise_cov=equations.noise_cov * noise_scale)
         task = dataclasses.replace(task, signal=wide)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from jaxfilter.plots.bands import limits, observation_band
 from jaxfilter.plots.results import Estimate
 from jaxfilter.plots.style import BAND_ALPHA, COLOURS, Z95, line_style, panels
 from jaxfilter.spec.checks import index_of
@@ -27,9 +28,9 @@ class _Panel(NamedTuple):
     name: str
     kind: str
     mean: Series
-    std: Series
-    observed: tuple[Series, Series] | None
-    """The times and the values of the data."""
+    band: Any
+    observed: tuple[Series, Series, Any] | None
+    """The times and the values of the data, and their signs of censoring."""
 
 
 class TimeAxis:
@@ -152,32 +153,37 @@ def _contents(estimate: Estimate, record: Any, states: Any, run: int) -> list[_P
     if record is not None:
         if (count := record.ys.shape[-1]) != len(channels):
             raise ValueError(f"The estimate has {len(channels)} channels, but the data {count}.")
-        for name, values in zip(channels, columns(record.ys), strict=True):
-            observed[name] = (record.ts, values)
+        signs = getattr(record, "censored", None)
+        signs = [0] * count if signs is None else columns(signs)
+        for name, *values in zip(channels, columns(record.ys), signs, strict=True):
+            observed[name] = (record.ts, *values)
         if isinstance(record, Signal) and record.samples is not None:
             for name, values in zip(channels, columns(record.samples.ys), strict=True):
                 if not np.isnan(values).all():
-                    observed[name] = (record.samples.ts, values)
+                    observed[name] = (record.samples.ts, values, 0)
     states = [states] if isinstance(states, str | int) else states
     mean, std = columns(estimate.mean), columns(estimate.std)
     chosen = [index_of(key, names, "state") for key in states or names]
-    shown = [_Panel(names[i], "estimate", mean[i], std[i], observed.get(names[i])) for i in chosen]
-    mean, std = columns(estimate.observation_mean), columns(estimate.observation_std)
+    band = np.stack([mean - Z95 * std, mean + Z95 * std], axis=1)
+    shown = [_Panel(names[i], "estimate", mean[i], band[i], observed.get(names[i])) for i in chosen]
+    if {*observed} <= {*names}:
+        return shown
+    mean, band = columns(estimate.observation_mean), observation_band(estimate, run)
     # At requested times there are no innovations, and a sample just then has already been seen.
     kind = "expected reading" if np.isnan(estimate.innovation).all() else "prediction"
     return shown + [
-        _Panel(name, kind, mean[k], std[k], observed[name])
+        _Panel(name, kind, mean[k], band[..., k], observed[name])
         for k, name in enumerate(observed)
         if name not in names
     ]
 
 
 def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
-    half = Z95 * content.std
-    low, high = content.mean - half, content.mean + half
+    low, high = content.band
     label, colour = content.kind, COLOURS[0 if content.kind == "estimate" else 1]
     rows, band = extremes(low, high), f"{label}'s 95% band"
     if len(ts) == 1:
+        half = np.maximum([content.mean - low, high - content.mean], 0)
         panel.errorbar(ts, content.mean, half, fmt="o", color=colour, label=f"{label} and 95% band")
     # A user's own filter may predict no observations.
     elif content.kind == "estimate" or not np.isnan(content.mean).all():
@@ -187,8 +193,9 @@ def _draw(panel: Any, content: _Panel, ts: np.ndarray, axis: TimeAxis) -> None:
         )
     shown = np.zeros(0)
     if content.observed is not None:
-        times, shown = content.observed
-        dots(panel, axis(times), shown, "data")
+        times, shown, signs = content.observed
+        dots(panel, axis(times), np.where(signs, np.nan, shown), "data")
+        limits(panel, axis(times), shown, signs)
     _leave_out_vague_start(panel, low, high, shown)
 
 

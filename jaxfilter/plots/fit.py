@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfilter.plots.bands import limits, observation_band
 from jaxfilter.plots.results import Estimate, ResidualChecks
 from jaxfilter.plots.style import BAND, COLOURS, Z95, line_style, panels
 from jaxfilter.spec.checks import index_of
@@ -28,12 +29,17 @@ def plot_fit(
     ts, first = np.asarray(estimate.ts), checks.skipped[0]
     mean, innovation = np.asarray(estimate.observation_mean), np.asarray(estimate.innovation)
     errors = np.asarray(estimate.standardised_innovation)
-    half = Z95 * np.asarray(estimate.observation_std)
+    band, laws = observation_band(estimate), getattr(estimate, "_predictive", None)
+    values, signs = (
+        mean + innovation,
+        np.zeros_like(mean) if laws is None else np.asarray(laws.censored),
+    )
     dots: dict[str, Any] = {"color": "black", "markersize": 3 if len(ts) > 60 else 6}
     for k, (data, residuals, lagged) in zip(chosen, axes, strict=True):
-        low, high = (mean - half)[first:, k], (mean + half)[first:, k]
+        low, high = band[:, first:, k]
         data.fill_between(ts[first:], low, high, label="95% band", **BAND)
-        data.plot(ts, mean[:, k] + innovation[:, k], ".", label="data", **dots)
+        data.plot(ts, np.where(signs, np.nan, values)[:, k], ".", label="data", **dots)
+        limits(data, ts, values[:, k], signs[:, k])
         data.plot(ts[first:], mean[first:, k], color=COLOURS[0], label="one-step prediction")
         data.set_ylabel(names[k])
         residuals.axhspan(-Z95, Z95, **BAND)

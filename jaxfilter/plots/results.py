@@ -17,6 +17,8 @@ class Estimate(Protocol):
     state_names: Final[Names]
     channel_names: Final[Names]
 
+    def observation_interval(self) -> Any: ...
+
 
 class ResidualChecks(Protocol):
     count: Final[Any]

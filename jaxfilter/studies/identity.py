@@ -118,7 +118,9 @@ def _facts(design: Design) -> dict[str, Any]:
             "python": sys.implementation.cache_tag,
             "code": [users_code.digest_of(entrant.method) for entrant in design.entrants],
             "models": [
-                {name: getattr(equations[id(model)], name) for name in declared} | _jumps(model)
+                {name: getattr(equations[id(model)], name) for name in declared}
+                | _jumps(model)
+                | _laws(model)
                 for model in _models(design)
             ],
         }
@@ -131,6 +133,11 @@ def _jumps(model: Model) -> dict[str, Any]:
         return {}
     events = [[event.kind, event.direction] for event in model.events]
     return {"functions": list(functions_of(model).of_state), "events": events}
+
+
+def _laws(model: Model) -> dict[str, Any]:
+    laws = [[channel, type(law).__name__] for channel, law in model.noise.items()]
+    return {"laws": laws} if laws else {}
 
 
 def _stated(design: Design) -> Identity:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from jaxfilter.filters import AbstractFilter, AbstractGaussianFilter
 from jaxfilter.identification.judging.combinations import listed
 from jaxfilter.identification.judging.examination import Examined
-from jaxfilter.identification.judging.residuals import check_residuals
+from jaxfilter.identification.judging.residuals import check_residuals, rounding_findings
 from jaxfilter.identification.judging.uncertainty import AS_LIKELY, Uncertainty
 from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.search import optimum as reasons
@@ -116,12 +116,12 @@ def gross_misfit(estimates: Sequence[Estimate], method: AbstractFilter | None) -
             f"{sizes.max() ** 0.5:.2g} times as large as the model expects"
         )
     else:
-        return ()
+        return rounding_findings(checks)
     cause = (
         f"{finding}, so do not trust the estimates or their error bars. This may be a false "
         "optimum, or the model or a fixed noise level may be wrong."
     )
-    return (Diagnosis(cause, Message("Try {}.", _STARTS)),)
+    return (Diagnosis(cause, Message("Try {}.", _STARTS)), *rounding_findings(checks))
 
 
 def _gate(method: AbstractFilter | None) -> float | None:

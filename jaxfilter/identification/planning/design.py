@@ -20,6 +20,7 @@ from jaxfilter.identification.planning.sensitivity import Predictor, nominal_inf
 from jaxfilter.identification.search.curvature import precision
 from jaxfilter.identification.search.optimum import INTERRUPTED, OUT_OF_STEPS
 from jaxfilter.spec import Inputs, Model, Samples
+from jaxfilter.spec.channel_laws import refuse_laws
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.nans import compiled
@@ -119,6 +120,8 @@ def design_inputs(
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
         raise ValueError(f"max_steps must be a positive integer, got {max_steps!r}.")
     plan = Plan(model, ts, free, inputs, t0, observed, prior_information, filter, runs, key, doses)
+    reason = "its search needs normal noise. Compare a few inputs by their fisher_information."
+    refuse_laws(model, "The design of inputs", reason)
     low, high = _checked_bounds(bounds, inputs)
     layout, width = plan.layout, high - low
     size = np.abs(layout.coordinates.values(layout.start))

@@ -49,6 +49,7 @@ def widened_forecast(
     states = [index_of(key, centre.state_names, "state") for key in model.state_angles]
     channels = [index_of(key, centre.channel_names, "channel") for key in model.channel_angles]
     cov, innovation_cov = np.asarray(centre.cov), np.asarray(centre.innovation_cov)
+    laws, added = centre._predictive, 0.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FilterWarning)  # they would be of models that nobody stated
         for axis in _principal_axes(fitted.covariance):
@@ -57,8 +58,13 @@ def widened_forecast(
             innovation_cov = innovation_cov + _outer(
                 up.observation_mean, down.observation_mean, length, channels
             )
+            if up._predictive is not None and down._predictive is not None:
+                change = _outer(up._predictive.mean, down._predictive.mean, length, channels)
+                added = added + np.diagonal(change, axis1=-2, axis2=-1)
+    # The quantiles of an observation under a law come from the variance of its location.
+    laws = laws and dataclasses.replace(laws, variance=laws.variance + added)
     return dataclasses.replace(
-        centre, cov=jnp.asarray(cov), innovation_cov=jnp.asarray(innovation_cov)
+        centre, cov=jnp.asarray(cov), innovation_cov=jnp.asarray(innovation_cov), _predictive=laws
     )
 
 

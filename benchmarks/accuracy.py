@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
@@ -60,6 +61,7 @@ def candidates(case):
         "mixed": jf.MixedFilter(),
         "SLE": jf.SLE(),
         f"Carleman, order {case.carleman_order}": jf.CarlemanFilter(order=case.carleman_order),
+        "MHE, horizon 10": jf.MHE(10),
         f"ensemble, {case.members}": jf.EnsembleFilter(members=case.members, key=key),
         "particle, 1000": jf.ParticleFilter(particles=1000, key=key),
     }
@@ -69,7 +71,7 @@ def applies(method, model):
     """Whether the filter accepts the model; one that cannot handle it says so before it runs."""
     inputs = len(model.input_names or ())
     try:
-        method._recursion(read_model(model, inputs)[0], Task(n_inputs=inputs))
+        method._prepare(model, read_model(model, inputs)[0], Task(n_inputs=inputs))
     except ValueError:
         return False
     return True
@@ -113,6 +115,39 @@ def compare(name):
         truth=truth,
         throw=False,
     )
+    return (
+        f"{case.runs} runs of {case.samples} samples, one every {case.interval:g}. "
+        f"Not applicable: {'; '.join(refused)}.\n\n" + scores(study)
+    )
+
+
+def manoeuvres():
+    def turn(t, x, u, p):
+        return jnp.array([x[2], x[3], -p["omega"] * x[3], p["omega"] * x[2]])
+
+    model = jf.Model(
+        drift=turn,
+        diffusion=lambda t, x, u, p: p["q"] * jnp.eye(4)[:, 2:],
+        observe=lambda t, x, u, p: x[:2],
+        noise_cov=20.0**2 * np.eye(2),
+        prior=jf.Gaussian([0, 0, 100, 0], np.diag([20, 20, 5, 5]) ** 2),
+        params={"omega": 0.0, "q": 0.5},
+    )
+    switching = jf.Switching(
+        [{}, {"omega": 0.15}, {"omega": -0.15}],
+        rates=[[-0.05, 0.025, 0.025], [0.1, -0.1, 0], [0.1, 0, -0.1]],
+        probabilities=[1, 0, 0],
+    )
+    methods = {
+        f"Kalman, q = {q:g}": (jf.KalmanFilter(), model.with_params(q=q)) for q in (0.5, 5, 15, 30)
+    }
+    methods |= {"IMM": jf.IMM(switching), "IMM, 1 mixing": jf.IMM(switching, mixings=1)}
+    options = {"t0": 0, "runs": 256, "key": jax.random.key(0), "switching": switching}
+    study = jf.monte_carlo(model, methods, np.arange(1, 101), throw=False, **options)
+    return "256 runs of 100 samples, one every 1.\n\n" + scores(study)
+
+
+def scores(study):
     rows = [
         (
             label,
@@ -122,17 +157,13 @@ def compare(name):
             f"{found.coverage:.0%}" if found.runs else "–",
             found.diverged,
             found.failed,
-            figure(1000 * found.run_time / case.runs, 2),
+            figure(1000 * found.run_time / study.runs, 2),
             figure(found.compile_time, 2),
         )
         for label, found in study.items()
     ]
     header = ("filter", "RMSE", "NEES", "NIS", "coverage", "diverged", "failed")
-    return (
-        f"{case.runs} runs of {case.samples} samples, one every {case.interval:g}. "
-        f"Not applicable: {'; '.join(refused)}.\n\n"
-        + table((*header, "ms a run", "compile, s"), rows)
-    )
+    return table((*header, "ms a run", "compile, s"), rows)
 
 
 def reactor_bounds():
@@ -189,7 +220,7 @@ def publish(marker, text):
 
 
 def main():
-    others = {"bounds": reactor_bounds, "gradients": particle_gradients}
+    others = {"manoeuvres": manoeuvres, "bounds": reactor_bounds, "gradients": particle_gradients}
     names = [*CASES, *others]
     parser = argparse.ArgumentParser(description="Rewrite the tables of docs/which-filter.md.")
     parser.add_argument("tables", nargs="*", help=f"by default all of: {', '.join(names)}")

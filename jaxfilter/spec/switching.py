@@ -71,7 +71,7 @@ class Switching(eqx.Module):
 
     def generator(self, model: Model) -> Float[Array, "modes modes"]:
         """The generator at the model's present parameter values."""
-        rates = self.rates * (1 - jnp.eye(len(self.names), dtype=self.rates.dtype))
+        rates = jnp.where(np.eye(len(self.names), dtype=bool), 0, as_floats(self.rates, "rates"))
         for i, j, name in self.named_rates:
             if np.shape(rate := _Parameter(name).of(model)) != ():
                 raise ValueError(f"The rate {name!r} must be one number, got shape {rate.shape}.")

@@ -43,6 +43,12 @@ for method, tolerance in [
 ]:
     FILTERS[type(method).__name__] = Case(method, saturating, reference.gauss_hermite(1, 6))
     TOLERANCES[type(method).__name__] = tolerance
+# Equal modes leave the IMM with its filter's results, and on a linear model the MHE is Kalman's.
+FILTERS["IMM"] = FILTERS["EKF"]._replace(
+    method=jf.IMM([{}, {}], rates=[[-1, 1], [2, -2]], filter=jf.EKF())
+)
+FILTERS["MHE"] = FILTERS["KalmanFilter"]._replace(method=jf.MHE(3))
+TOLERANCES |= {"IMM": 2e-6, "MHE": 2e-6}
 
 
 def by_scipy(case, kind, ys=YS[0], v=POINT, **options):
@@ -120,7 +126,8 @@ def gradient(case, kind):
 
 def in_float32(case, kind):
     with jax.enable_x64(False):
-        mean = dataclasses.replace(case.method).filter(case.model(), kind(TS, YS[0])).mean
+        method = case.method if type(case.method) is jf.IMM else dataclasses.replace(case.method)
+        mean = method.filter(case.model(), kind(TS, YS[0])).mean
     assert mean.dtype == np.float32
     return mean, by_scipy(case, kind).mean
 

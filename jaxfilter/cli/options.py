@@ -50,11 +50,15 @@ _solving = partial(option, panel="Solving the equations")
 _reading = partial(option, panel="Reading the data (these override the model file)")
 _output = partial(option, panel="Output")
 
-ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A TOML model file.")]
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file: TOML or SBML.")]
 _FILES = "CSV, TSV, xlsx, Parquet or MATLAB, perhaps compressed; - reads standard input."
 DataPaths = Annotated[
     list[Path],
     typer.Argument(metavar="DATA", help=f"Files that each hold some columns: {_FILES}"),
+]
+FitPaths = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="DATA", help=f"None if MODEL is a PEtab problem. Else: {_FILES}"),
 ]
 PlanPaths = Annotated[
     list[Path] | None,
@@ -93,7 +97,9 @@ class Filtering(Solving):
 
 @dataclass(frozen=True)
 class Search:
-    save: Annotated[Path | None, option("Write the fitted model file.", "FILE")] = None
+    save: Annotated[
+        Path | None, option("Write the fitted model file, or parameter table.", "FILE")
+    ] = None
     free: Annotated[
         Texts, option("Fit these too: k, k=positive, k=real or k=LOW:HIGH.", "NAMES")
     ] = None

@@ -35,9 +35,10 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
             value = file.step.values.get(name)
             row[1:3] = [name if value is None else value.text, _sd(file.step, name)]
     events = [[name, _trigger(e), *_changes(e.change)] for name, e in file.events.items()]
+    order = _EVENT_ORDER if all(e.direction is not None for e in file.events.values()) else ""
     tables = [
         Table("States", header, states, meaning),
-        Table("Events", ["event", "happens", "sets", "adds noise with sd"], events, _EVENT_ORDER),
+        Table("Events", ["event", "happens", "sets", "adds noise with sd"], events, order),
         Table("Expressions and reaction rates", ["name", "value"], definitions),
         Table("Observations", ["observation", "value", "noise", "column", "unit"], observations),
         Table("Inputs", ["input", "hold", "default", "unit"], inputs),
@@ -48,6 +49,8 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
 
 def _trigger(event: Event) -> str:
     if event.when is not None:
+        if event.direction is None:
+            return f"when {event.when.text} turns true"
         way = {-1: "falls through", 0: "crosses", 1: "rises through"}[event.direction]
         return f"when {event.when.text} {way} 0"
     if not isinstance(event.at, tuple):

@@ -29,7 +29,7 @@ Examples:
 def fit(
     context: Context,
     model: o.ModelPath,
-    data: o.DataPaths,
+    data: o.FitPaths = None,
     *,
     search: o.Search,
     changes: o.Values = None,
@@ -45,12 +45,22 @@ def fit(
       jaxfilter fit model.toml data.csv --free k1,k2=0:10 --set k1=0.3 --json
       jaxfilter fit model.toml runs.csv --experiment batch --per-experiment x0
       jaxfilter fit model.toml log.csv.gz assays.xlsx --validate 30%
+      jaxfilter fit problem.yaml --starts 20 --save fitted.tsv
     """
     from jaxfilter.cli.requests import freeing, holding_out
+    from jaxfilter.files import SbmlFile
+    from jaxfilter.files.loading import is_problem
 
-    with running(context, output, model, *data) as session:
-        session.reserve(search.save, "--save", (".toml",))
+    with running(context, output, model, *data or ()) as session:
+        if is_problem(model):
+            from jaxfilter.cli.work import problems
+
+            return problems.fit(session, model, data, search, changes, filtering, reading)
+        if not data:
+            raise ValueError("Missing argument 'DATA': name the data after the model file.")
         session.load(model, reading, changes)
+        is_sbml = isinstance(session.file, SbmlFile)
+        session.reserve(search.save, "--save", (".xml", ".sbml") if is_sbml else (".toml",))
         free = freeing.free_parameters(session, search)
         dataset, held_out = holding_out.for_fitting(session, session.read(data), search.validate)
         per_experiment = freeing.per_experiment(search, free, dataset)

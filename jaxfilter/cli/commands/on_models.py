@@ -203,10 +203,14 @@ def check(
       jaxfilter check model.toml
       jaxfilter check model.toml export.csv --decimal , --day-first
       jaxfilter check model.toml log.csv assays.csv
+      jaxfilter check problem.yaml
     """
-    from jaxfilter.cli.work import model_files
+    from jaxfilter.cli.work import model_files, problems
+    from jaxfilter.files.loading import is_problem
 
     # Here the reader's notes are part of the result, so they are not also given as they arise.
     with running(context, Output(quiet=True), model, *data or ()) as session:
+        if is_problem(model):
+            return problems.check(session, model, data, reading)
         session.load(model, reading)
         model_files.check(session, session.read(data) if data else None)

@@ -69,16 +69,27 @@ def _result(session: Session, data: Dataset, fitted: Fit, name: str, profile: bo
     profiles = fitted.profile(progress=session.progress) if profile else None
     with session.working("Checking the residuals"):
         checks = fitted.residuals()
+    facts = findings.data_facts(session, data) | {"filter": name}
+    result = estimates_of(session, fitted, profiles, facts, _figures(session, data, fitted))
+    result.report.tables += findings.residual_table(session, checks)
+    result.summary["residuals"] = checks.to_dict()
+    return result
+
+
+def estimates_of(
+    session: Session, fitted: Fit, profiles: Profiles | None, facts: dict[str, str], figures: Any
+) -> Result:
+    """What any fit reports, after these facts and figures of its data."""
     frame = _frame(fitted, profiles)
-    tables = [_estimates(session, fitted, frame), *_correlations(fitted)]
     report = Report(
         f"Fit of {session.name}",
-        findings.data_facts(session, data) | {"filter": name} | _facts(fitted),
-        tables + findings.residual_table(session, checks),
-        _figures(session, data, fitted, profiles),
+        facts | _facts(fitted),
+        [_estimates(session, fitted, frame), *_correlations(fitted)],
+        figures
+        | ({"The profile likelihood of each parameter.": profiles.plot} if profiles else {}),
         "" if fitted.converged else f"The fit did not converge: {fitted.stop_reason}.",
     )
-    summary = fitted.to_dict() | {"residuals": checks.to_dict()}
+    summary = fitted.to_dict()
     if profiles:
         summary["profile_intervals"] = {label: (p.low, p.high) for label, p in profiles.items()}
     return Result(report, frame, summary)
@@ -149,7 +160,7 @@ def _correlation(value: float) -> Formatted:
     return number(value) if np.isnan(value) else Formatted(f"{value:z.2f}")
 
 
-def _figures(session: Session, data: Dataset, fitted: Fit, profiles: Profiles | None) -> Any:
+def _figures(session: Session, data: Dataset, fitted: Fit) -> Any:
     experiments = data.experiments
 
     def residuals(k: int) -> Any:
@@ -160,7 +171,4 @@ def _figures(session: Session, data: Dataset, fitted: Fit, profiles: Profiles | 
         session, experiments, caption, fitted.estimates.__getitem__
     )
     caption = "Residuals against model time. If the model is right, they show no pattern."
-    figures |= findings.figures_by_experiment(session, experiments, caption, residuals)
-    if profiles:
-        figures["The profile likelihood of each parameter."] = profiles.plot
-    return figures
+    return figures | findings.figures_by_experiment(session, experiments, caption, residuals)

@@ -9,7 +9,7 @@ import numpy as np
 import tomlkit
 
 from jaxfilter.cli.session import Session
-from jaxfilter.files import Dataset, ModelFile
+from jaxfilter.files import Dataset, ModelFile, SbmlFile
 from jaxfilter.files.model.contents import Constraint, parse_contents
 from jaxfilter.files.model.model_file import with_errors, with_time_scale
 from jaxfilter.files.model.uncertainty import ParameterErrors
@@ -23,6 +23,11 @@ def save_fit(
     """Write the model file with the session's values. `free` holds the limits of the search."""
     outcome = "converged" if fitted.converged else "DID NOT CONVERGE"
     remark = f"fitted to {session.data_name}, {outcome}, log-likelihood {fitted.log_likelihood:.4f}"
+    if isinstance(session.file, SbmlFile):
+        held = {n: v for n, v in session.params.items() if n not in session.file.noise_params}
+        session.note("SBML has no place for the noises' sizes, the error bars or a time scale.")
+        session.file.save(path, held, protect=session.inputs, remark=remark)
+        return
     # The values mean nothing without the unit of time, which --time-scale may have changed.
     file = with_time_scale(_admitting(session, free), data.experiments[0].clock.scale)
     file = with_errors(file, _errors(fitted))

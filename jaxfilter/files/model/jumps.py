@@ -26,7 +26,7 @@ class Event:
     change: Change
     at: tuple[Expression, ...] | Literal["samples"] | None
     when: Expression | None
-    direction: int
+    direction: int | None  # None if `when` is an SBML condition, which turns true
 
 
 def read_step(reader: EquationReader) -> Change | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxfilter.files.errors import FileWarning, listing, show
 from jaxfilter.files.petab.tables import Files, Row
 
+FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _SCALES = ("lin", "log", "log10")
 # The number of arguments of each family, and which of them must be above zero.
 _FAMILIES = {"uniform": (2, ()), "normal": (2, (1,)), "laplace": (2, (1,)), "cauchy": (2, (1,))}
@@ -56,8 +57,7 @@ def read_parameters(files: Files) -> dict[str, Parameter]:
 
 
 def _parameter(row: Row, version: int) -> Parameter:
-    flags = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
-    if (estimated := flags.get(row.text("estimate").lower())) is None:
+    if (estimated := FLAGS.get(row.text("estimate").lower())) is None:
         raise row.error(
             "estimate", f"expected 1, 0, true or false, got {show(row.text('estimate'))}."
         )

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfilter.files.errors import FileError, located, show, suggest
-from jaxfilter.files.petab.parameters import Parameter
+from jaxfilter.files.petab.parameters import FLAGS, Parameter
 from jaxfilter.files.petab.plan import make_plan
-from jaxfilter.files.petab.statement import Statement, estimated, read_statement
+from jaxfilter.files.petab.statement import Statement, read_statement, stated
 from jaxfilter.files.petab.tables import table_text
 from jaxfilter.files.sbml.noise import with_noise
 from jaxfilter.files.writing import PathLike, write_text
@@ -19,6 +19,7 @@ from jaxfilter.files.writing import PathLike, write_text
 if TYPE_CHECKING:
     import pandas as pd
     from jaxtyping import Array, Float
+    from matplotlib.figure import Figure
 
     from jaxfilter.filters import AbstractFilter
     from jaxfilter.identification import Fit
@@ -137,6 +138,14 @@ class PetabProblem:
             residual=(likelihood.design.transformed - location) / scale,
         )
 
+    def plot(self, params: Params | None = None) -> "Figure":
+        """Each observable's measurements and simulated values, against time."""
+        from jaxfilter.plots.problem import plot_measurements
+
+        rows, table = self._statement.measurements, self.simulate(params)
+        labels = [(row.observable, row.experiment) for row in rows]
+        return plot_measurements(labels, table["time"], table["measurement"], table["simulation"])
+
     def model(self, experiment: str | None = None, params: Params | None = None) -> "Model":
         """An experiment's first period, after any steady state, as an ordinary `Model`.
 
@@ -148,6 +157,24 @@ class PetabProblem:
             hint = suggest(str(experiment), self.experiments, "The experiments are")
             raise ValueError(f"There is no experiment {show(experiment)}.{hint}")
         return self._problem.model(experiment, params)
+
+    def with_params(self, /, **values: float) -> "PetabProblem":
+        """A copy with other nominal values for parameters of the table, estimated or not."""
+        return self._restated({n: {"nominal": v} for n, v in _numbers(values).items()})
+
+    def with_fixed(self, *names: str) -> "PetabProblem":
+        """A copy in which these parameters keep their nominal values, and are not estimated."""
+        return self._restated({name: {"estimated": False} for name in names})
+
+    def _restated(self, changes: Mapping[str, dict[str, Any]]) -> "PetabProblem":
+        old, parameters = self._statement, dict(self._statement.parameters)
+        for name, change in changes.items():
+            if name not in parameters:
+                hint = suggest(name, parameters, "It has")
+                raise ValueError(f"The parameter table has no {show(name)}.{hint}")
+            parameters[name] = dataclasses.replace(parameters[name], **change)
+        statement = stated(old.files, old.network, parameters)
+        return PetabProblem(statement, self._integrator, self._filter)
 
     def with_process_noise(
         self,
@@ -168,12 +195,7 @@ class PetabProblem:
             name: Parameter(size, True, size / _NOISE_RANGE, size * _NOISE_RANGE, "log10")
             for name, size in sizes.items()
         }
-        statement = dataclasses.replace(
-            old,
-            network=network,
-            parameters=old.parameters | added,
-            given=old.given | {name: estimated(name) for name in sizes},
-        )
+        statement = stated(old.files, network, old.parameters | added)
         noisy = PetabProblem(statement, self._integrator, filter or self._filter)
         noisy._problem  # noqa: B018  What a filter cannot do is refused now.
         return noisy
@@ -185,18 +207,8 @@ class PetabProblem:
 
         The write is atomic, and replaces neither a file of the problem nor a path in `protect`.
         """
-        files, known = self._statement.files, self.params
-        rows = {row.text("parameterId"): dict(row.cells) for row in files.tables["parameter"]}
-        for name, value in params.items():
-            if name not in known:
-                hint = suggest(name, known, "They are")
-                raise FileError(f"{show(name)} is not an estimated parameter.{hint}")
-            if np.ndim(value) or not math.isfinite(value := float(value)):
-                raise FileError(f"{show(name)} must be one finite number, but is {show(value)}.")
-            if name not in rows:
-                raise FileError(f"PEtab has no place for {show(name)}, a process noise's size.")
-            rows[name]["nominalValue"] = repr(value)
-        write_text(path, table_text(list(rows.values())), protect=[*files.paths, *protect])
+        text = table_text(parameter_rows(self, params))
+        write_text(path, text, protect=[*self._statement.files.paths, *protect])
 
     @functools.cached_property
     def _problem(self) -> "Problem":
@@ -208,6 +220,33 @@ class PetabProblem:
         with located(str(self.path)), jax.core.eval_context():
             parts = (self._statement, self._plan, self._integrator, self._filter)
             return functions.build_problem(*parts)
+
+
+def parameter_rows(problem: PetabProblem, params: Params) -> list[dict[str, str]]:
+    """The cells of the parameter table, as the problem and `params` have changed them."""
+    statement, known = statement_of(problem), problem.params
+    rows = {row.text("parameterId"): row for row in statement.files.tables["parameter"]}
+    for name in params:
+        if name not in known:
+            raise FileError(f"{show(name)} is not an estimated parameter.{suggest(name, known)}")
+        if name not in rows:
+            raise FileError(f"PEtab has no place for {show(name)}, the size of a process noise.")
+    values, table = _numbers(params), []
+    for name, row in rows.items():
+        parameter, cells = statement.parameters[name], dict(row.cells)
+        if (value := values.get(name, parameter.nominal)) != row.number("nominalValue", math.nan):
+            cells["nominalValue"] = repr(value)
+        if not parameter.estimated and FLAGS[row.text("estimate").lower()]:
+            cells["estimate"] = "0" if statement.files.version == 1 else "false"
+        table.append(cells)
+    return table
+
+
+def _numbers(params: Params) -> dict[str, float]:
+    for name, value in params.items():
+        if isinstance(value, str | None) or np.ndim(value) or not math.isfinite(value):
+            raise ValueError(f"{show(name)} must be one finite number, but is {show(value)}.")
+    return {name: float(value) for name, value in params.items()}
 
 
 def statement_of(problem: PetabProblem) -> Statement:

@@ -67,16 +67,26 @@ class Statement:
     experiments: dict[str, list[Period]]
     measurements: list[Measurement]
 
+    @property
+    def plain_names(self) -> dict[str, Formula]:
+        """The table's own name for each estimated parameter in the formulas."""
+        return {estimated(name): name for name in self.parameters}
+
 
 def read_statement(path: PathLike) -> Statement:
     files = open_files(path)
     network = parse_network(read_text(files.model, limits.SBML_FILE_BYTES), str(files.model))
-    return _Reader(files, network).statement()
+    return stated(files, network, read_parameters(files))
+
+
+def stated(files: Files, network: Network, parameters: dict[str, Parameter]) -> Statement:
+    """What the tables state about this network, with these parameters."""
+    return _Reader(files, network, parameters).statement()
 
 
 class _Reader:
-    def __init__(self, files: Files, network: Network) -> None:
-        self.files, self.network, self.parameters = files, network, read_parameters(files)
+    def __init__(self, files: Files, network: Network, parameters: dict[str, Parameter]) -> None:
+        self.files, self.network, self.parameters = files, network, parameters
         self.entities = {name: name for name in (*network.initial, *network.rules)}
         for row in files.rows("mapping", "petabEntityId"):
             alias, own = row.name("petabEntityId"), row.text("modelEntityId")
@@ -98,10 +108,10 @@ class _Reader:
     def statement(self) -> Statement:
         observables = self._observables()
         conditions = self._conditions_1() if self.files.version == 1 else self._conditions_2()
-        stated = {} if self.files.version == 1 else self._experiments(conditions)
+        courses = {} if self.files.version == 1 else self._experiments(conditions)
         experiments, measurements = {}, []
         for row in self.files.rows("measurement", "observableId", "measurement", "time"):
-            name, periods = self._experiment_of(row, conditions, stated)
+            name, periods = self._experiment_of(row, conditions, courses)
             experiments[name] = periods
             measurements.append(self._measurement(row, observables, name, periods))
         if not measurements:
@@ -217,13 +227,13 @@ class _Reader:
                 own[0.0] = {}
         return {name: [Period(t, own[t]) for t in sorted(own)] for name, own in periods.items()}
 
-    def _experiment_of(self, row: Row, conditions: dict, stated: dict) -> tuple[str, list[Period]]:
+    def _experiment_of(self, row: Row, conditions: dict, courses: dict) -> tuple[str, list[Period]]:
         if self.files.version > 1:
             if row.text("modelId") not in ("", self.files.model_id):
                 raise row.error("modelId", f"there is no model {show(row.text('modelId'))}.")
-            if (name := row.text("experimentId")) not in stated:
-                raise row.error("experimentId", _unknown(name, stated, "in the experiment table"))
-            return name or "(model)", stated[name]
+            if (name := row.text("experimentId")) not in courses:
+                raise row.error("experimentId", _unknown(name, courses, "in the experiment table"))
+            return name or "(model)", courses[name]
         name = row.text("simulationConditionId")
         periods = [Period(0.0, _condition(row, "simulationConditionId", conditions))]
         if not (before := row.text("preequilibrationConditionId")):

@@ -1,7 +1,7 @@
 """`SbmlFile`: an SBML model in the place of a model file."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,11 +12,13 @@ from jaxfilter.files.errors import FileError, located, show, suggest
 from jaxfilter.files.model.contents import Contents
 from jaxfilter.files.model.equations import Observation, State, Uncertainty
 from jaxfilter.files.model.expression import Expression
+from jaxfilter.files.model.jumps import Change, Event
+from jaxfilter.files.model.laws import Law
 from jaxfilter.files.model.model_file import ModelFile
 from jaxfilter.files.options import ReadOptions
 from jaxfilter.files.sbml.formula import Formula, names_in, text_of
 from jaxfilter.files.sbml.library import libsbml, open_document
-from jaxfilter.files.sbml.network import Network
+from jaxfilter.files.sbml.network import Network, Trigger
 from jaxfilter.files.sbml.noise import with_noise
 from jaxfilter.files.writing import PathLike, write_text
 
@@ -31,17 +33,31 @@ class SbmlFile(ModelFile):
     and each other state, S, with the standard deviation `noise_sd_S`, a parameter of value 1.
     """
 
-    def __init__(self, network: Network, text: str, path: Path, fit: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        network: Network,
+        text: str,
+        path: Path,
+        fit: Iterable[str] = (),
+        observed: Sequence[str] = (),
+    ) -> None:
+        if not observed:
+            held = {state for state, _ in network.amounts.values()}
+            observed = [s for s in network.species if s in network.drifts or s in network.rules]
+            observed += [s for s in network.drifts if s not in observed and s not in held]
         with located(str(path)):
-            network.check_start(network.at_start({}, 0.0))
             if not network.drifts:
                 raise FileError("nothing in this model changes with time, so it has no state.")
-        held = {state for state, _ in network.amounts.values()}
-        observed = [s for s in network.species if s in network.drifts or s in network.rules]
-        observed += [s for s in network.drifts if s not in observed and s not in held]
-        self._network = network
+            network.check_start(start := network.at_start({}, 0.0))
+            network.check_valued(start[name] for name in observed)
+        self._network, self._path = network, path
         self._noise_sds = {name: network.new_name(f"noise_sd_{name}") for name in observed}
         super().__init__(describe(network, self._noise_sds, text, fit), path)
+
+    @property
+    def noise_params(self) -> tuple[str, ...]:
+        """The parameters that are sizes of noises, and so are not the SBML file's own."""
+        return (*self._noise_sds.values(), *self.fit)
 
     @cached_property
     def model(self) -> "Model":
@@ -50,6 +66,14 @@ class SbmlFile(ModelFile):
 
         with located(str(self.path)):
             return functions.build_model(self._network, self._noise_sds, self.params)
+
+    def observing(self, *names: str) -> "SbmlFile":
+        """A copy that observes only these species, or other quantities of the model."""
+        known = [*self._network.initial, *self._network.rules]
+        for name in names:
+            if name not in known:
+                raise ValueError(f"{self.name} has no quantity {show(name)}.{suggest(name, known)}")
+        return SbmlFile(self._network, self.text, self._path, self.fit, names)
 
     def with_process_noise(
         self, states: Mapping[str, float] | None = None, *, reactions: float | None = None
@@ -62,7 +86,7 @@ class SbmlFile(ModelFile):
                 if a unit of substance is Ω molecules.
         """
         network, params = with_noise(self._network, states, reactions)
-        return SbmlFile(network, self.text, Path(self.path or ""), [*self.fit, *params])
+        return SbmlFile(network, self.text, self._path, [*self.fit, *params], [*self._noise_sds])
 
     def save(
         self,
@@ -131,6 +155,12 @@ def describe(
         mean, exact = shown(network.initial[name]), Uncertainty(shown(0.0), False, {})
         return State(shown(network.drifts[name]), None, noises, mean, exact, False, None, "")
 
+    def event(trigger: Trigger) -> Event:
+        values = {name: shown(formula) for name, formula in trigger.values.items()}
+        return Event(
+            change=Change(values, {}, {}), when=shown(trigger.condition), direction=None, at=None
+        )
+
     constants = {name: network.initial[name] for name in network.constants}
     params = {name: value for name, value in constants.items() if isinstance(value, float)}
     derived = {name: f for name, f in constants.items() if name not in params and f is not None}
@@ -144,10 +174,16 @@ def describe(
         states={name: state(name) for name in network.drifts},
         inputs={},
         observations={
-            name: Observation(shown(name), Uncertainty(shown(sd), False, {}), False, name, "")
+            name: Observation(
+                shown(name), Uncertainty(shown(sd), False, {}), False, name, "", Law()
+            )
             for name, sd in noise_sds.items()
         },
         definitions={name: shown(formula) for name, formula in (derived | network.rules).items()},
+        step=None,
+        events={
+            trigger.name.removeprefix("the event "): event(trigger) for trigger in network.triggers
+        },
         options=ReadOptions(),
         errors=None,
         text=text,

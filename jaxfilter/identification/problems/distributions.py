@@ -11,6 +11,8 @@ from jax.scipy import stats
 from jaxtyping import Array, Float
 
 _LOG_BASES = {"log": 1.0, "log10": math.log(10)}
+# The way back from a logarithm may move a limit by this share of it.
+_ROUNDING = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +38,13 @@ class Distribution:
         if name == "rayleigh":
             density += jnp.log(x / arguments[1] ** 2) - x**2 / (2 * arguments[1] ** 2)
         else:
-            density += -math.log(arguments[1]) if name == "uniform" else self._log_density(x)
+            is_flat = name == "uniform"
+            density += (
+                -math.log(arguments[1]) if is_flat else getattr(stats, name).logpdf(x, *arguments)
+            )
         low, high = self.support
-        return jnp.where((value >= low) & (value <= high), density, -jnp.inf)
+        inside = (value >= low - _ROUNDING * abs(low)) & (value <= high + _ROUNDING * abs(high))
+        return jnp.where(inside, density, -jnp.inf)
 
     def draw(self, generator: np.random.Generator) -> float:
         x = self._frozen.ppf(generator.uniform(*self._probabilities))
@@ -48,13 +54,7 @@ class Distribution:
     def support(self) -> tuple[float, float]:
         """The least and the greatest value."""
         low, high = map(self._value, self._frozen.support())
-        # The way back from a logarithm must not move a limit that is meant to be a bound.
-        low = self.low if low < self.low + 1e-12 * abs(low) else low
-        return low, self.high if high > self.high - 1e-12 * abs(high) else high
-
-    def _log_density(self, x: Any) -> Array:
-        name, arguments = self._base
-        return getattr(stats, name).logpdf(x, *arguments)
+        return max(low, self.low), min(high, self.high)
 
     @property
     def _base(self) -> tuple[str, tuple[float, ...]]:

@@ -3,6 +3,7 @@
 import abc
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.paths import posterior_paths
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.discrete import warn_of_uneven_forecast
 from jaxfilter.spec.inputs import Inputs, input_knots
@@ -53,13 +55,15 @@ class AbstractFilter(eqx.Module):
 
         Results are at the record's times, or at the non-decreasing times `at`.
         """
-        return checked(_estimate(self, model, *_reported_at(data, at), smoothing=False), throw)
+        return checked(
+            _run(_estimate, self, model, *_reported_at(data, at), smoothing=False), throw
+        )
 
     def log_likelihood(
         self, model: Model, data: AbstractRecord, *, throw: bool = True
     ) -> Float[Array, "*runs"]:
         """The log density of the record under the model, computed without storing a history."""
-        return checked(_log_likelihood(self, model, data), throw)
+        return checked(_run(_log_likelihood, self, model, data), throw)
 
     def smooth(
         self, model: Model, data: AbstractRecord, *, at: Any = None, throw: bool = True
@@ -68,7 +72,7 @@ class AbstractFilter(eqx.Module):
 
         Only `mean` and `cov` differ from what `filter` returns.
         """
-        return checked(_estimate(self, model, *_reported_at(data, at), smoothing=True), throw)
+        return checked(_run(_estimate, self, model, *_reported_at(data, at), smoothing=True), throw)
 
     def forecast(
         self,
@@ -101,7 +105,7 @@ class AbstractFilter(eqx.Module):
                     f"{first:.15g}. For earlier times use filter(..., at=ts) or smooth(..., at=ts)."
                 )
         warn_of_uneven_forecast(model, data.times, times)
-        return checked(_estimate(self, model, data, times, smoothing=False), throw)
+        return checked(_run(_estimate, self, model, data, times, smoothing=False), throw)
 
     def sample_paths(
         self,
@@ -116,7 +120,7 @@ class AbstractFilter(eqx.Module):
         """Whole trajectories drawn from the smoother's posterior."""
         if not isinstance(paths, numbers.Integral) or paths < 1:
             raise ValueError(f"paths must be a positive integer, got {paths!r}.")
-        return checked(_paths(self, model, *_reported_at(data, at), key, int(paths)), throw)
+        return checked(_run(_paths, self, model, *_reported_at(data, at), key, int(paths)), throw)
 
     def start(self, model: Model, *, t0: Any = 0.0, inputs: Any = None) -> online.FilterState:
         """Begin filtering on line, with the model's prior at time `t0`.
@@ -160,6 +164,15 @@ def _reported_at(data: Any, at: Any, inputs: Inputs | None = None) -> tuple[Any,
     return eqx.tree_at(
         lambda d: (d.inputs, d.knots), data, parts, is_leaf=lambda x: x is None
     ), times
+
+
+def _run(
+    job: Callable[..., Answer], method: Any, model: Model, data: Any, *args: Any, **options: Any
+) -> Answer:
+    def call(method: AbstractFilter) -> Answer:
+        return job(method, model, data, *args, **options)
+
+    return with_fallback(call, method, model, data, times=args[:1])
 
 
 @compiled

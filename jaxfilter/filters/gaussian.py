@@ -20,6 +20,7 @@ from jaxfilter.inference.gaussian.sensor import Sensor
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransition, Stretch
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.jump import Jump
@@ -64,7 +65,7 @@ class AbstractGaussianFilter(AbstractFilter):
         step that fails gives NaN; outside `jit` it raises `FilterError`, unless `throw` is False.
         The model's events act from `t0` on, but not at `t1`. A discrete model takes one step.
         """
-        result = single_steps.predict(self, model, belief, Stretch(model, t0, t1, u))
+        result = _across(single_steps.predict, self, model, belief, Stretch(model, t0, t1, u))
         return single_steps.reported(*result, t1, throw)
 
     def jump(self, model: Model, belief: Gaussian, jump: Jump, *, throw: bool = True) -> Gaussian:
@@ -78,7 +79,7 @@ class AbstractGaussianFilter(AbstractFilter):
 
         The arguments are those of `predict`. It knows no bounds, and wraps no angles.
         """
-        result = single_steps.transition(self, model, belief, Stretch(model, t0, t1, u))
+        result = _across(single_steps.transition, self, model, belief, Stretch(model, t0, t1, u))
         return single_steps.reported(*result, t1, throw)
 
     def update(
@@ -143,6 +144,13 @@ class AbstractGaussianFilter(AbstractFilter):
             return DiscreteFlow(equations, rule, self._form(task))
         options = {"smoothing": task.smoothing, "signal": task.signal}
         return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
+
+
+def _across(job: Any, method: Any, model: Model, belief: Gaussian, stretch: Stretch) -> Any:
+    def call(method: AbstractGaussianFilter) -> tuple[Any, Array]:
+        return job(method, model, belief, stretch)
+
+    return with_fallback(call, method, model, times=stretch.ends, status_of=lambda pair: pair[1])
 
 
 def require_degrees(equations: Equations, needs: str, remedy: str, **limits: float) -> None:

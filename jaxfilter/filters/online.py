@@ -17,6 +17,7 @@ from jaxfilter.inference.checked import warn_of_collapse
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import AbstractBelief
 from jaxfilter.inference.schedule import is_rounding
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.failures import report_failures
@@ -126,8 +127,18 @@ class FilterState(eqx.Module):
         after_sample = np.True_ if is_sample else self._after_sample
         so_far = (self._belief, self.log_likelihood, self.status, after_sample)
         y = as_floats(y, "y")
-        given = (self._method, self._model, self._instant, until, y, inputs, doses)
-        return _checked(*_advance(*given, *so_far), throw)
+        given = (self._model, self._instant, until, y, inputs, doses, *so_far)
+        state, *notes = with_fallback(
+            lambda method: _advance(method, *given),
+            self._method,
+            self._model,
+            times=(self._instant, until),
+            status_of=lambda result: result[0].latest.status,
+        )
+        if is_traced(state):
+            # The carry of a user's loop must keep its structure.
+            state = dataclasses.replace(state, _method=self._method)
+        return _checked(state, *notes, throw)
 
 
 def start(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:

@@ -22,6 +22,7 @@ from jaxfilter.inference.recursion import (
     Update,
 )
 from jaxfilter.inference.timeline import Node, Segment
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.samples import Samples
@@ -87,7 +88,6 @@ class _WithForecast(AbstractRecursion[_Pair]):
         return mean[:1], cov[:1, :1]
 
 
-@compiled
 def predictions_ahead(
     method: driver.Method, model: Model, data: Samples, steps: tuple[int, ...]
 ) -> tuple[Float[Array, "steps T m"], Float[Array, "steps T m"]]:
@@ -95,6 +95,17 @@ def predictions_ahead(
 
     Rows with no observation do not count as steps. A failure gives NaN from then on.
     """
+
+    def call(method: driver.Method) -> tuple[Array, ...]:
+        return _ahead(method, model, data, steps)
+
+    return with_fallback(call, method, model, data, status_of=lambda result: result[2])[:2]
+
+
+@compiled
+def _ahead(
+    method: driver.Method, model: Model, data: Samples, steps: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
     problem, period = driver.prepare(method, model, data), max(steps)
     phases = {_PHASE: jnp.arange(period, dtype=jnp.int32)}
     recursion = _WithForecast(problem.recursion, period)
@@ -109,4 +120,4 @@ def predictions_ahead(
         (jnp.array(steps)[:, None] - 1 - earlier[None]) % period,
         jnp.arange(len(sampled))[None],
     )
-    return estimate.observation_mean[chosen], estimate.observation_std[chosen]
+    return estimate.observation_mean[chosen], estimate.observation_std[chosen], estimate.status

@@ -3,7 +3,7 @@
     z_i = Σ_{j<i} a_ij k_j + g k_i,    k_i = h f(t + c_i h, y + z_i)
 
 Each z_i is found by a simplified Newton iteration (Hairer and Wanner, 1996, section IV.8), and
-all stages share the factors of I - g h ∂f/∂y. diffrax's own iteration gives up as soon as a
+all stages share one inverse of I - g h ∂f/∂y. diffrax's own iteration gives up as soon as a
 correction grows, which is usual where one part of the state drives another.
 """
 
@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.lanes import Lanes, over_lanes
+from jaxfilter.solvers.newton import Linear, NewtonSystem
 from jaxfilter.solvers.steps import Equation, State, Vector, rate_of_one_run
 
 # As fractions of the step's tolerance: the error that a stage may keep, and a correction so
@@ -63,8 +63,10 @@ def implicit_step(
             return jnp.max(jnp.abs(unit * correction) / scale)
 
         zero = jnp.zeros_like(y)
-        jacobian, k_0 = jax.jacfwd(lambda z: (rate(0, z),) * 2, has_aux=True)(zero)
-        factors = lu_factor(lax.stop_gradient(jnp.eye(len(y)) - g * jacobian))
+        k_0, system = rate(0, zero), NewtonSystem(getattr(equation, "blocks", None), unit)
+        inverse = system.approximate_inverse(
+            lambda z: z - g * jax.jvp(functools.partial(rate, 0), (zero,), (z,))[1]
+        )
 
         def stage(carry: tuple[Array, Vector], each: tuple[Array, ...]) -> tuple[Any, Array]:
             (k, previous), (i, a_i, c_i, extrapolation) = carry, each
@@ -72,8 +74,8 @@ def implicit_step(
             z, failed = lax.custom_root(
                 lambda z: z - known - g * rate(c_i, z),
                 extrapolation * previous,
-                functools.partial(_simplified_newton, factors, norm, iterations),
-                lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
+                functools.partial(_simplified_newton, inverse, norm, iterations),
+                system.solve,
                 has_aux=True,
             )
             return (k.at[i].set((z - known) / g), z), failed
@@ -90,13 +92,13 @@ def implicit_step(
 
 
 def _simplified_newton(
-    factors: Any, norm: Callable, limit: int, residual: Callable[[Vector], Vector], guess: Vector
+    inverse: Linear, norm: Callable, limit: int, residual: Callable[[Vector], Vector], guess: Vector
 ) -> tuple[Vector, Float[Array, ""]]:
     """Newton's method with a fixed Jacobian: the root, and 1 if it did not converge."""
 
     def iterate(loop: tuple) -> tuple:
         count, z, previous, _ = loop
-        correction = lu_solve(factors, residual(z))
+        correction = inverse(residual(z))
         size = norm(z - correction, correction)
         # The corrections still to come sum as a geometric series.
         close = (count > 0) & (size < 1) & (size * size < _REMAINING * (previous - size))

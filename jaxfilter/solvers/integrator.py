@@ -17,6 +17,12 @@ from jaxfilter.solvers.static import as_static
 from jaxfilter.spec.messages import Diagnosis, Message, Option
 
 SUBSTEPS = Option("Integrator", "substeps")
+# It is told from a solver that the user names by its identity.
+_DEFAULT_SOLVER = diffrax.Tsit5()
+
+
+def _as_solver(solver: Any) -> Any:
+    return solver if solver is _DEFAULT_SOLVER else as_static(solver)
 
 
 class Integrator(eqx.Module):
@@ -30,8 +36,8 @@ class Integrator(eqx.Module):
     refuse a `stepsize_controller`, an `adjoint`, and a solver that remembers earlier steps.
 
     Args:
-        solver: A diffrax ODE solver, or your own; by default `Tsit5()`. For stiff models use an
-            implicit one such as `Kvaerno5()`.
+        solver: A diffrax ODE solver, or your own; by default `Tsit5()`, which hands stiff
+            intervals over to `Kvaerno5()`. A solver that you name takes every step.
         rtol: The error allowed in one step, relative to the standard deviations (and to a
             hundredth of the mean), so that no choice of units changes the result. By default
             1e-6 in float64 and 1e-4 in float32.
@@ -41,10 +47,13 @@ class Integrator(eqx.Module):
         stepsize_controller: A diffrax controller, in place of `rtol` and `atol`. Any times that
             it holds are those of the whole record. `ConstantStepSize()` needs `substeps`.
         adjoint: The diffrax adjoint by which gradients cross each interval.
+        stiff: True compiles that hand-over in, and False leaves it out. By default it is compiled
+            only for a call that runs out of steps without it or, under `jit`, for a model that
+            looks stiff while it is traced.
     """
 
     solver: diffrax.AbstractSolver = eqx.field(
-        static=True, default_factory=diffrax.Tsit5, converter=as_static
+        static=True, default=_DEFAULT_SOLVER, converter=_as_solver
     )
     _: dataclasses.KW_ONLY
     rtol: float | None = eqx.field(static=True, default=None)
@@ -57,6 +66,11 @@ class Integrator(eqx.Module):
     adjoint: diffrax.AbstractAdjoint | None = eqx.field(
         static=True, default=None, converter=as_static
     )
+    stiff: bool | None = eqx.field(static=True, default=None)
+    _has_default_solver: bool = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._has_default_solver = self.solver is _DEFAULT_SOLVER
 
     def __check_init__(self) -> None:
         if not isinstance(self.solver, diffrax.AbstractSolver):
@@ -86,6 +100,13 @@ class Integrator(eqx.Module):
             raise ValueError(
                 Message("Give either {}, for fixed steps, or tolerances, not both.", SUBSTEPS)
             )
+        if not isinstance(self.stiff, bool | None):
+            raise TypeError(f"stiff must be True, False or None, got {self.stiff!r}.")
+        if self.stiff and not _chooses_steps(self):
+            raise ValueError(
+                "stiff=True chooses its own steps, so it takes no `substeps`, controller or "
+                "`adjoint`. With those, name an implicit solver such as diffrax.Kvaerno5()."
+            )
 
     def __hash__(self) -> int:
         # BacksolveAdjoint holds a dictionary, and so has no hash of its own.
@@ -94,6 +115,25 @@ class Integrator(eqx.Module):
     @property
     def is_implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+
+def _chooses_steps(integrator: Integrator) -> bool:
+    options = (integrator.substeps, integrator.stepsize_controller, integrator.adjoint)
+    return all(option is None for option in options)
+
+
+def may_change_method(integrator: Integrator) -> bool:
+    """Whether the user leaves it to the library to take another solver for a stiff model."""
+    is_open = integrator._has_default_solver and _chooses_steps(integrator)
+    return is_open if integrator.stiff is None else integrator.stiff
+
+
+def stiff_partner(integrator: Integrator, rtol: float | None = None) -> Integrator | None:
+    """What takes over this integrator's stiff intervals, with this `rtol` unless it has its own."""
+    if not integrator.stiff or integrator.is_implicit:
+        return None
+    rtol = integrator.rtol or rtol
+    return dataclasses.replace(integrator, solver=diffrax.Kvaerno5(), rtol=rtol, stiff=None)
 
 
 def controls_error(integrator: Integrator) -> bool:

@@ -15,8 +15,18 @@ Vector = Float[Array, " size"]
 """The state of one run."""
 
 
+class Blocks(NamedTuple):
+    """A state that begins with a mean of size n, its packed covariance, and a factor of that."""
+
+    n: int
+    columns: int
+
+
 class Equation(Protocol):
-    """A differential equation in the time since the interval began."""
+    """A differential equation in the time since the interval began.
+
+    One that has `blocks` gets its implicit steps through n x n systems.
+    """
 
     is_tiny: bool
     """Whether its rate is so little code that each stage of a step may have its own copy."""

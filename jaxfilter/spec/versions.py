@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.fingerprint import fingerprint
 from jaxfilter.spec.jaxprs import inner_jaxprs, with_nested
 
@@ -40,6 +41,8 @@ class Version:
     def __init__(self, token: str, bypasses_caches: bool = False) -> None:
         self._token, self._bypasses_caches = token, bypasses_caches
         self._structure: Any = None
+        self.example: Any = None
+        """The functions as they were last given with concrete arrays."""
         # Each call with its fingerprints; None once the version can no longer be shared.
         self._traces: list[tuple[Any, Any]] | None = []
         _versions[token] = self
@@ -59,11 +62,14 @@ class Version:
         leaves, tree = jax.tree.flatten(functions)
         # Numbers are left out, as they are values in a pytree and not its structure.
         structure = tree, [np.shape(leaf) if _is_numeric(leaf) else leaf for leaf in leaves]
-        for old in filter(None, (reference() for reference in _versions.valuerefs())):
-            if _equal(old._structure, structure) and new._agrees_with(old):
-                return old
-        new._structure = structure
-        return new
+        known = filter(None, (reference() for reference in _versions.valuerefs()))
+        same = (old for old in known if _equal(old._structure, structure) and new._agrees_with(old))
+        version = next(same, new)
+        if version is new:
+            new._structure = structure
+        if not is_traced(leaves):
+            version.example = functions
+        return version
 
     def trace(self, tracing: Tracing, *args: Any) -> dict[str, Any]:
         """The jaxprs of `tracing(*args)`, which this version then remembers."""

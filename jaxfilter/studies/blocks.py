@@ -57,9 +57,13 @@ class Blocks:
         began, compiling = time.perf_counter(), []
 
         def call(function: Any, *args: Any) -> Any:
-            # Compiled code is tied to its arrays' devices. All else is constant within a stage.
+            # Compiled code is tied to its arrays' devices. Only the solver may change in a stage.
             arrays = jax.tree.leaves(eqx.filter(args, eqx.is_array))
-            signature = (who, *(getattr(array, "sharding", None) for array in arrays))
+            signature = (
+                who,
+                jax.tree.structure(args),
+                *(getattr(array, "sharding", None) for array in arrays),
+            )
             if signature not in self._compiled:
                 self.announce(f"compiling {label}")
                 start = time.perf_counter()

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, UInt32
 
 from jaxfilter.filters.base import AbstractFilter
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.spec.checks import is_key
 from jaxfilter.spec.model import Model
 from jaxfilter.studies.external.batch import AbstractExternalFilter, Failure, filter_each
@@ -48,7 +49,10 @@ class CompiledEntrant(AbstractEntrant):
     def filter_block(
         self, data: Any, numbers: Numbers, wanted: np.ndarray, call: Callable = operator.call
     ) -> tuple[Filtered, list[Failure]]:
-        return call(filter_runs, self.method, self.model, data, numbers), []
+        def filtered(method: AbstractFilter) -> Filtered:
+            return call(filter_runs, method, self.model, data, numbers)
+
+        return with_fallback(filtered, self.method, self.model, data), []
 
 
 class ExternalEntrant(AbstractEntrant):

@@ -17,8 +17,8 @@ _EXPLANATIONS = {
     Status.TOO_MANY_STEPS: Diagnosis(
         "the solver ran out of steps in one interval.",
         Message(
-            "The model may be stiff: raise the limit with {}, or pass an implicit solver, {}, "
-            "which does not resolve the noise in the modes that it steps over.",
+            "The model may be stiff, or have fast noise that shifts its slow states: raise the "
+            "limit with {}, or pass an implicit solver, {}, which leaves out that shift.",
             Option("Integrator", "max_steps", text="integrator=Integrator(max_steps=...)"),
             IMPLICIT_SOLVER,
         ),

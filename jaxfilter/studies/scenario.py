@@ -1,6 +1,7 @@
 """The simulated runs of a study, which all of its filters share."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -43,11 +44,11 @@ class Scenario:
         """The record with only these runs' inputs and doses."""
         return jax.tree.map(lambda leaf: leaf[numbers] if np.ndim(leaf) == 3 else leaf, self.record)
 
-    def simulate(self, numbers: Numbers, call: Callable[..., Any] | None = None) -> Simulation:
+    def simulate(self, numbers: Numbers, call: Callable[..., Any] = operator.call) -> Simulation:
         """The runs with these numbers. `call(function, *args)` may make the call, to time it."""
         seed = arguments.seed_of(self.key)
         given = (self.truth, self.record_of(numbers), seed, numbers, self.integrator, True)
-        return simulate_runs(*given) if call is None else call(simulate_runs, *given)
+        return simulate_runs(*given, call)
 
 
 def block_numbers(first: int, stop: int, size: int) -> Numbers:

@@ -1,6 +1,8 @@
 """Simulated states and measurements."""
 
 import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.particles.jump import Dynamics
 from jaxfilter.inference.timeline import build_timeline
+from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Doses, Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import float_dtype, is_traced
@@ -94,7 +97,6 @@ def simulate(
     return result
 
 
-@compiled
 def simulate_runs(
     model: Model,
     record: Any,
@@ -102,8 +104,28 @@ def simulate_runs(
     numbers: UInt32[Array | np.ndarray, " runs"],
     integrator: Integrator,
     batched: bool,
+    call: Callable[..., Any] = operator.call,
 ) -> Simulation:
-    """The runs with these numbers, on the times and inputs of an empty record."""
+    """The runs with these numbers, on the times and inputs of an empty record.
+
+    Compiled code is run by `call(function, *args)`.
+    """
+
+    def simulated(integrator: Integrator) -> Simulation:
+        return call(_simulated, model, record, seed, numbers, integrator, batched)
+
+    return with_fallback(simulated, integrator, model, record)
+
+
+@compiled
+def _simulated(
+    model: Model,
+    record: Any,
+    seed: UInt32[Array, "2"],
+    numbers: UInt32[Array | np.ndarray, " runs"],
+    integrator: Integrator,
+    batched: bool,
+) -> Simulation:
     signal, timeline = isinstance(record, Signal), build_timeline(record, model)
     nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
     equations, constants = read_model(model, nodes.inputs.shape[-1])

@@ -158,8 +158,9 @@ def test_implicit_steps_equal_diffrax(solver):
 
 
 def test_running_out_of_steps_names_the_remedy():
+    explicit = jf.EKF(integrator=jf.Integrator(diffrax.Tsit5()))
     with pytest.raises(jf.FilterError, match=r"may be stiff.*Kvaerno5"):
-        jf.EKF().filter(ROBERTSON, jf.Samples([0, 1e4], [1.0, 0.1]))
+        explicit.filter(ROBERTSON, jf.Samples([0, 1e4], [1.0, 0.1]))
 
 
 def test_the_kalman_filter_is_exact_however_stiff():

@@ -132,3 +132,50 @@ def test_values_and_derivatives_are_zero_at_the_edge():
     expected = jax.jit(lambda z: (plain(z), jax.jacfwd(plain)(z)))(inside)
     for ours, theirs in ((value, expected[0]), (forward, expected[1]), (reverse, expected[1])):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-13)
+
+
+DRAINING = TANK.replace(prior=lambda p: jf.Gaussian(p["x0"], p["sd"] ** 2)).replace(
+    params={"inflow": 0.0, "k": 0.5, "q": 0.0, "x0": 1.0, "sd": 0.1}
+)
+
+
+def test_a_tank_drains_to_empty_and_stays_there():
+    # The level is (√x₀ - k t / 2)², until t = 4.
+    estimate = ahead(DRAINING, 2.0, 5.0, 6.0)
+    np.testing.assert_allclose(estimate.mean[:, 0], [0.25, 0, 0], rtol=1e-6)
+    np.testing.assert_allclose(estimate.std[:, 0], [0.05, 0, 0], rtol=1e-5, atol=1e-6)
+    noisy = ahead(DRAINING.with_params(q=0.01, sd=0.0), 2.0, 5.0, 6.0)
+    np.testing.assert_allclose(noisy.std[:, 0], 0.01 * np.sqrt([1, 1, 2]), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("params", "when"), [({"inflow": -1.0, "k": 0.0}, 1), ({"x0": -1e-9}, 0)])
+def test_leaving_the_domain_is_still_a_failure(params, when):
+    estimate = ahead(DRAINING.with_params(**params), 2.0, 5.0, 6.0, throw=False)
+    assert estimate.status == jf.Status.NOT_FINITE
+    np.testing.assert_allclose(estimate.failure_time, when, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_gradients_pass_through_an_emptied_tank():
+    def level(k):
+        return ahead(DRAINING.with_params(k=k), 2.0, 5.0).mean.sum()
+
+    np.testing.assert_allclose([jax.grad(level)(0.5), jax.jacfwd(level)(0.5)], -1, rtol=1e-5)
+
+
+def cascade(t, x, u=None, p=None, xp=jnp):
+    flows = xp.sqrt(x)
+    return [xp.where(t < 1, 1 - t, 0) - flows[0], flows[0] - flows[1], flows[1] - flows[2]]
+
+
+@pytest.mark.parametrize(
+    "how", ["simulation", "ODE", pytest.param("moments", marks=pytest.mark.slow)]
+)
+def test_tanks_in_a_row_fill_from_empty_and_drain_again(how):
+    model = model_of(cascade, np.zeros(3), np.full(3, 1e-4 * (how == "moments")))
+    if how == "simulation":
+        levels = jf.simulate(model, [1.0, 9.0], t0=0, key=jax.random.key(0)).states
+    else:
+        levels = ahead(model, 1.0, 9.0).mean
+    expected = solved(lambda t, x: cascade(t, np.maximum(x, 0), xp=np), np.zeros(3), 1.0)
+    np.testing.assert_allclose(levels, [expected, np.zeros(3)], rtol=2e-5, atol=1e-12)

@@ -224,10 +224,10 @@ def test_a_run_that_blows_up_harms_no_other():
 def test_a_single_run_that_fails_raises_with_the_time_and_the_cause():
     with pytest.raises(jf.FilterError, match=r"simulation failed at t = 0: .*noise_cov is not"):
         jf.simulate(LINEAR.with_params(R=np.array([[1.0, 2.0], [2.0, 1.0]])), TS, key=KEY)
-    stiff = LINEAR.with_params(A=-1e7 * np.eye(2))
+    stiff, explicit = LINEAR.with_params(A=-1e7 * np.eye(2)), jf.Integrator(stiff=False)
     with pytest.raises(jf.FilterError, match=r"stiff.*Kvaerno5"):
-        jf.simulate(stiff, TS, key=KEY)
-    truth = jf.simulate(stiff, TS, key=KEY, throw=False)
+        jf.simulate(stiff, TS, key=KEY, integrator=explicit)
+    truth = jf.simulate(stiff, TS, key=KEY, integrator=explicit, throw=False)
     assert truth.status == jf.Status.TOO_MANY_STEPS and 0 < truth.failure_time < 0.4
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
@@ -37,6 +38,9 @@ class Projection(NamedTuple):
 
 class AbstractCovariance(eqx.Module):
     """What the Kalman update needs of a covariance."""
+
+    is_split: ClassVar[bool] = False
+    """Whether a prediction moves a factor S of it, and gathers the noise Q apart: P = S Sᵀ + Q."""
 
     @abc.abstractmethod
     def project(self, h: SparseRow) -> Projection: ...
@@ -130,6 +134,30 @@ class CovarianceMatrix(AbstractCovariance):
         return type(self)(linalg.pack(linalg.zeroed_rows_and_columns(self.matrix, pinned)))
 
 
+class SplitMatrix(CovarianceMatrix):
+    """P itself between predictions, and S Sᵀ + Q within one, where a wide P would swamp Q."""
+
+    is_split: ClassVar[bool] = True
+
+    def parts(self, with_root: bool) -> tuple[Packed, Matrix]:
+        root = linalg.square_root(self.matrix)
+        # This is zero, but keeps the derivative of a singular P, which its root does not have.
+        rest = self.packed - linalg.pack(linalg.gram(root))
+        return rest - lax.stop_gradient(rest), root
+
+    @classmethod
+    def from_parts(cls, cov: Packed, root: Any) -> Self:
+        return cls(cls.sum_of_parts(cov, root))
+
+    @staticmethod
+    def sum_of_parts(cov: Packed, root: Any) -> Packed:
+        return CovarianceFactor.sum_of_parts(cov, root)
+
+    @staticmethod
+    def variances_of_parts(diagonal: Array, root: Any) -> Float[Array, "n lanes"]:
+        return CovarianceFactor.variances_of_parts(diagonal, root)
+
+
 class AbstractFactor(AbstractCovariance):
     """A covariance held by some S that it is a product of."""
 
@@ -150,6 +178,7 @@ class CovarianceFactor(AbstractFactor):
     """A square S. Then P cannot lose definiteness, and keeps twice the digits."""
 
     is_factor: ClassVar[bool] = True
+    is_split: ClassVar[bool] = True
 
     @classmethod
     def of(cls, matrix: Matrix) -> Self:
@@ -179,11 +208,11 @@ class CovarianceFactor(AbstractFactor):
 
     @staticmethod
     def variances_of_parts(diagonal: Array, root: Any) -> Float[Array, "n lanes"]:
-        return diagonal + _row_squares(root)
+        return diagonal + row_squares(root)
 
     def project(self, h: SparseRow) -> Projection:
         factor = h.times(self.root)
-        magnitude = h.squared_norm(_row_squares(h.pick(self.root)))
+        magnitude = h.squared_norm(row_squares(h.pick(self.root)))
         cross = linalg.combination(self.root, factor)
         return Projection(h, cross, linalg.total(factor * factor), magnitude, factor)
 
@@ -195,5 +224,5 @@ class CovarianceFactor(AbstractFactor):
 Covariance = CovarianceMatrix | CovarianceFactor
 
 
-def _row_squares(root: Float[Array, "n k lanes"]) -> Float[Array, "n lanes"]:
+def row_squares(root: Float[Array, "n k lanes"]) -> Float[Array, "n lanes"]:
     return linalg.total(linalg.transpose(root * root))

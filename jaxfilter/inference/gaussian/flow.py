@@ -3,24 +3,38 @@
 import functools
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
 from jaxfilter.backend import layout, linalg
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.inference.gaussian.belief import Moments
-from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceMatrix
-from jaxfilter.inference.gaussian.predict import MomentEquations, covariance_rate
+from jaxfilter.inference.gaussian.covariance import (
+    Covariance,
+    CovarianceFactor,
+    CovarianceMatrix,
+    SplitMatrix,
+)
+from jaxfilter.inference.gaussian.predict import GATHERED, MomentEquations, covariance_rate
 from jaxfilter.inference.gaussian.signal import SignalTerms
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.moments.rule import AbstractRule, covariance_entries
-from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.domain import Domain
+from jaxfilter.solvers.integrator import Integrator, controls_error, stiff_partner
 from jaxfilter.solvers.ode import AfterStep, Solution, solve
 from jaxfilter.solvers.steps import State, is_tiny
-from jaxfilter.symbolic import matrices
+from jaxfilter.solvers.stiffness import DecayRate
+from jaxfilter.spec.checks import float_dtype
+from jaxfilter.spec.status import Status
+from jaxfilter.symbolic import graph, matrices
 from jaxfilter.symbolic.equations import Equations
 
 # How many times a variance may grow before the noise gathered so far is moved into the factor.
 _GROWTH_LIMIT = 100
+# Over this many of the fastest time constants, implicit steps cost less than explicit ones.
+_STIFF = 2_000
+# A relaxation oscillator's jump magnifies a covariance's errors, so the default is tighter there.
+_STIFF_RTOL = {"float64": 1e-8, "float32": None}
 
 
 class MomentFlow:
@@ -39,35 +53,98 @@ class MomentFlow:
         self.diffusion = rule.expected_diffusion(equations.diffusion, n)
         self.signal = SignalTerms(equations, rule) if signal else None
         unknown = None if form.is_factor else covariance_entries(n)
+        if form.is_split and unknown is not None:
+            row, _, position = linalg.triangle(n)
+            unknown = graph.items(graph.symbol(GATHERED, row.shape))[position]
         self.algebra = matrices.cheapest(self.drift.jacobian, unknown)
-        self.is_plain = not (smoothing or signal)
+        self.is_plain, self.smoothing = not (smoothing or signal), smoothing
         # A smoother needs the factor as it was carried from the start.
         self.refactors = form.is_factor and integrator.is_implicit and not smoothing
+        self.domain = Domain.of(equations.drift) if controls_error(integrator) else None
+        self.implicit = None
+        if (partner := stiff_partner(integrator, _STIFF_RTOL[float_dtype().name])) is not None:
+            self.decay = DecayRate(equations.drift)
+            form = form if form.is_split or not self.is_plain else CovarianceFactor
+            options = {"smoothing": smoothing, "signal": signal}
+            self.implicit = MomentFlow(equations, rule, partner, form, **options)
 
     def advance(
+        self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
+    ) -> tuple[Moments, Solution]:
+        """Explicit steps, and then implicit ones from the start for any run that is stiff."""
+        if self.implicit is None:
+            return self._solve(start, step, constants, segment, reverse)
+        span = segment.span
+        symbols = constants | segment.symbols(jnp.zeros_like(span)) | {graph.STATE: start.mean}
+        stiff = (step > 0) & (self.decay(symbols) * span > _STIFF)
+        end, solution = self._solve(start, jnp.where(stiff, 0, step), constants, segment, reverse)
+        stiff |= solution.status == Status.TOO_MANY_STEPS
+
+        splits = self.implicit.form is not self.form
+        if splits:
+            cov, root = SplitMatrix(start.cov).parts(True)
+            start = start._replace(cov=cov, root=root)
+        problem = (start, jnp.where(stiff, step, 0), constants, segment, reverse)
+        other, implicit = self.implicit.advance(*problem)
+        if splits:
+            other = other._replace(cov=SplitMatrix.sum_of_parts(other.cov, other.root), root=None)
+        implicit, solution = implicit._replace(state=other.mean), solution._replace(state=end.mean)
+        return select(stiff, (other, implicit), (end, solution))
+
+    def _solve(
         self, start: Moments, step: Lanes, constants: dict, segment: Segment, reverse: bool
     ) -> tuple[Moments, Solution]:
         algebra = self.algebra
         if self.is_plain and not self.integrator.is_implicit:
             algebra = algebra.for_lanes(linalg.lane_count(start))
+        if self.domain is not None:
+            variances = linalg.diagonal(
+                linalg.unpack(self.form.sum_of_parts(start.cov, start.root))
+            )
+            start = start._replace(peak=_sizes(start.mean, variances))
         start = start._replace(cov=algebra.storage.from_packed(start.cov))
         terms = (self.drift, self.diffusion, self.signal, self.form, algebra)
-        equation = MomentEquations(*terms, layout.Packing.of(start), self._is_tiny(algebra))
+        options = (self._is_tiny(algebra), self.domain, self.smoothing)
+        equation = MomentEquations(*terms, layout.Packing.of(start), *options)
         after_step = None
-        if self.refactors:
-            refactor = functools.partial(_refactor, equation)
-            after_step = AfterStep(refactor, equation.variances(start))
+        if self.refactors or self.domain is not None:
+            upkeep = functools.partial(self._after_step, equation)
+            after_step = AfterStep(upkeep, equation.variances(start))
         state, args = layout.concatenated(start), (constants, segment)
         problem = (equation, state, segment.span, step, args)
         solution = solve(self.integrator, *problem, reverse, after_step, t0=segment.start)
         end = equation.split(solution.state)
-        return end._replace(cov=algebra.storage.packed(end.cov)), solution
+        end = end._replace(cov=algebra.storage.packed(end.cov))
+        return end if self.domain is None else _onto_edges(self.domain, end, constants), solution
+
+    def _after_step(
+        self, equation: MomentEquations, state: State, lowest: Array
+    ) -> tuple[State, Array]:
+        if (now := equation.split(state)).peak is not None:
+            peak = jnp.maximum(now.peak, _sizes(now.mean, equation.variances(now)))
+            state = layout.concatenated(now._replace(peak=peak))
+        return _refactor(equation, state, lowest) if self.refactors else (state, lowest)
 
     def _is_tiny(self, algebra: matrices.ByArrays) -> bool:
         if not (self.is_plain and isinstance(algebra, matrices.ByEntries)):
             return False
         rate = covariance_rate(*algebra.operands(None, self.drift.jacobian, None, self.diffusion))
         return is_tiny([*self.drift.mean, *rate[algebra.storage.row, algebra.storage.column]])
+
+
+def _sizes(mean: Array, variances: Array) -> Float[Array, "2 n lanes"]:
+    mean, variances = jnp.broadcast_arrays(*lax.stop_gradient((mean, variances)))
+    return jnp.stack([jnp.abs(mean), jnp.sqrt(jnp.abs(variances))])
+
+
+def _onto_edges(domain: Domain, end: Moments, constants: dict) -> Moments:
+    """Remove the overshoot of a mean that has reached its edge, and of its vanished variance."""
+    assert end.peak is not None
+    mean, cov = domain.clipped(end.mean, end.peak[0], constants), linalg.unpack(end.cov)
+    variances = linalg.diagonal(cov)
+    slight = variances > -(linalg.epsilon(mean) ** 0.5) * end.peak[1] ** 2
+    cov = linalg.zeroed_rows_and_columns(cov, domain.has_edge & (variances < 0) & slight)
+    return end._replace(mean=mean, cov=linalg.pack(cov), peak=None)
 
 
 def _refactor(equation: MomentEquations, state: State, lowest: Array) -> tuple[State, Array]:

@@ -17,16 +17,25 @@ from jaxtyping import Array, Float
 from jaxfilter.backend import layout, linalg
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.inference.gaussian.belief import Moments
-from jaxfilter.inference.gaussian.covariance import Covariance
+from jaxfilter.inference.gaussian.covariance import Covariance, row_squares
 from jaxfilter.inference.gaussian.signal import SignalTerms
 from jaxfilter.moments.rule import COVARIANCE, Linearisation
-from jaxfilter.solvers.steps import State
+from jaxfilter.solvers.domain import Domain
+from jaxfilter.solvers.steps import Blocks, State
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.evaluate import Evaluator
 from jaxfilter.symbolic.matrices import ByArrays
 
 # The error allowed in a mean is rtol times the sum of its deviation and this share of itself.
 _SHARE_OF_MEAN = 0.01
+# A deviation that vanishes at the domain's edge counts as at least this share of its peak.
+_SHARE_OF_PEAK = 1e-3
+# For a smoother, a wide deviation counts as at most so many times what the segment itself adds,
+# and as at least this share of itself.
+_WIDEST, _SHARE_OF_WIDE = 30, 1e-6
+
+GATHERED = "gathered"
+"""The symbol of the packed noise Q, in a split form."""
 
 
 def covariance_rate(jacobian: Any, cov: Any, diffusion: Any) -> Any:
@@ -46,14 +55,26 @@ class MomentEquations:
     algebra: ByArrays
     packing: layout.Packing
     is_tiny: bool
+    domain: Domain | None = None
+    smoothing: bool = False
+
+    @property
+    def blocks(self) -> Blocks:
+        mean, _, root, *_ = self.packing.shapes
+        assert mean is not None
+        return Blocks(mean[0], 0 if root is None else root[1])
 
     def split(self, state: State) -> Moments:
         return Moments(*self.packing.split(state))
 
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
         (constants, segment), now, algebra = args, self.split(state), self.algebra
-        cov = self.form.sum_of_parts(algebra.storage.packed(now.cov), now.root)
-        moments = {graph.STATE: now.mean, COVARIANCE: cov}
+        stored, mean, peak_rate = algebra.storage.packed(now.cov), now.mean, None
+        if self.domain is not None and now.peak is not None:
+            mean = self.domain.clipped(mean, now.peak[0], constants, now.peak[1])
+            peak_rate = jnp.zeros_like(now.peak)
+        cov = self.form.sum_of_parts(stored, now.root)
+        moments = {graph.STATE: mean, COVARIANCE: cov, GATHERED: stored}
         evaluate = Evaluator(constants | segment.symbols(time) | moments)
 
         mean_rate = algebra.vector(evaluate, self.drift.mean)
@@ -63,13 +84,14 @@ class MomentEquations:
         if now.root is not None:
             root_rate = evaluate.sparse(self.drift.jacobian).times(now.root)
         if self.signal is None:
-            return layout.flattened([mean_rate, cov_rate, root_rate])
+            return layout.flattened([mean_rate, cov_rate, root_rate, peak_rate])
 
         gained = self.signal.rates(evaluate, segment.signal, time, now.root)
         rates = gained._replace(
             mean=layout.concatenated(mean_rate) + gained.mean,
             cov=layout.concatenated(cov_rate) + gained.cov,
             root=None if root_rate is None or gained.root is None else root_rate + gained.root,
+            peak=peak_rate,
         )
         return layout.flattened(rates)
 
@@ -83,11 +105,31 @@ class MomentEquations:
         sd = storage.deviations(self.variances(size))
         # No error can be held below the rounding of the mean, or of sigma points around it.
         rounding = 4 * linalg.epsilon(old) * size.mean
-        in_sd = rtol / 2 * sd + rounding
+        of_mean = rounding
+        if self.domain is not None and size.peak is not None:
+            sd = jnp.maximum(sd, jnp.where(self.domain.has_edge, _SHARE_OF_PEAK * size.peak[1], 0))
+            of_mean = rounding + self.domain.least_error(size.peak[0])
+        mean_sd = cov_sd = sd
+        if self.smoothing and self.form.is_split:
+            # Later samples make the state far more precise than a wide prior says.
+            added = jnp.sqrt(storage.diagonal(size.cov))
+            mean_sd = jnp.clip(_WIDEST * (added + size.mean), _SHARE_OF_WIDE * sd, sd)
+            cov_sd = jnp.clip(_WIDEST * added, _SHARE_OF_WIDE * sd, sd)
         allowed = Moments(
-            rtol * (sd + _SHARE_OF_MEAN * size.mean) + rounding,
-            storage.symmetric_outer(sd, in_sd),
-            None if size.root is None else jnp.broadcast_to(2 * in_sd[:, None], size.root.shape),
+            rtol * (mean_sd + _SHARE_OF_MEAN * size.mean) + of_mean,
+            storage.symmetric_outer(cov_sd, rtol / 2 * cov_sd + rounding),
+            None if size.root is None else _of_root(size.root, rtol * sd + 2 * rounding, rtol),
             *(None if part is None else rtol * (1 + part) for part in size[3:]),
         )
         return layout.concatenated(allowed)
+
+
+def _of_root(root: Array, allowed: Float[Array, "n lanes"], rtol: float) -> Array:
+    """The directions of an unknown start have a scale of their own."""
+    n, lanes = len(root), root.shape[-1]
+    of_factor = jnp.broadcast_to(allowed[:, None], (n, n, lanes))
+    if root.shape[1] == n:
+        return of_factor
+    unknown = root[:, n:]
+    own = rtol * jnp.sqrt(row_squares(unknown))
+    return jnp.concatenate([of_factor, jnp.broadcast_to(own[:, None], unknown.shape)], axis=1)

@@ -16,7 +16,7 @@ from jaxfilter.backend.tangents import from_tangents
 from jaxfilter.inference.gaussian.belief import Moments
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.solvers import runge_kutta
-from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.integrator import Integrator, may_change_method
 from jaxfilter.solvers.ode import Solution, solve
 from jaxfilter.solvers.rosenbrock import Rodas5P
 from jaxfilter.solvers.scales import LEVERAGE, SPAN, ScaledEquation, Scales
@@ -82,9 +82,8 @@ class MeanFlow:
         is_opaque = any(
             node.op == "call" and node.variables for node in graph.walk(equations.drift)
         )
-        if integrator == dataclasses.replace(integrator, solver=Integrator().solver):
-            if integrator.substeps is None and runge_kutta.is_enough(integrator) and not is_opaque:
-                integrator = dataclasses.replace(integrator, solver=Rodas5P())
+        if may_change_method(integrator) and (integrator.stiff or not is_opaque):
+            integrator = dataclasses.replace(integrator, solver=Rodas5P())
         self.integrator = integrator
         self.has_forward_mode = has_forward_mode(equations.drift)
 

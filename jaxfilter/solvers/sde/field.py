@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.stages import TINY_NOISY_RATE, shared_by_stages
+from jaxfilter.solvers.domain import Domain
 from jaxfilter.solvers.steps import State, is_tiny
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.derivatives import jacobian, partials
@@ -56,6 +57,8 @@ class Piece(NamedTuple):
     initial: State | None = None
     frozen: Bool[Array, " lanes"] | None = None
     """Whether the diffusion is held at its value for `initial`, the piece's first state."""
+    peak: State | None = None
+    """The largest size of each state within the interval, for a domain that has edges."""
 
     def model_time(self, time: Lanes) -> Lanes:
         return self.interval.symbols(self.begin + time)[TIME]
@@ -91,9 +94,10 @@ class Field:
         # Euler's method reads the noise at a step's start, which is Itô's rule already.
         corrected = not self.is_additive and order > 1
         self.radicands = _radicands(diffusion[:n], equations.drift) if corrected else None
-        self.rates = smooth
+        self.drift, self.domain = smooth, Domain.of(equations.drift)
+        self.rates, self.correction = smooth, np.full(len(smooth), 0.0, dtype=object)
         if corrected:
-            correction = _ito_correction(diffusion, n)
+            correction = self.correction = _ito_correction(diffusion, n)
             if self.radicands is not None:
                 diffusion, correction = _freezable(diffusion, correction, n)
             self.rates = smooth - correction
@@ -132,7 +136,7 @@ class Field:
         extra = {} if args.noise is None else {_WHITE: _polynomial(args.noise, time / args.length)}
         if args.frozen is not None:
             extra |= {_INITIAL: args.initial[: self.n], _FROZEN: args.frozen.astype(state.dtype)}
-        evaluate = self._evaluator(time, state + self.displacement(time, args), args, **extra)
+        evaluate = self.evaluator(time, state + self.displacement(time, args), args, **extra)
         if args.forcing is not None and self.noise_varies:
             return [evaluate(self.rates) - _polynomial(args.forcing, time / args.length)]
         return evaluate.each(self.rates)
@@ -146,30 +150,46 @@ class Field:
         """The rough standard deviation that a piece's noise adds, directly or through coupling."""
         if not self.w:
             return jnp.zeros_like(state)
-        evaluate, length = self._evaluator(time, state, piece), piece.length[None]
-        own = np.full(len(self.jacobian), 0.0, dtype=object)
-        own[: self.n] = np.diagonal(self.jacobian)
+        evaluate, length = self.evaluator(time, state, piece), piece.length[None]
         # A state that decays within the piece gathers noise only over its time constant.
-        memory = length / (1 + _finite(jnp.abs(evaluate(own))) * length)
-        direct = variance = _finite(jnp.abs(evaluate(self.density))) * memory
+        memory = length / (1 + self.decay(evaluate) * length)
+        direct = variance = finite(jnp.abs(evaluate(self.density))) * memory
         coupling = evaluate.sparse(self.jacobian)
-        gains = coupling._replace(values=_finite(coupling.values * memory[:, None] / 2) ** 2)
+        gains = coupling._replace(values=finite(coupling.values * memory[:, None] / 2) ** 2)
         for _ in range(max(self.depth, 1)):
             variance = direct + gains.times(variance[: self.n, None])[:, 0]
-        return _finite(jnp.sqrt(variance))
+        return finite(jnp.sqrt(variance))
 
     def approach_rate(self, state: State, piece: Piece) -> tuple[Lanes, Bool[Array, " lanes"]]:
         """One over the time in which a radicand could reach zero, and whether one has."""
         assert self.radicands is not None
-        evaluate = self._evaluator(jnp.zeros_like(piece.begin), state, piece)
+        evaluate = self.evaluator(jnp.zeros_like(piece.begin), state, piece)
         value, variance, trend = evaluate(self.radicands)
         positive = jnp.where(value > 0, value, 1)
         rates = jnp.where(value > 0, (variance / positive + jnp.abs(trend) / 5) / positive, 0)
         return jnp.nan_to_num(rates).max(axis=0), (value <= 0).any(axis=0)
 
-    def _evaluator(self, time: Lanes, state: State, piece: Piece, **more: Array) -> Evaluator:
+    def clipped(self, state: State, piece: Piece) -> State:
+        """The state without any slight overshoot of an edge."""
+        if self.domain is None or piece.peak is None:
+            return state
+        own = self.domain.clipped(state[: self.n], piece.peak, piece.constants)
+        return jnp.concatenate([own, linalg.widen(state[self.n :], own.shape[-1])])
+
+    def least_error(self, piece: Piece) -> State | float:
+        if self.domain is None or piece.peak is None:
+            return 0.0
+        return jnp.pad(self.domain.least_error(piece.peak), ((0, len(self.rates) - self.n), (0, 0)))
+
+    def decay(self, evaluate: Evaluator) -> State:
+        """The rate at which each state relaxes by itself."""
+        own = np.full(len(self.jacobian), 0.0, dtype=object)
+        own[: self.n] = np.diagonal(self.jacobian)
+        return finite(jnp.abs(evaluate(own)))
+
+    def evaluator(self, time: Lanes, state: State, piece: Piece, **more: Array) -> Evaluator:
         symbols = piece.constants | piece.interval.symbols(piece.begin + time)
-        return Evaluator(symbols | {graph.STATE: state[: self.n]} | more)
+        return Evaluator(symbols | {graph.STATE: self.clipped(state, piece)[: self.n]} | more)
 
 
 def _quadratic_variance(tableau: Any) -> float:
@@ -192,7 +212,7 @@ def _polynomial(coefficients: Any, fraction: Lanes) -> Array:
     return value
 
 
-def _finite(array: Array) -> Array:
+def finite(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 

@@ -16,15 +16,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxfilter.backend import streams
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.streams import Seed
 from jaxfilter.solvers import delegated, inspection, runge_kutta, step_size
-from jaxfilter.solvers.integrator import SUBSTEPS, Integrator, name_of, solver_option
+from jaxfilter.solvers.integrator import (
+    SUBSTEPS,
+    Integrator,
+    name_of,
+    solver_option,
+    stiff_partner,
+)
+from jaxfilter.solvers.sde.fast_noise import FastNoise, widest_piece
 from jaxfilter.solvers.sde.field import HIGH_ORDER, Field, Interval, Piece
 from jaxfilter.solvers.steps import State
+from jaxfilter.solvers.stiffness import DecayRate
 from jaxfilter.spec.messages import Diagnosis, Message
 from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
 
 _RTOL = 1e-6
@@ -39,6 +48,10 @@ _GROWTH_WITH_JUMPS, _FEWEST_WITH_JUMPS = 1.05, 16
 # A piece takes at most this fraction of the time in which a radicand in the diffusion could reach
 # zero, which keeps zero five standard deviations away.
 _NEAR_ROOT = 0.04
+# An explicit step spans at most about this many of the fastest time constants.
+_STABLE = 4
+# Without noise, implicit steps cost less over this many of them.
+_STIFF = 4_000
 _USUAL = ("Tsit5", "Kvaerno5")
 
 
@@ -65,6 +78,7 @@ class _Progress(NamedTuple):
     step: Lanes
     draws: UInt32[Array, " lanes"]
     status: Int[Array, " lanes"]
+    peak: State | None = None
 
     def pending(self) -> Bool[Array, " lanes"]:
         return (self.begin < 1) & (self.status == Status.OK)
@@ -91,6 +105,13 @@ class SDE:
         self.share_of_noise = math.sqrt(self.rtol) * (3 if field.is_additive else 1)
         self.growth = _GROWTH_WITH_JUMPS if field.may_jump else _GROWTH
         self.floats_per_run = 2 * len(field.rates) + field.terms * field.w
+        self.tapers = False
+        """Whether it minds the noise in fast states; see `fast_noise`."""
+        self.implicit = None
+        if (partner := stiff_partner(integrator)) is not None:
+            self.decay = DecayRate(equations.drift)
+            self.implicit = SDE(equations, partner, integrate_sensor=integrate_sensor)
+            self.implicit.tapers = field.w > 0
 
     def start(self, state: State) -> Path:
         zero = jnp.zeros(state.shape[-1], state.dtype)
@@ -100,6 +121,31 @@ class SDE:
         self, path: Path, seed: Seed, constants: dict, interval: Interval, reverse: bool
     ) -> Path:
         """Cross an interval, which may have no length. A run that has failed stays as it is."""
+        if self.implicit is None:
+            return self._solve(path, seed, constants, interval, reverse)
+        span, alive = interval.span, path.status == Status.OK
+        symbols = constants | interval.symbols(jnp.zeros_like(span))
+        decay = self.decay(symbols | {graph.STATE: path.state[: self.field.n]})
+        # Explicit steps draw another path, so a noisy run keeps them for as long as it can.
+        stiff = alive & (
+            decay * span > (_STABLE * self.integrator.max_steps if self.field.w else _STIFF)
+        )
+
+        def only(runs: Array, path: Path) -> Path:
+            return path._replace(
+                status=first_failure(path.status, status_if(~runs, Status.BLOW_UP))
+            )
+
+        end = self._solve(only(~stiff, path), seed, constants, interval, reverse)
+        stiff |= alive & (end.status == Status.TOO_MANY_STEPS)
+        # The last steps of an implicit interval are its shortest, so the next begins afresh.
+        step = jnp.full_like(path.step, jnp.inf) if self.field.w else path.step
+        again = only(stiff, path._replace(draws=end.draws, step=step))
+        return select(stiff, self.implicit.advance(again, seed, constants, interval, reverse), end)
+
+    def _solve(
+        self, path: Path, seed: Seed, constants: dict, interval: Interval, reverse: bool
+    ) -> Path:
         if not (self.field.w or self.by_tableau):
             return self._without_noise(path, constants, interval, reverse)
         span, zero = lax.stop_gradient(interval.span), jnp.zeros_like(path.step)
@@ -108,11 +154,14 @@ class SDE:
         begin = jnp.where(alive & (span > 0), zero, 1)
         trial = untried & (self.field.w > 0 and not fixed)
         width = self._width(begin, span, path.step)
+        width = self._for_fast_noise(width, begin, path.state, constants, interval)
+        has_edges = self.field.domain is not None and not fixed
+        peak = jnp.abs(path.state[: self.field.n]) if has_edges else None
         (state, _), end = attempt_until(
             _Progress.pending,
             functools.partial(self._attempt, reverse=reverse),
             (path.state, None if self.field.radicands is None else path.state),
-            _Progress(begin, width, zero, trial, path.step, path.draws, path.status),
+            _Progress(begin, width, zero, trial, path.step, path.draws, path.status, peak),
             (seed, constants, interval),
             limit=2 * self.fewest if fixed else self.integrator.max_steps,
             reverse=reverse,
@@ -124,6 +173,7 @@ class SDE:
             status_if(end.begin < 1, Status.TOO_MANY_STEPS),
         )
         reached = jnp.where(alive, end.begin + end.passed * end.width, path.reached)
+        state = self.field.clipped(state, Piece(constants, interval, zero, span, peak=end.peak))
         return Path(state, end.step, end.draws, status, reached)
 
     def _without_noise(
@@ -147,11 +197,19 @@ class SDE:
         count = jnp.ceil(left * span / (_STRETCH * jnp.where(left > 0, step, 1)))
         return left / jnp.maximum(jnp.maximum(count, jnp.round(left * self.fewest)), 1)
 
+    def _for_fast_noise(
+        self, width: Lanes, begin: Lanes, state: State, constants: dict, interval: Interval
+    ) -> Lanes:
+        if not self.tapers:
+            return width
+        whole = Piece(constants, interval, begin * interval.span, interval.span)
+        return jnp.minimum(width, widest_piece(self.field, state, whole, 1 - begin))
+
     def _piece(self, initial: Any, now: _Progress, args: Any) -> tuple[Piece, Lanes]:
         """The present piece with its noise, and its width, which is cut near a radicand's zero."""
         seed, constants, interval = args
         field, width, span = self.field, now.width, jnp.where(now.pending(), interval.span, 1)
-        piece = Piece(constants, interval, now.begin * span, span, initial=initial)
+        piece = Piece(constants, interval, now.begin * span, span, initial=initial, peak=now.peak)
         if field.radicands is not None:
             rate, arrived = field.approach_rate(*lax.stop_gradient((initial, piece)))
             safe = _NEAR_ROOT / (rate * lax.stop_gradient(span))
@@ -192,14 +250,17 @@ class SDE:
         redraw = crossed | (active & now.trial)
         further = jnp.where(now.width == 1 - now.begin, 1, now.begin + now.width)
         begin = jnp.where(crossed, further, now.begin)
+        width, kept = self._width(begin, span, step), jnp.where(accepted, new, state)
+        width = self._for_fast_noise(width, begin, kept, piece.constants, interval)
         after = _Progress(
             begin=begin,
-            width=jnp.where(redraw, self._width(begin, span, step), now.width),
+            width=jnp.where(redraw, width, now.width),
             passed=jnp.where(redraw, 0, jnp.where(accepted, now.passed + part, now.passed)),
             trial=now.trial & ~good,
             step=jnp.where(active, step, now.step),
             draws=now.draws + redraw.astype(jnp.uint32),
             status=jnp.where(stalled, step_size.cause_of_stall(ratio), now.status),
+            peak=None if now.peak is None else jnp.maximum(now.peak, jnp.abs(kept[: field.n])),
         )
         return (new, initial), accepted, after
 
@@ -209,8 +270,15 @@ class SDE:
         """A step over this `part` of the piece and `fraction` of the interval; its error ratio."""
         time, old = passed * piece.length, lax.stop_gradient(state)
         noise = self.field.noise_scale(lax.stop_gradient(time), old, lax.stop_gradient(piece))
-        allowed = self.share_of_noise * noise + self.field.tolerance(old, old, self.rtol)
-        allowed, size = allowed + self.integrator.atol, part * piece.length
+        allowed = self.share_of_noise * noise
+        if self.tapers:
+            fast = FastNoise.at(self.field, time, old, piece)
+            allowed = self.share_of_noise * fast.noise + fast.forgiven()
+        allowed += self.field.tolerance(old, old, self.rtol)
+        allowed, size = (
+            allowed + (self.integrator.atol + self.field.least_error(piece)),
+            part * piece.length,
+        )
         take_step = runge_kutta.take_step
         if not self.by_tableau:
             take_step = functools.partial(delegated.take_step, t0=piece.model_time(time))

@@ -18,7 +18,8 @@ DV = { value = "A", sd = 0.01 }
 [parameters]
 k = { value = 0.2, fit = "positive" }
 """
-DATA = "ID,TIME,AMT,RATE,DV\n7,0,100,0,.\n7,1,0,0,80\n7,2,30,10,.\n7,6,0,0,20\n8,0,50,0,.\n8,3,0,0,25\n"
+DATA = "ID,TIME,AMT,RATE,DV\n7,0,100,0,.\n7,1,0,0,80\n7,2,30,10,.\n7,6,0,0,20\n"
+DATA += "8,0,50,0,.\n8,3,0,0,25\n"
 
 
 def level(k, t):
@@ -51,7 +52,7 @@ def test_a_simulated_table_keeps_its_doses_and_is_fitted_back(run):
 def test_a_forecast_takes_planned_doses(run):
     Path("drug.csv").write_text(DATA.partition("8,0")[0])
     Path("plan.csv").write_text("TIME,AMT,EVID\n8,40,1\n")
-    frame = run("forecast drug.toml drug.csv --inputs plan.csv --at 8,9 --output -").frame
+    frame = run("forecast drug.toml drug.csv --inputs plan.csv --at 8 --at 9 --output -").frame
     np.testing.assert_allclose(frame["A"], [level(0.2, 8), level(0.2, 9) + 40 / np.e**0.2], 1e-6)
 
 

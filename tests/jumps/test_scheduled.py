@@ -85,7 +85,7 @@ def test_simulation_and_points_follow_the_exact_law():
     mean, cov = joint(TS, TS)
     assert_allclose(states.mean(axis=0), mean, atol=0.03)
     assert_allclose(np.cov(states.T), cov, atol=0.03)
-    for method in (jf.ParticleFilter(20_000, key=KEY), jf.EnsembleFilter(20_000, key=KEY)):
+    for method in (jf.ParticleFilter(200_000, key=KEY), jf.EnsembleFilter(20_000, key=KEY)):
         estimate, expected = method.filter(MODEL, record()), exact()
         assert_allclose(estimate.mean, expected[0], atol=0.08)
         assert_allclose(estimate.log_likelihood, expected[2], atol=0.2)
@@ -273,7 +273,7 @@ def test_infusions_overlap_each_other_a_dose_and_an_input(method):
 
 @slow
 def test_the_information_of_a_planned_dose():
-    """After a dose of 3 the samples are 3 exp(-k t), whose derivatives in k give the information."""
+    """With the dose, the samples are 3 exp(-k t)."""
     model = constant().replace(drift=lambda t, x, u, p: -p["k"] * x, params={"k": 0.5})
     ts, doses = np.arange(4.0), jf.Doses([0.0], [2.0])
     information = jf.fisher_information(model, ts, {"k": "positive"}, doses=doses, runs=8)

@@ -125,7 +125,6 @@ def test_what_is_doubtful_gets_a_warning(read):
         read("t,y\n0,1\n1,1\n2,1\n5,1\n", model=steps + 'y = { value = "x", sd = 1 }')
 
 
-@pytest.mark.xfail(raises=jf.FileError, reason="censored cells are not read yet")
 def test_the_likelihood_of_two_doses_and_a_sample_below_the_limit():
     file = jf.load_model(EXPORTS / "dosing.toml")
     ts = np.array([1, 6, 13, 36])

@@ -278,3 +278,28 @@ def test_the_information_of_a_planned_dose():
     ts, doses = np.arange(4.0), jf.Doses([0.0], [2.0])
     information = jf.fisher_information(model, ts, {"k": "positive"}, doses=doses, runs=8)
     assert_allclose(information.matrix, [[((3 * ts * np.exp(-0.5 * ts)) ** 2).sum()]], rtol=1e-5)
+
+
+@slow
+def test_an_ensemble_smooths_through_the_jumps():
+    estimate = jf.EnsembleFilter(5000, key=KEY).smooth(MODEL, record())
+    assert_allclose(estimate.mean, exact(smoothed=True)[0], atol=0.1)
+
+
+@slow
+def test_the_time_of_a_dose_in_an_ode_has_its_derivative_even_on_a_sample():
+    model = constant(jf.Event(lambda t, x, u, p: x + 2, at=lambda p: p["lag"]))
+    model, ts = model.replace(drift=lambda t, x, u, p: -(x**2), params={"lag": 1.0}), [0, 1.0, 2]
+
+    def closed(lag):
+        after = 1 / (1 + lag) + 2
+        return after / (1 + after * (2 - lag))
+
+    def filtered(lag):
+        return jf.EKF().filter(model.with_params(lag=lag), jf.Samples(ts, [0.0] * 3)).mean[-1, 0]
+
+    def simulated(lag):
+        return jf.simulate(model.with_params(lag=lag), ts, key=KEY).states[-1, 0]
+
+    for function in (filtered, simulated):
+        assert_allclose(jax.grad(function)(1.0), jax.grad(closed)(1.0), rtol=1e-4)

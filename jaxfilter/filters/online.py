@@ -203,6 +203,13 @@ def _check_doses(doses: Doses | None, since: Times, until: Times) -> None:
         return
     with jax.ensure_compile_time_eval():
         late = np.asarray((doses.times - until >= 0) | is_rounding(doses.times, until))
+    if doses.durations is not None and not is_traced(doses):
+        ends, end = np.asarray(doses.ts) + np.asarray(doses.durations), float(until.values)
+        if (ends - end > 1e-6 * np.asarray(doses.durations) + 4 * np.spacing(abs(end))).any():
+            raise ValueError(
+                f"An infusion goes on past this step's end, t = {end:.15g}. Give each step its own "
+                "part of it."
+            )
     if late.any():
         raise ValueError(
             f"A step to t = {float(until.values):.15g} does not reach the dose at "

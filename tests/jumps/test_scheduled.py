@@ -105,6 +105,8 @@ def test_on_line_steps_and_a_saved_state_equal_the_whole_record(tmp_path):
     assert_allclose(state.log_likelihood, total, rtol=1e-9)
     with pytest.raises(ValueError, match="does not reach the dose at 3"):
         state.predict(3.0, doses=jf.Doses([3.0], AMOUNTS[:1]))
+    with pytest.raises(ValueError, match="infusion goes on past"):
+        state.predict(3.0, doses=jf.Doses([2.5], AMOUNTS[:1], durations=1.0))
 
 
 class Steps(jf.AbstractStepFilter):

@@ -44,14 +44,14 @@ def version_1(tmp_path_factory):
             s | log | 0.01 | 10 | 0.4 | 1
             offset | lin | ~ | ~ | 0.25 | 0""",
         condition="""
-            conditionId | supply | A | gain
-            rest | high | NaN | ~
-            off | 0 | NaN | 5
-            reset | NaN | s | 1""",
+            conditionId | supply | A | gain | clock
+            rest | high | NaN | ~ | ~
+            off | 0 | NaN | 5 | 7
+            reset | NaN | s | 1 | 0.5""",
         observable="""
             observableId | observableFormula | noiseFormula | observableTransformation | noiseDistribution
             a | observableParameter1_a * gain * A + observableParameter2_a | noiseParameter1_a * a | ~ | ~
-            b | sqrt(A) + time | s | log10 | laplace""",
+            b | sqrt(A) + clock * time | s | log10 | laplace""",
         measurement="""
             observableId | preequilibrationConditionId | simulationConditionId | time | measurement | observableParameters | noiseParameters
             a | rest | off | 1 | 9 | 1;offset | s
@@ -67,7 +67,7 @@ def version_1(tmp_path_factory):
 def version_1_exactly(k, high, s):
     off = 5 * relaxed(high / k, 0, k, 1)
     a = np.array([off + 0.25, high * off, 5 * relaxed(10, 0, k, 0.5), high / k])
-    b = np.sqrt([high / k, relaxed(s, 1, k, 2)]) + np.array([0, 2])
+    b = np.sqrt([high / k, relaxed(s, 1, k, 2)]) + np.array([0, 1])
     ys = np.array([2.5, 3.5])
     normal = stats.norm.logpdf([9, 20, 6, 4], a, a * [s, 0.1, s, s])
     laplace = stats.laplace.logpdf(np.log10(ys), np.log10(b), s) - np.log(ys * math.log(10))

@@ -246,7 +246,6 @@ _FAST = {"r": reaction({"A": 1}, {}, "A", fast=True)}
         ({"events": [event("A == 1", {"A": 2})]}, "equality with something that moves"),
         ({"reactions": _FAST, "version": 1}, "fast reactions are not supported"),
         ({"reactions": {"r": reaction({"A": 1}, {}, None)}}, "'r' has no kinetic law"),
-        ({"root": _PACKAGE.format("comp", "true")}, "package 'comp' is not supported"),
         ({"root": _PACKAGE.format("novel", "true")}, "package 'novel' is not supported"),
         ({"rates": {"k": "factorial(k)"}}, "'factorial' is not supported"),
         ({"rates": {"k": "kk"}}, "the rule for 'k': 'kk' is not defined. Did you mean 'k'"),
@@ -264,8 +263,16 @@ def test_what_is_not_supported_is_refused_by_name(load, monkeypatch, parts, word
         load(**DECAY | parts)
 
 
-def test_a_package_that_is_not_required_does_no_harm(load):
+def test_a_known_package_is_refused_only_if_it_is_required_and_used(load):
     assert load(**DECAY, root=_PACKAGE.format("layout", "false")).params["k"] == 0.5
+    text = sbml(**DECAY, root=_PACKAGE.format("comp", "true"))
+    port = '<comp:listOfPorts><comp:port comp:id="p" comp:idRef="A"/></comp:listOfPorts>'
+    assert load(text.replace("</model>", f"{port}</model>")).params["k"] == 0.5
+    part = '<comp:submodel comp:id="part" comp:modelRef="other"/>'
+    with pytest.raises(jf.FileError, match="package 'comp' is not supported"):
+        load(
+            text.replace("</model>", f"<comp:listOfSubmodels>{part}</comp:listOfSubmodels></model>")
+        )
 
 
 @pytest.mark.parametrize(

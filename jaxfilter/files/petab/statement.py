@@ -76,7 +76,26 @@ class Statement:
 def read_statement(path: PathLike) -> Statement:
     files = open_files(path)
     network = parse_network(read_text(files.model, limits.SBML_FILE_BYTES), str(files.model))
-    return stated(files, network, read_parameters(files))
+    parameters = read_parameters(files)
+    own = _observables_own(files) - {*network.initial, *network.rules, *parameters}
+    initial = network.initial | dict.fromkeys(sorted(own))
+    return stated(files, dataclasses.replace(network, initial=initial), parameters)
+
+
+def _observables_own(files: Files) -> set[str]:
+    """The conditions' targets that observables use. The model need not know them."""
+    targets = {
+        name
+        for row in files.tables["condition"]
+        for name in (row.cells if files.version == 1 else [row.text("targetId")])
+    }
+    columns = ("observableFormula", "noiseFormula")
+    rows = files.rows("observable", "observableId", *columns)
+    used = {name for row in rows for column in columns for name in names_in(row.formula(column))}
+    aliases = {
+        row.text("petabEntityId") for row in files.tables["mapping"] if row.text("modelEntityId")
+    }
+    return (targets & used) - aliases
 
 
 def stated(files: Files, network: Network, parameters: dict[str, Parameter]) -> Statement:
@@ -132,9 +151,7 @@ class _Reader:
 
     def _observables(self) -> dict[str, Observable]:
         rows: dict[str, Row] = {}
-        for row in self.files.rows(
-            "observable", "observableId", "observableFormula", "noiseFormula"
-        ):
+        for row in self.files.tables["observable"]:
             if rows.setdefault(name := row.name("observableId"), row).cells != row.cells:
                 raise row.error("observableId", f"{show(name)} is listed twice.")
         # An observable may use others. A quantity of the same name comes first.

@@ -10,6 +10,7 @@ from jaxfilter.files.errors import FileError, show
 
 # libSBML's numbers for faults in annotations, notes, labels and units, which change no equation.
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10805), *range(20401, 20422)}
+_HARMLESS |= set(range(99401, 99408))
 
 
 def require(*packages: str) -> None:
@@ -28,7 +29,7 @@ def libsbml() -> ModuleType:
 
 def open_document(text: str) -> Any:
     """The `libsbml.SBMLDocument`, if it is sound and needs no package."""
-    _check_xml(text)
+    used = _namespaces_used(text)
     # The text is decoded already, so whatever its declaration says of the encoding is void.
     body = text.partition("?>")[2] if text.startswith("<?xml") else text
     document = libsbml().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
@@ -37,7 +38,9 @@ def open_document(text: str) -> Any:
     spaces = document.getNamespaces()
     for index in range(spaces.getLength() if spaces and document.getLevel() > 2 else 0):
         uri = spaces.getURI(index)
-        if not uri.endswith("/core") and document.getPackageRequired(uri):
+        # Some programs declare a package in every file that they write, and then use none of it.
+        is_idle = uri not in used and document.isPackageURIEnabled(uri)
+        if not (uri.endswith("/core") or is_idle) and document.getPackageRequired(uri):
             raise FileError(
                 f"the required SBML package {show(spaces.getPrefix(index))} is not supported."
             )
@@ -49,14 +52,17 @@ def open_document(text: str) -> Any:
     return document
 
 
-def _check_xml(text: str) -> None:
-    """Refuse what could make libSBML read other files, or exhaust its memory or its stack."""
-    parser, depth = expat.ParserCreate("UTF-8"), 0
+def _namespaces_used(text: str) -> set[str]:
+    """It refuses what could make libSBML read other files, or exhaust its memory or its stack."""
+    parser, depth, used = expat.ParserCreate("UTF-8", " "), 0, set()
 
     def enter(name: str, attributes: Any) -> None:
         nonlocal depth
-        if depth == 0 and name.rpartition(":")[2] != "sbml":
-            raise FileError(f"this is XML, but not SBML: it begins with <{name[:40]}>.")
+        if (tag := name.rpartition(" ")[2]) != "sbml" and depth == 0:
+            raise FileError(f"this is XML, but not SBML: it begins with <{tag[:40]}>.")
+        # A port only labels a quantity, for other models to refer to.
+        if depth and tag not in ("listOfPorts", "port"):
+            used.update(each.rpartition(" ")[0] for each in (name, *attributes))
         if (depth := depth + 1) > limits.XML_NESTING:
             raise FileError(f"the XML is nested beyond the limit of {limits.XML_NESTING} levels.")
 
@@ -73,3 +79,4 @@ def _check_xml(text: str) -> None:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         raise FileError(f"this is not well-formed XML: {error}.") from None
+    return used

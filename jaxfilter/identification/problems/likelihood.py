@@ -37,7 +37,6 @@ class Likelihood:
     Attributes:
         filter: None without process noise.
         predict: Gives the `Prediction`.
-        value: Gives the log-likelihood; NaN if an experiment fails.
         derivatives: Gives the log-likelihood, its gradient and its information.
     """
 
@@ -57,8 +56,16 @@ class Likelihood:
             )
         self.design, self.integrator, self.filter = design, integrator, filter
         self.predict = compiled(lambda free: self._predict(free))
-        self.value = compiled(lambda free: self._value(free))
+        self._total = compiled(lambda prediction: self._sum(prediction))
         self.derivatives = compiled(lambda free: self._derivatives(free))
+
+    def value(self, free: Free) -> Float[Array, ""]:
+        """The log-likelihood; NaN if an experiment fails."""
+
+        def value(free: Free) -> Array:
+            return self._total(self.predict(free))
+
+        return value(free) if self.filter is None else _by_forward_mode(value)(free)
 
     def first_state(self, experiment: str, free: Free) -> State:
         batch = next(batch for batch in self.design.batches if experiment in batch.experiments)
@@ -99,12 +106,9 @@ class Likelihood:
             return solved(self.design, self.integrator, free)
         return filtered(self.design, self.integrator, self.filter, free)
 
-    def _value(self, free: Free) -> Float[Array, ""]:
-        def value(free: Free) -> Array:
-            location, scale, status = self._predict(free)
-            return self.log_densities(location, scale).sum() * jnp.where(status.any(), jnp.nan, 1)
-
-        return value(free) if self.filter is None else _by_forward_mode(value)(free)
+    def _sum(self, prediction: Prediction) -> Float[Array, ""]:
+        location, scale, status = prediction
+        return self.log_densities(location, scale).sum() * jnp.where(status.any(), jnp.nan, 1)
 
     def _derivatives(self, free: Free) -> tuple[Array, Free, Float[Array, "free free"]]:
         def predict(free: Free) -> tuple[tuple[Array, Array], Prediction]:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,6 +29,11 @@ class Unknown(NamedTuple):
     log: bool
     prior: Distribution | None
     start_prior: Distribution | None
+
+
+@jax.jit
+def _stacked(numbers: list[Any]) -> Free:
+    return jnp.array(numbers, float_dtype())
 
 
 class Problem:
@@ -53,11 +59,12 @@ class Problem:
         for name, value in (params or {}).items():
             if name not in values:
                 raise unknown_name("estimated parameter", name, values)
-            is_plain = isinstance(value, float)
+            is_plain = isinstance(value, float | jax.Array)
             values[name] = value if is_plain else as_floats(value, f"Parameter {name!r}")
             if np.ndim(values[name]) or not (is_traced(value) or math.isfinite(values[name])):
                 raise ValueError(f"Parameter {name!r} must be one finite number, got {value!r}.")
-        return (jnp if is_traced(values) else np).array(list(values.values()), float_dtype())
+        numbers = list(values.values())
+        return _stacked(numbers) if is_traced(numbers) else np.array(numbers, float_dtype())
 
     def log_likelihood(self, params: Params | None, throw: bool) -> Float[Array, ""]:
         free = self.vector(params)

@@ -9,9 +9,18 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.fusion import computed_once
 from jaxfilter.backend.lanes import select
 
 Tree = TypeVar("Tree")
+
+
+def decided(outcome: Array) -> Array:
+    """The same flags or small integers, stored, as they decide among many arrays.
+
+    XLA would otherwise work them out again for every element of each.
+    """
+    return computed_once(outcome.astype(jnp.float32)).astype(outcome.dtype)
 
 
 def only_where(

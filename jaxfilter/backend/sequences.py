@@ -4,6 +4,7 @@ Sums are written out, since XLA would hand a reduction to a library and so break
 kernels. Results are stored, since it would otherwise repeat a sum for every element that reads it.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -19,7 +20,8 @@ stored = computed_once
 
 
 def total(terms: Float[Array, "nodes k lanes"]) -> Lanes:
-    return stored(linalg.fold(lax.add, stored(linalg.fold(lax.add, terms.swapaxes(0, 1)))))
+    by_node = functools.reduce(lax.add, jnp.unstack(terms, axis=1))
+    return stored(linalg.fold(lax.add, stored(by_node)))
 
 
 def largest(terms: Float[Array, "nodes k lanes"]) -> Lanes:

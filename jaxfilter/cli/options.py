@@ -19,6 +19,8 @@ FILTERS = {
     "carleman": "CarlemanFilter",
     "ensemble": "EnsembleFilter",
     "particle": "ParticleFilter",
+    "imm": "IMM",
+    "mhe": "MHE",
 }
 SOLVERS = ("tsit5", "dopri5", "dopri8", "bosh3", "heun", "kvaerno3", "kvaerno4", "kvaerno5")
 FILTER_HELP = (

@@ -28,10 +28,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxfilter.backend import linalg
 from jaxfilter.filters.carleman import CarlemanFilter
 from jaxfilter.filters.choice import kalman_or_extended
+from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.filters.stepwise import AbstractStepFilter
 from jaxfilter.filters.unscented import UKF
 from jaxfilter.inference.single_steps import LinearisedSensor
+from jaxfilter.spec.checks import as_floats
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.marks import fail_if
@@ -79,7 +81,9 @@ class IMM(AbstractStepFilter):
     """
 
     switching: Switching
-    each: AbstractGaussianFilter | None
+    each: AbstractGaussianFilter
+    """Each mode's filter. The default EKF gives way to the Kalman filter on a linear model."""
+    is_default: bool = eqx.field(static=True)
     mixings: int = eqx.field(static=True)
     _reads_span: ClassVar[bool] = True
 
@@ -106,7 +110,8 @@ class IMM(AbstractStepFilter):
             )
         if not isinstance(mixings, numbers.Integral) or mixings < 1:
             raise ValueError(f"mixings must be a positive integer, got {mixings!r}.")
-        self.switching, self.each, self.mixings = modes, filter, int(mixings)
+        self.switching, self.mixings = modes, int(mixings)
+        self.each, self.is_default = filter or EKF(), filter is None
 
     def _mode_names(self) -> tuple[str, ...]:
         return self.switching.names
@@ -114,7 +119,9 @@ class IMM(AbstractStepFilter):
     def init(self, model: Model, key: PRNGKeyArray, y: Any, u: Any) -> _Belief:  # pyright: ignore
         angles = read_model(model, len(u.value))[0].state_angles
         priors = self._in_each_mode(Model.initial, model)
-        belief = _Belief(priors, _log(self.switching.probabilities), angles)
+        belief = _Belief(
+            priors, _log(as_floats(self.switching.probabilities, "probabilities")), angles
+        )
         return self._unless_invalid(model, belief)
 
     def longest_interval(self, model: Model, belief: _Belief) -> Float[Array, ""]:
@@ -149,19 +156,13 @@ class IMM(AbstractStepFilter):
         return _Belief(new, belief.log_probabilities, belief.angles)
 
     def update(
-        self,
-        model: Model,
-        belief: _Belief,
-        t: Array,
-        y: Array,
-        u: Array,
-        censored: Any = None,
-        sd: Any = None,
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
     ) -> tuple[_Belief, Float[Array, ""]]:
         method = self._filter(model, u)
-        given = {name: v for name, v in (("censored", censored), ("sd", sd)) if v is not None}
         new, log_densities = self._in_each_mode(
-            lambda model, own: method.update(model, own, t, y, u, **given), model, belief.given_mode
+            lambda model, own: method.update(model, own, t, y, u, **sample),
+            model,
+            belief.given_mode,
         )
         joint = belief.log_probabilities + log_densities
         log_density = jax.nn.logsumexp(joint)
@@ -180,20 +181,16 @@ class IMM(AbstractStepFilter):
         return _mixture(belief.probabilities, predicted, sensors.angles)
 
     def rejected_channels(
-        self,
-        model: Model,
-        belief: _Belief,
-        t: Array,
-        y: Array,
-        u: Array,
-        censored: Any = None,
-        sd: Any = None,
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
     ) -> Bool[Array, " m"]:
         """The values that the gate sets aside in every mode."""
-        if self.each is None or self.each.gate is None:
+        if self.each.gate is None:
             return jnp.zeros(y.shape, bool)
-        if censored is not None or sd is not None or model.noise:
-            raise ValueError("An IMM's gate cannot judge samples with laws, `censored` or `sd`.")
+        if sample or model.noise:
+            raise ValueError(
+                "A gate in an IMM takes only the model's normal noise, and no law, censoring or "
+                "sd. Leave the gate out; for outliers, jaxfilter.noise.StudentT serves instead."
+            )
         sensors, predicted = self._observations(model, belief, t, u)
         innovations = jax.vmap(lambda sensor: sensor.innovation(y))(sensors)
         limits = self.each.gate * predicted.std
@@ -212,7 +209,9 @@ class IMM(AbstractStepFilter):
         return self._in_each_mode(observed, model, belief.given_mode)
 
     def _filter(self, model: Model, inputs: Array) -> AbstractGaussianFilter:
-        return kalman_or_extended(model, len(inputs))() if self.each is None else self.each
+        if not self.is_default:
+            return self.each
+        return kalman_or_extended(model, len(inputs))(integrator=self.each.integrator)
 
     def _in_each_mode(self, function: Callable, model: Model, *arguments: Any) -> Any:
         """`function(model, *arguments)`, where the arguments and results have an axis of modes."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.branches import decided
 from jaxfilter.backend.lanes import widened
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.backend.sparse import SparseRows
@@ -314,6 +315,7 @@ def _one_run(kernel: Callable, args: Any, floats: int) -> tuple[Array, ...]:
         for array in results:
             broken = linalg.any_of(~jnp.isfinite(array).reshape(-1, array.shape[-1]))
             status = first_failure(status, status_if(broken, Status.NOT_FINITE))
+        status = decided(status)
         return *fail_if(status != Status.OK, results, status), status
 
     return tuple(array[0] for array in map_runs(checked, shared(args), floats_per_run=floats))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.branches import decided
 from jaxfilter.backend.lanes import over_lanes, select, widened
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.runs import on_this_device
@@ -169,6 +170,7 @@ class StepRecursion(AbstractRecursion[StepBelief]):
         def take() -> Any:
             arrays, log_density = self._call(name, constants, old.arrays, *arguments)
             finite = self._is_finite(StepBelief(arrays), constants) & jnp.isfinite(log_density)
+            finite = decided(finite)
             failed = due & ~finite
             cause = jax.lax.cond(
                 failed.any(),

@@ -36,15 +36,24 @@ def model_tables(file: Contents, params: Mapping[str, float]) -> list[Table]:
             row[1:3] = [name if value is None else value.text, _sd(file.step, name)]
     events = [[name, _trigger(e), *_changes(e.change)] for name, e in file.events.items()]
     order = _EVENT_ORDER if all(e.direction is not None for e in file.events.values()) else ""
+    modes = [
+        [name, _listed(mode.values, " = "), _listed(mode.rates, ": "), mode.probability]
+        for name, mode in file.modes.items()
+    ]
     tables = [
         Table("States", header, states, meaning),
         Table("Events", ["event", "happens", "sets", "adds noise with sd"], events, order),
+        Table("Modes", ["mode", "sets", "rates to other modes", "first probability"], modes),
         Table("Expressions and reaction rates", ["name", "value"], definitions),
         Table("Observations", ["observation", "value", "noise", "column", "unit"], observations),
         Table("Inputs", ["input", "hold", "default", "unit"], inputs),
         Table("Parameter values", ["parameter", "value", "unit"], values),
     ]
     return [table.without_empty_columns() for table in tables if table.rows]
+
+
+def _listed(values: Mapping[str, float | str], link: str) -> str:
+    return ", ".join(f"{name}{link}{value}" for name, value in values.items())
 
 
 def _trigger(event: Event) -> str:

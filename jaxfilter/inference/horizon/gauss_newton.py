@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg, sequences
+from jaxfilter.backend.branches import decided
 from jaxfilter.backend.lanes import Lanes, select, widened
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.inference.gaussian.covariance import CovarianceFactor
@@ -138,7 +139,7 @@ class GaussNewton:
         merit = cost + 2 * sequences.total(jnp.abs(old * defects))
         is_finite = jnp.isfinite(merit + sequences.total(change.states))
         status = first_failure(status, status_if(~is_finite, Status.NOT_FINITE))
-        passed = (status == Status.OK) & (merit <= now.highest_merit)
+        passed = decided((status == Status.OK) & (merit <= now.highest_merit))
         # An exact sensor or a bound can make the linearised problem's solution the costlier point.
         fitted = readings.value - sequences.matvec(readings.jacobian, change.states)
         promised = _cost(steps, readings._replace(value=fitted), change.costates)[0]
@@ -182,8 +183,8 @@ class GaussNewton:
         arrival = (window.predicted_mean[:1], window.predicted_cov[:1])
         parts = widened((*arrival, flows.mean, window.noise[1:]), states)
         offset = jnp.concatenate(parts[::2]) - states
-        offset = linalg.wrap_angles(offset.swapaxes(0, 1), self.equations.state_angles)
-        steps = Steps(flows.jacobian, offset.swapaxes(0, 1), jnp.concatenate(parts[1::2]))
+        offset = jax.vmap(lambda own: linalg.wrap_angles(own, self.equations.state_angles))(offset)
+        steps = Steps(flows.jacobian, offset, jnp.concatenate(parts[1::2]))
         steps, readings = sequences.stored((steps, jax.vmap(read)(states, nodes)))
         return steps, readings, linalg.fold(lax.max, flows.status)
 

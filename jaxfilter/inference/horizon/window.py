@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.branches import decided
 from jaxfilter.backend.lanes import select
 from jaxfilter.inference.single_steps import LinearisedTransition
 from jaxfilter.spec.gaussian import Gaussian
@@ -58,7 +59,7 @@ class Window(NamedTuple):
         error = jnp.abs(old.after(old.span) - u.value)
         goes_on = ((slope == old.slope) & (error <= jnp.where(slope == 0, 0, rounding))).all()
         is_empty = old.span == 0
-        grows = last._is_unsampled() & (is_empty | (goes_on & joins))
+        grows = decided(last._is_unsampled() & (is_empty | (goes_on & joins)))
         longer = Ramp(old.start, old.span + u.span, old.value, old.slope)
         grown = new._replace(
             interval=select(is_empty, new.interval, longer),

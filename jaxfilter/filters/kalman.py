@@ -37,6 +37,7 @@ class KalmanFilter(AbstractGaussianFilter):
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> Flow:
         is_sampled_flow = equations.step is None and not task.signal
+        is_sampled_flow &= not any(event.kind == "when" for event in equations.events)
         if is_sampled_flow and is_time_invariant(equations, task.n_inputs, task.ramps):
             return ExactFlow(equations)
         return super()._flow(equations, rule, task)

@@ -119,6 +119,7 @@ def prepare(
     if not (resumable or smoothing or is_signal) and is_ode(model, equations, task.n_inputs):
         task = dataclasses.replace(task, is_ode=True)
     equations, task = for_samples(equations, task, timeline.nodes)
+    equations = dataclasses.replace(equations, ramps=task.ramps)
     recursion, constants = method._prepare(model, equations, task)
     if (task.jumps or model.step is not None) and not recursion.takes_jumps:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
@@ -50,6 +50,9 @@ class Integrator(eqx.Module):
         stiff: True compiles that hand-over in, and False leaves it out. By default it is compiled
             only for a call that runs out of steps without it or, under `jit`, for a model that
             looks stiff while it is traced.
+        switches: Where steps stop. True: wherever the equations jump, at every kink in time, and
+            at kinks in the state if there are at most eight. "jumps": not at kinks in the state.
+            False: only at events.
     """
 
     solver: diffrax.AbstractSolver = eqx.field(
@@ -67,6 +70,7 @@ class Integrator(eqx.Module):
         static=True, default=None, converter=as_static
     )
     stiff: bool | None = eqx.field(static=True, default=None)
+    switches: bool | Literal["jumps"] = eqx.field(static=True, default=True)
     _has_default_solver: bool = eqx.field(static=True, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -100,6 +104,8 @@ class Integrator(eqx.Module):
             raise ValueError(
                 Message("Give either {}, for fixed steps, or tolerances, not both.", SUBSTEPS)
             )
+        if not (isinstance(self.switches, bool) or self.switches == "jumps"):
+            raise ValueError(f'switches must be True, "jumps" or False, got {self.switches!r}.')
         if not isinstance(self.stiff, bool | None):
             raise TypeError(f"stiff must be True, False or None, got {self.stiff!r}.")
         if self.stiff and not _chooses_steps(self):

@@ -47,6 +47,8 @@ class Solution(NamedTuple):
     status: Int[Array, " lanes"]
     reached: Lanes
     """The fraction of the interval that was solved."""
+    sides: Float[Array, "events lanes"] | None = None
+    """The sign of the condition of each event that has one."""
 
 
 def is_tiny(rate: Iterable[graph.Entry], limit: int = stages.TINY_RATE) -> bool:

@@ -25,6 +25,8 @@ class Event(eqx.Module):
         when: A function of `(t, x, u, p)` that returns one number. The event happens where that
             crosses zero.
         direction: With `when`: +1 for upward crossings only, -1 for downward ones, 0 for both.
+        chained: With `when`: whether the event also happens if the effect of another such event
+            carries `when` across zero.
         at: The times of the event; or a function of `p` that returns them; or `"samples"`, for
             just after every sample. Times before the prior's are in the past, and do nothing.
         cov: The covariance of the noise that the jump adds, shape (n, n), as a constant or as a
@@ -36,6 +38,7 @@ class Event(eqx.Module):
     at: Times | Callable[[Any], Any] | None
     cov: ModelFunction | None
     direction: int = eqx.field(static=True)
+    chained: bool = eqx.field(static=True)
     kind: Kind = eqx.field(static=True)
 
     def __init__(
@@ -44,6 +47,7 @@ class Event(eqx.Module):
         *,
         when: ModelFunction | None = None,
         direction: int = 0,
+        chained: bool = True,
         at: Any = None,
         cov: ModelFunction | Any | None = None,
     ) -> None:
@@ -70,7 +74,7 @@ class Event(eqx.Module):
         self.when = None if when is None else as_pytree_function(when)
         self.kind, self.at = ("when", None) if at is None else _schedule(at)
         self.cov = None if cov is None else covariance_function(cov, "An event's cov", "n")
-        self.direction = int(direction)
+        self.direction, self.chained = int(direction), bool(chained)
 
 
 def _schedule(at: Any) -> tuple[Kind, Any]:
@@ -103,7 +107,7 @@ def with_parts(event: Event, **parts: Any) -> Event:
     """A copy with some of the constructor's arguments replaced."""
     at = "samples" if event.kind == "samples" else event.at
     current = {"effect": event.effect, "when": event.when, "at": at, "cov": event.cov}
-    return Event(**(current | {"direction": event.direction} | parts))
+    return Event(**(current | {"direction": event.direction, "chained": event.chained} | parts))
 
 
 def mapped(event: Event, change: Callable[[ModelFunction, str], ModelFunction]) -> Event:

@@ -17,8 +17,8 @@ class Status(enum.IntEnum):
     `ILL_CONDITIONED`, `IMPOSSIBLE_OBSERVATION`, `NEGATIVE_NOISE`, `NO_PARTICLE_FITS`,
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
     `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE`,
-    `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW`, `CORRELATED_NOISE`, `NEGATIVE_RATE` and
-    `NOT_CONVERGED`.
+    `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW`, `CORRELATED_NOISE`, `NEGATIVE_RATE`,
+    `NOT_CONVERGED` and `EVENTS_PILE_UP`.
     """
 
     OK = 0
@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     CORRELATED_NOISE = 20
     NEGATIVE_RATE = 21
     NOT_CONVERGED = 22
+    EVENTS_PILE_UP = 23
 
     @property
     def explanation(self) -> Diagnosis:
@@ -85,6 +86,15 @@ _EXPLANATIONS = {
         Message(
             "The model may be stiff: use an implicit solver, {}. Otherwise raise {}.",
             IMPLICIT_SOLVER,
+            Option("Integrator", "max_steps"),
+        ),
+    ),
+    Status.EVENTS_PILE_UP: Diagnosis(
+        "events or switches pile up, with ever less time between them, as when a bouncing ball "
+        "comes to rest or a relay chatters.",
+        Message(
+            "Let the model come to rest, as with an effect that stops a slow ball and a drift that "
+            "then holds it, or give the switch some hysteresis. If they are only many, raise {}.",
             Option("Integrator", "max_steps"),
         ),
     ),

@@ -1,5 +1,6 @@
 """Simulated states and measurements."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -129,6 +130,7 @@ def _simulated(
     signal, timeline = isinstance(record, Signal), build_timeline(record, model)
     nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
     equations, constants = read_model(model, nodes.inputs.shape[-1])
+    equations = dataclasses.replace(equations, ramps=nodes.segment.input_slope is not None)
     sde = Dynamics(equations, integrator, integrate_sensor=signal)
     count, reported = len(timeline.times), timeline.reported
     # The reported time to which each node belongs.

@@ -1,6 +1,7 @@
 """Matrix products and substitution on entries."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,23 +37,47 @@ def matmul(a: Entries, b: Entries) -> Entries:
 def substitute(entries: Entries, replacements: Mapping[Node, Entries]) -> Entries:
     """`entries` with each of some symbols replaced by entries of the same shape."""
     names = {symbol.data[0] for symbol in replacements}
-    new: dict[Entry, Entry] = {old: graph.stack(value) for old, value in replacements.items()}
+    new: dict[Entry, Any] = {old: graph.stack(value) for old, value in replacements.items()}
+    growth = max([1, *map(graph.max_degree, replacements.values())])
+    return rewrite(entries, None, lambda node: not node.sources & names, new, growth)
+
+
+def rewrite(
+    entries: Entries,
+    rule: Callable[[Node, list[Any]], Any] | None,
+    stays: Callable[[Node], bool],
+    given: Mapping[Entry, Any] | None = None,
+    growth: float = 1,
+) -> Entries:
+    """`entries` built again from the bottom up, but for the nodes that `stays` picks.
+
+    Args:
+        entries: The entries.
+        rule: From a node and its new arguments, its replacement; or None, to apply the same
+            operation. That of a call is a list with a node for each result.
+        stays: Whether a node is kept, with all that is under it.
+        given: Replacements that are known at the start.
+        growth: The most by which those multiply a degree in the state.
+    """
+    new: dict[Entry, Any] = dict(given or {})
     elements: dict[Node, Entries] = {}
-    results: dict[Node, list[Node]] = {}
-    for node in graph.walk(entries.flat, lambda e: e in replacements or not e.sources & names):
+    for node in graph.walk(entries.flat, lambda node: node in new or stays(node)):
         args: list = [new.get(arg, arg) for arg in node.args]
-        if node.op == "item":
+        if rule is not None and (replacement := rule(node, args)) is not None:
+            new[node] = replacement
+        elif all(a is b for a, b in zip(args, node.args, strict=True)):
+            continue
+        elif node.op == "item":
             if args[0] not in elements:
                 elements[args[0]] = graph.items(args[0])
             new[node] = elements[args[0]].flat[int(node.data)]
         elif node.op == "stack":
             new[node] = graph.stack(graph.entries_of(args, node.shape))
         elif node.op == "call":
-            growth = max(1, *map(graph.max_degree, replacements.values()))
             degrees = tuple(_grown(degree, growth, node, args) for degree in node.data.degrees)
-            results[node] = graph.results(node.data._replace(degrees=degrees), args)
+            new[node] = graph.results(node.data._replace(degrees=degrees), args)
         elif node.op == "part":
-            new[node] = results[args[0]][node.data]
+            new[node] = args[0][node.data]
         else:
             new[node] = graph.apply(node.op, *args)
     return graph.entries_of((new.get(entry, entry) for entry in entries.flat), entries.shape)

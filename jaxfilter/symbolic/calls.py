@@ -1,5 +1,6 @@
 """Operations that stay calls to JAX: how each is run, and its degree in the state."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -26,10 +27,28 @@ _BILINEAR = {"dot_general", "conv_general_dilated"}
 _SOLVES = {"custom_linear_solve", "linear_solve", "triangular_solve", "tridiagonal_solve"}
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Primitive:
+    """The function of a call that stands for one equation, which a reader may still look into."""
+
+    function: Callable[..., list[Any]]
+    equation: Any
+    name: str
+    constants: Sequence[Value | None]
+    """Its operands, with None for each that the call is given."""
+
+    def __call__(self, *values: Any) -> list[Any]:
+        return self.function(*values)
+
+    def operands(self, args: Sequence[Node]) -> list[Value]:
+        given = iter(args)
+        return [next(given) if value is None else value for value in self.constants]
+
+
 def call_equation(equation: Any, args: list[Value], effects: list[Node]) -> list[Node]:
     """The results of an equation. If it has effects, `effects` gets a zero that runs them."""
     equation = _unordered(equation)
-    degrees = _degrees(equation, [_degree(value) for value in args])
+    degrees = _degrees(equation, [degree_of(value) for value in args])
 
     def run(values: list[Any]) -> list[Any]:
         name = equation.primitive.name
@@ -50,7 +69,7 @@ def call_jaxpr(
         typed = as_typed(atoms, values)
         return jax.core.eval_jaxpr(jaxpr, typed[:count], *typed[count:])
 
-    degrees = [math.inf if any(map(_degree, values)) else 0] * len(jaxpr.outvars)
+    degrees = [math.inf if any(map(degree_of, values)) else 0] * len(jaxpr.outvars)
     name = jaxpr.debug_info.func_name
     return _call(run, jaxpr.eqns, jaxpr.outvars, values, degrees, name, effects)
 
@@ -103,8 +122,10 @@ def _call(
     # A callback that names no `vmap_method` cannot be batched. That of `error_if` never is.
     unbatchable = any(e.params.get("vmap_method", "") is None for e in nested)
     is_stopped = all(e.primitive.name == "stop_gradient" for e in equations)
+    constants = [value if is_constant(value) else None for value in args]
+    is_one = len(equations) == 1 and outputs is equations[0].outvars
     call = Call(
-        function,
+        Primitive(function, equations[0], name, constants) if is_one else function,
         tuple(atom.aval.shape for atom in outputs) + ((),) * has_effects,
         tuple(degrees) + (0,) * has_effects,
         name,
@@ -141,7 +162,7 @@ def _is_reverse_only(equation: Any) -> bool:
     )
 
 
-def _degree(value: Value) -> float:
+def degree_of(value: Value) -> float:
     if isinstance(value, Node):
         return value.degree
     return 0 if is_constant(value) else graph.max_degree(value)
@@ -181,5 +202,7 @@ def _label(equation: Any) -> str:
     """The name by which a user would know an operation."""
     if equation.primitive.name == "convert_element_type":
         return f"astype({equation.params['new_dtype']})"
+    if equation.primitive.name == "jit":
+        return equation.params["name"].lstrip("_")
     inner = equation.params.get("call_jaxpr")
     return equation.primitive.name if inner is None else inner.jaxpr.debug_info.func_name

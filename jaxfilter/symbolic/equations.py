@@ -50,6 +50,8 @@ class Equations:
     laws: tuple[ChannelLaw, ...] = ()
     """Those of the channels that are not normal."""
     events: tuple[EventEquations, ...] = ()
+    ramps: bool = True
+    """Whether the inputs may change within a segment. A switch on held inputs needs no search."""
     step: EventEquations | None = None
     """A discrete model's map from one sample to the next. Its drift and diffusion are zero."""
 

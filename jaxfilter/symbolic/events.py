@@ -8,11 +8,6 @@ import numpy as np
 from jaxfilter.spec.events import Event, Kind, part_name
 from jaxfilter.symbolic.graph import Entries
 
-# The kinds that nothing acts on yet.
-_UNSUPPORTED: dict[Kind, str] = {
-    "when": "on a condition",
-}
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EventEquations:
@@ -28,6 +23,7 @@ class EventEquations:
     direction: int = 0
     at: Entries | None = None
     """The times that depend on parameters, shape (K,)."""
+    chained: bool = True
 
 
 def assemble_events(
@@ -44,8 +40,6 @@ def assemble_events(
         return given.reshape(shape)
 
     def assembled(index: int, event: Event) -> EventEquations:
-        if event.kind in _UNSUPPORTED:
-            raise NotImplementedError(f"Events {_UNSUPPORTED[event.kind]} are not supported.")
         effect = shaped(index, "effect", (n,), f"return the whole new state, shape ({n},)")
         count = np.size(entries.get(part_name(index, "at"), ()))
         assert effect is not None
@@ -55,6 +49,7 @@ def assemble_events(
             cov=shaped(index, "cov", (n, n), f"have shape {(n, n)}, like the state's covariance"),
             when=shaped(index, "when", (1,), "return one number"),
             direction=event.direction,
+            chained=event.chained,
             at=shaped(index, "at", (count,), "return a time or a vector of times"),
         )
 

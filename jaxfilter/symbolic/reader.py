@@ -24,6 +24,8 @@ from jaxfilter.symbolic.values import Value, as_entries, constant, is_constant, 
 # Elementwise work on a larger result of a call, such as a network's layer, stays whole.
 _MAX_EXPANDED = 15
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+# These functions of jax.numpy stay whole, since their steps would hide where they switch.
+_STAIRCASES = ("remainder", "floor_divide", "divmod", "searchsorted")
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
@@ -114,7 +116,7 @@ def _read_equation(equation: Any, args: list[Value], effects: list[Node]) -> Seq
         return []
     if name == "device_put":
         return args
-    if name in _INLINED:
+    if name in _INLINED and not _is_table_or_staircase(equation, args):
         inner = equation.params[_INLINED[name]]
         return read(inner.jaxpr, args, [constant(value) for value in inner.consts], effects)
     if name == "scan" and 0 < equation.params["length"] <= _MAX_EXPANDED:
@@ -129,6 +131,19 @@ def _read_equation(equation: Any, args: list[Value], effects: list[Node]) -> Seq
         return calls.call_equation(equation, args, effects)
     results = results if isinstance(results, list) else [results]
     return [np.asarray(result, dtype=object) for result in results]
+
+
+def _is_table_or_staircase(equation: Any, args: list[Value]) -> bool:
+    name = equation.params.get("name")
+    if name not in (*_STAIRCASES, "_interp") or all(map(is_constant, args)):
+        return False
+    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info.replace("\\", "/")
+    if "/jax/" not in source or not all(map(is_float, equation.invars)):
+        return False
+    if name in _STAIRCASES:
+        return True
+    # A table whose values are states may be linear in them, which only its steps show.
+    return len(args) == 3 and not is_constant(args[0]) and not any(map(calls.degree_of, args[1:]))
 
 
 def _parameters(equation: Any) -> dict[str, Any] | None:

@@ -16,14 +16,17 @@ from jaxfilter.inference.gaussian.covariance import (
     SplitMatrix,
 )
 from jaxfilter.inference.gaussian.predict import GATHERED, MomentEquations, covariance_rate
+from jaxfilter.inference.gaussian.saltation import MomentSystem
 from jaxfilter.inference.gaussian.signal import SignalTerms
 from jaxfilter.inference.timeline import Segment
+from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.rule import AbstractRule, covariance_entries
 from jaxfilter.solvers.domain import Domain
 from jaxfilter.solvers.integrator import Integrator, controls_error, stiff_partner
 from jaxfilter.solvers.ode import AfterStep, Solution, solve
 from jaxfilter.solvers.steps import State, is_tiny
 from jaxfilter.solvers.stiffness import DecayRate
+from jaxfilter.solvers.switching import Layer, between_switches
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.status import Status
 from jaxfilter.symbolic import graph, matrices
@@ -49,8 +52,11 @@ class MomentFlow:
         signal: bool = False,
     ) -> None:
         n, self.integrator, self.form = equations.n, integrator, form
-        self.drift = rule.linearise_drift(equations.drift, n)
-        self.diffusion = rule.expected_diffusion(equations.diffusion, n)
+        # A rule that averages over the Gaussian smooths a kink by itself.
+        kinks = isinstance(rule, FirstOrderRule)
+        self.surfaces, drift, diffusion = between_switches(integrator, equations, kinks=kinks)
+        self.drift = rule.linearise_drift(drift, n)
+        self.diffusion = rule.expected_diffusion(diffusion, n)
         self.signal = SignalTerms(equations, rule) if signal else None
         unknown = None if form.is_factor else covariance_entries(n)
         if form.is_split and unknown is not None:
@@ -112,7 +118,9 @@ class MomentFlow:
             after_step = AfterStep(upkeep, equation.variances(start))
         state, args = layout.concatenated(start), (constants, segment)
         problem = (equation, state, segment.span, step, args)
-        solution = solve(self.integrator, *problem, reverse, after_step, t0=segment.start)
+        layer = self.surfaces and Layer(self.surfaces, MomentSystem(equation))
+        options = {"t0": segment.start, "layer": layer}
+        solution = solve(self.integrator, *problem, reverse, after_step, **options)
         end = equation.split(solution.state)
         end = end._replace(cov=algebra.storage.packed(end.cov))
         return end if self.domain is None else _onto_edges(self.domain, end, constants), solution

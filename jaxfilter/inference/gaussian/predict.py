@@ -67,15 +67,18 @@ class MomentEquations:
     def split(self, state: State) -> Moments:
         return Moments(*self.packing.split(state))
 
-    def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
-        (constants, segment), now, algebra = args, self.split(state), self.algebra
-        stored, mean, peak_rate = algebra.storage.packed(now.cov), now.mean, None
+    def evaluator(self, time: Lanes, now: Moments, args: Any) -> Evaluator:
+        (constants, segment), stored, mean = args, self.algebra.storage.packed(now.cov), now.mean
         if self.domain is not None and now.peak is not None:
-            mean = self.domain.clipped(mean, now.peak[0], constants, now.peak[1])
-            peak_rate = jnp.zeros_like(now.peak)
+            mean = self.domain.clipped(mean, now.peak[0], constants)
         cov = self.form.sum_of_parts(stored, now.root)
         moments = {graph.STATE: mean, COVARIANCE: cov, GATHERED: stored}
-        evaluate = Evaluator(constants | segment.symbols(time) | moments)
+        return Evaluator(constants | segment.symbols(time) | moments)
+
+    def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
+        segment, now, algebra = args[1], self.split(state), self.algebra
+        evaluate = self.evaluator(time, now, args)
+        peak_rate = None if now.peak is None else jnp.zeros_like(now.peak)
 
         mean_rate = algebra.vector(evaluate, self.drift.mean)
         operands = algebra.operands(evaluate, self.drift.jacobian, now.cov, self.diffusion)

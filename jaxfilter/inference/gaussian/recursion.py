@@ -28,6 +28,7 @@ from jaxfilter.inference.recursion import (
 )
 from jaxfilter.inference.timeline import Node, Segment
 from jaxfilter.moments.rule import COVARIANCE
+from jaxfilter.solvers.switching import unknown_sides, with_sides
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations
@@ -53,7 +54,8 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         self.takes_jumps = self.jumps is not None
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> GaussianBelief:
-        return GaussianBelief(mean, self.form.of(cov), jnp.full(1, jnp.inf, mean.dtype))
+        untried, sides = jnp.full(1, jnp.inf, mean.dtype), unknown_sides(self.equations.events)
+        return GaussianBelief(mean, self.form.of(cov), untried, sides)
 
     def moments(self, belief: GaussianBelief, constants: Constants) -> tuple[Array, Array]:
         return belief.mean, belief.cov.matrix
@@ -73,7 +75,7 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
             if self.smoothing:
                 unit = linalg.identity(len(mean), mean.dtype)
                 start = start._replace(fixed_point_mean=jnp.zeros_like(mean), fixed_point_cov=unit)
-        step = jnp.where(alive, belief.step, 0)
+        step, constants = jnp.where(alive, belief.step, 0), with_sides(constants, belief.sides)
         if segment.jumps is None:
             end, solution = self.flow.advance(start, step, constants, segment, reverse)
         else:
@@ -81,7 +83,8 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
             jumped, status, rest = self.jumps.apply(start, constants, segment)
             end, solution = self.flow.advance(jumped, step, constants, rest, reverse)
             solution = solution._replace(status=first_failure(status, solution.status))
-        new = GaussianBelief(end.mean, self.form.from_parts(end.cov, end.root), solution.step)
+        cov = self.form.from_parts(end.cov, end.root)
+        new = GaussianBelief(end.mean, cov, solution.step, solution.sides)
 
         eps, variances = linalg.epsilon(mean), linalg.diagonal(belief.cov.matrix)
         rounding = math.sqrt(eps) * jnp.abs(variances) + (4 * eps * end.mean) ** 2

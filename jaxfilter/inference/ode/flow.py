@@ -21,6 +21,7 @@ from jaxfilter.solvers.ode import Solution, solve
 from jaxfilter.solvers.rosenbrock import Rodas5P
 from jaxfilter.solvers.scales import LEVERAGE, SPAN, ScaledEquation, Scales
 from jaxfilter.solvers.steps import State, is_tiny
+from jaxfilter.solvers.switching import Layer, PlainSystem, between_switches
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.derivatives import jacobian
 from jaxfilter.symbolic.equations import SMALL_PARAMETERS, Equations
@@ -77,7 +78,9 @@ class MeanFlow:
     """Stands in for `MomentFlow`, with a `Memory` in place of the step size."""
 
     def __init__(self, equations: Equations, integrator: Integrator) -> None:
-        self.drift = Drift(equations.drift)
+        quiet = dataclasses.replace(equations, diffusion=equations.diffusion[:, :0])
+        self.surfaces, drift, _ = between_switches(integrator, quiet)
+        self.drift = Drift(drift)
         # The Jacobian of code that the graph cannot read, such as a network, is full and costly.
         is_opaque = any(
             node.op == "call" and node.variables for node in graph.walk(equations.drift)
@@ -94,7 +97,8 @@ class MeanFlow:
         interval = (segment.span, step)
         if integrator.substeps is not None or not runge_kutta.is_enough(integrator):
             problem = (self.drift, start.mean, *interval, (constants, segment))
-            solution = solve(integrator, *problem, reverse, t0=segment.start)
+            layer = self.surfaces and Layer(self.surfaces, PlainSystem(self.drift))
+            solution = solve(integrator, *problem, reverse, t0=segment.start, layer=layer)
             x = solution.state
         else:
             has_probe = reverse and self.has_forward_mode
@@ -106,7 +110,8 @@ class MeanFlow:
             state = equation.packed(start.mean, scales)
             problem = (equation, state, *interval, (constants | symbols, segment))
             integrator = dataclasses.replace(integrator, atol=0.0)
-            solution = solve(integrator, *problem, reverse, t0=segment.start)
+            layer = self.surfaces and Layer(self.surfaces, PlainSystem(equation))
+            solution = solve(integrator, *problem, reverse, t0=segment.start, layer=layer)
             x, scales = equation.split(solution.state)
         memory = _packed(solution.step, scales)
         return start._replace(mean=x), solution._replace(step=memory)

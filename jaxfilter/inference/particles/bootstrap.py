@@ -141,6 +141,9 @@ def _resampled(belief: ParticleBelief, due: Bool[Array, " lanes"], seed: Seed) -
     equal = (inherited - lax.stop_gradient(inherited)) - math.log(len(old))
     points = jnp.take_along_axis(belief.points, parents[None], axis=1, mode="clip")
     children = belief.replace(points=points, steps=steps, log_weights=equal)
+    if belief.sides is not None:
+        sides = jnp.take_along_axis(belief.sides, parents[None], axis=1, mode="clip")
+        children = children.replace(sides=sides)
     return select(
         due, children if belief.parents is None else children.replace(parents=parents), belief
     )

@@ -22,6 +22,8 @@ class ParticleBelief(AbstractBelief):
     log_weights: Float[Array, "points lanes"] | None = None
     parents: Int[Array, "points lanes"] | None = None
     """For a smoother: which point at the node before each one came from."""
+    sides: Float[Array, "events points lanes"] | None = None
+    """The sign of each event's condition at each point, as it last flowed; NaN until it has."""
 
     @property
     def particles(self) -> "Particles":

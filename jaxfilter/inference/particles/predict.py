@@ -29,14 +29,18 @@ def advance(
     """The points and their step sizes, and for each run the failure of its first point to fail."""
 
     def paths(own: Any, common: Any) -> Path:
-        (state, step, numbers), (seed, stopped, constants, segment) = own, common
+        (state, step, sides, numbers), (seed, stopped, constants, segment) = own, common
         path = sde.start(state)._replace(step=step, status=linalg.widen(stopped, len(step)))
+        path = path._replace(sides=sides)
         return sde.advance(path, streams.run_seeds(seed, numbers), constants, segment, reverse)
 
     _, count, lanes = belief.points.shape
     numbers = linalg.widen(jnp.arange(count, dtype=np.uint32)[:, None], lanes)
     stopped = jnp.where(alive, Status.OK, Status.NOT_FINITE).astype(jnp.int32)
-    own, common = (belief.points, belief.steps, numbers), (seed, stopped, constants, segment)
+    own, common = (
+        (belief.points, belief.steps, belief.sides, numbers),
+        (seed, stopped, constants, segment),
+    )
     end = map_points(paths, own, common, floats=sde.floats_per_run)
     reached = lax.stop_gradient(end.reached)
     first = reached.min(axis=0)

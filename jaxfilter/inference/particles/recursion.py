@@ -14,6 +14,7 @@ from jaxfilter.inference.particles.sensor import PointSensor
 from jaxfilter.inference.recursion import RUN, AbstractRecursion, Constants, Prediction
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.solvers.sde import SDE
+from jaxfilter.solvers.switching import unknown_sides
 from jaxfilter.symbolic.equations import Equations
 
 KEY = "key"
@@ -55,7 +56,10 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
         root = linalg.checked_root(cov)
         points = mean[:, None] + linalg.matmul(root, self.standard_points(draws))
         untried = jnp.full((self.count, 1), jnp.inf, mean.dtype)
-        return ParticleBelief(Particles(points).constrained(self.equations), key, untried)
+        if (sides := unknown_sides(self.equations.events)) is not None:
+            sides = jnp.repeat(sides[:, None], self.count, axis=1)
+        points = Particles(points).constrained(self.equations)
+        return ParticleBelief(points, key, untried, sides=sides)
 
     def predict(
         self,
@@ -76,6 +80,7 @@ class AbstractParticleRecursion(AbstractRecursion[ParticleBelief]):
             points=belief.particles._replace(points=end.state).constrained(self.equations),
             key=jnp.where(moves[None], next_key, belief.key),
             steps=end.step,
+            sides=end.sides,
         )
         return Prediction(new, end.status, end.reached)
 

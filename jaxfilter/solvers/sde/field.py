@@ -17,18 +17,21 @@ from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.stages import TINY_NOISY_RATE, shared_by_stages
 from jaxfilter.solvers.domain import Domain
+from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.solvers.steps import State, is_tiny
+from jaxfilter.solvers.switching import frozen_for
 from jaxfilter.symbolic import algebra, graph
 from jaxfilter.symbolic.derivatives import jacobian, partials
 from jaxfilter.symbolic.equations import INPUTS, TIME, Equations
 from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.switches import Surfaces, jumps_in_state
+from jaxfilter.symbolic.switches.surfaces import rate_name
 
 HIGH_ORDER = 4
 """A solver of a lower order gets a constant noise on each piece, as it can follow no other."""
 
 _WHITE, _INITIAL, _FROZEN = "white", "initial", "frozen"
 _SHARE_OF_STATE = 1e-3
-_SWITCHES = ("sign", "floor", "ceil", "lt", "le", "gt", "ge")
 
 
 class Interval(Protocol):
@@ -36,6 +39,9 @@ class Interval(Protocol):
 
     @property
     def span(self) -> Lanes: ...
+
+    @property
+    def input_slope(self) -> Array | None: ...
 
     def symbols(self, elapsed: Lanes) -> dict[str, Array]:
         """The time and the inputs, `elapsed` into the interval."""
@@ -68,9 +74,9 @@ class Field:
     """The rate of the state and, if `integrate_sensor`, of the sensor's integral after it."""
 
     def __init__(
-        self, equations: Equations, solver: Any, order: int, integrate_sensor: bool
+        self, equations: Equations, integrator: Integrator, order: int, integrate_sensor: bool
     ) -> None:
-        self.quadratic_variance = _quadratic_variance(getattr(solver, "tableau", None))
+        self.quadratic_variance = _quadratic_variance(getattr(integrator.solver, "tableau", None))
         self.n = n = equations.n
         diffusion = equations.diffusion[:, graph.nonzero(equations.diffusion).any(axis=0)]
         self.w, smooth = diffusion.shape[1], equations.drift
@@ -79,6 +85,11 @@ class Field:
             smooth = np.concatenate([smooth, equations.observe])
             diffusion = np.concatenate([diffusion, np.full((equations.m, self.w), 0.0, object)])
             self.density = np.concatenate([self.density, np.diagonal(equations.noise_cov)])
+        # Smooth noise would carry a path across a jump in the diffusion by another rule than Itô's.
+        self.holds_diffusion = jumps_in_state(diffusion)
+        if self.holds_diffusion:
+            initial = graph.items(graph.symbol(_INITIAL, (n,)))
+            diffusion = algebra.substitute(diffusion, {graph.symbol(graph.STATE, (n,)): initial})
         self.is_additive = graph.max_degree(diffusion) == 0
         # With noise that depends on the state, a fifth-order step would integrate the square of
         # a quadratic term wrongly, by an amount that does not vanish with the step.
@@ -89,24 +100,41 @@ class Field:
         self.is_autonomous = not (
             self.noise_varies or graph.sources(self.jacobian) & {TIME, INPUTS}
         )
-        switches = (node for node in graph.walk(equations.drift) if node.op in _SWITCHES)
-        self.may_jump = self.w > 0 and any(node.variables for node in switches)
+        has_conditions = any(event.when is not None for event in equations.events)
+        self.may_jump = self.w > 0 and (has_conditions or jumps_in_state(equations.drift))
         # Euler's method reads the noise at a step's start, which is Itô's rule already.
         corrected = not self.is_additive and order > 1
         self.radicands = _radicands(diffusion[:n], equations.drift) if corrected else None
         self.drift, self.domain = smooth, Domain.of(equations.drift)
-        self.rates, self.correction = smooth, np.full(len(smooth), 0.0, dtype=object)
+        self.correction = np.full(len(smooth), 0.0, dtype=object)
         if corrected:
-            correction = self.correction = _ito_correction(diffusion, n)
-            if self.radicands is not None:
-                diffusion, correction = _freezable(diffusion, correction, n)
-            self.rates = smooth - correction
-        if self.w:
-            white = graph.items(graph.symbol(_WHITE, (self.w,)))
-            self.forcing = algebra.matmul(diffusion, white[:, None])[:, 0]
-            if self.noise_varies or not self.is_additive:
-                self.rates = self.rates + self.forcing
+            self.correction = _ito_correction(diffusion, n)
+        # Noise smooths a kink, and would cross it without end.
+        options = {"ramps": equations.ramps, "kinks": not self.w}
+        frozen = frozen_for(integrator, smooth, diffusion, equations.events, **options)
+        self.rates, self.forcing = self._rates(smooth, diffusion, corrected)
+        self.has_noise_in_rates = bool(self.w) and (self.noise_varies or not self.is_additive)
+        self.surfaces, self.approach = None, None
+        if frozen is not None:
+            rates, forcing = self._rates(frozen.drift, frozen.diffusion, corrected)
+            self.surfaces = surfaces = Surfaces(frozen, rates + forcing, n, (_WHITE,))
+            self.rates, self.has_noise_in_rates = surfaces.rates, True
+            self.approach = surfaces.approach(frozen.drift, frozen.diffusion)
+        elif self.has_noise_in_rates:
+            self.rates = self.rates + self.forcing
         self.is_tiny = is_tiny(self.rates, TINY_NOISY_RATE)
+
+    def _rates(
+        self, drift: graph.Entries, diffusion: graph.Entries, corrected: bool
+    ) -> tuple[graph.Entries, graph.Entries]:
+        """The drift, as Stratonovich's if it is `corrected`; and diffusion times noise."""
+        if corrected:
+            correction = _ito_correction(diffusion, self.n)
+            if self.radicands is not None:
+                diffusion, correction = _freezable(diffusion, correction, self.n)
+            drift = drift - correction
+        white = graph.items(graph.symbol(_WHITE, (self.w,)))
+        return drift, algebra.matmul(diffusion, white[:, None])[:, 0]
 
     def with_noise(self, piece: Piece, normals: Float[Array, "terms*w lanes"]) -> Piece:
         """The piece with the noise Σ_k ξ_k √((2k + 1) / length) P_k, for Legendre's P_k on it."""
@@ -121,6 +149,8 @@ class Field:
         forcing = None
         if self.is_additive:
             first = piece.constants | piece.interval.symbols(piece.begin)
+            if piece.initial is not None:
+                first[_INITIAL] = piece.initial[: self.n]
             forcing = jnp.stack([Evaluator(first | {_WHITE: term})(self.forcing) for term in noise])
         noise, forcing = shared_by_stages((jnp.stack(noise), forcing))
         return piece._replace(noise=noise, forcing=forcing)
@@ -132,12 +162,22 @@ class Field:
         means = [term * (1 / (power + 1)) for power, term in enumerate(piece.forcing)]
         return time[None] * _polynomial(means, time / piece.length)
 
+    def noise(self, time: Lanes, piece: Piece) -> dict[str, Array]:
+        """The symbols that say what the noise is at this time."""
+        symbols = {} if piece.initial is None else {_INITIAL: piece.initial[: self.n]}
+        if piece.frozen is not None:
+            symbols[_FROZEN] = piece.frozen.astype(time.dtype)
+        if piece.noise is not None:
+            symbols[_WHITE] = _polynomial(piece.noise, time / piece.length)
+        if piece.noise is not None and self.surfaces is not None:
+            slopes = [power * term / piece.length for power, term in enumerate(piece.noise)]
+            symbols[rate_name(_WHITE)] = _polynomial(slopes[1:] or slopes, time / piece.length)
+        return symbols
+
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
-        extra = {} if args.noise is None else {_WHITE: _polynomial(args.noise, time / args.length)}
-        if args.frozen is not None:
-            extra |= {_INITIAL: args.initial[: self.n], _FROZEN: args.frozen.astype(state.dtype)}
-        evaluate = self.evaluator(time, state + self.displacement(time, args), args, **extra)
-        if args.forcing is not None and self.noise_varies:
+        noise = self.noise(time, args)
+        evaluate = self.evaluator(time, state + self.displacement(time, args), args, **noise)
+        if args.forcing is not None and self.has_noise_in_rates:
             return [evaluate(self.rates) - _polynomial(args.forcing, time / args.length)]
         return evaluate.each(self.rates)
 

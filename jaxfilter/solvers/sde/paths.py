@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxfilter.backend import streams
 from jaxfilter.backend.lanes import Lanes, select
@@ -29,8 +29,10 @@ from jaxfilter.solvers.integrator import (
 )
 from jaxfilter.solvers.sde.fast_noise import FastNoise, widest_piece
 from jaxfilter.solvers.sde.field import HIGH_ORDER, Field, Interval, Piece
+from jaxfilter.solvers.sde.switches import EVENT_SEED, PathSystem, longest_piece
 from jaxfilter.solvers.steps import State
 from jaxfilter.solvers.stiffness import DecayRate
+from jaxfilter.solvers.switching import Layer, Watch, unknown_sides, with_sides
 from jaxfilter.spec.messages import Diagnosis, Message
 from jaxfilter.spec.status import Status, first_failure, status_if
 from jaxfilter.symbolic import graph
@@ -45,6 +47,8 @@ _STRETCH = 1.2
 _GROWTH = 1.25
 # The error gives no warning of a jump in the drift, and on a long piece a path would stick to it.
 _GROWTH_WITH_JUMPS, _FEWEST_WITH_JUMPS = 1.05, 16
+# A diffusion that is held over each piece is right only to the first order in their length.
+_FEWEST_IF_HELD = 128
 # A piece takes at most this fraction of the time in which a radicand in the diffusion could reach
 # zero, which keeps zero five standard deviations away.
 _NEAR_ROOT = 0.04
@@ -65,6 +69,8 @@ class Path(NamedTuple):
     status: Int[Array, " lanes"]
     reached: Lanes
     """The fraction of the last interval that was crossed."""
+    sides: Float[Array, "events lanes"] | None = None
+    """The sign of the condition of each event that has one."""
 
 
 class _Progress(NamedTuple):
@@ -79,6 +85,7 @@ class _Progress(NamedTuple):
     draws: UInt32[Array, " lanes"]
     status: Int[Array, " lanes"]
     peak: State | None = None
+    watch: Watch | None = None
 
     def pending(self) -> Bool[Array, " lanes"]:
         return (self.begin < 1) & (self.status == Status.OK)
@@ -93,7 +100,9 @@ class SDE:
         self.integrator, self.rtol = integrator, integrator.rtol or _RTOL
         order = integrator.solver.order(inspection.ANY_ODE) or 1
         self.controller = step_size.Controller(order, _SAFETY, _MAX_FACTOR)
-        self.field = field = Field(equations, integrator.solver, order, integrate_sensor)
+        self.field = field = Field(equations, integrator, order, integrate_sensor)
+        self.layer = field.surfaces and Layer(field.surfaces, PathSystem(field))
+        self.events = equations.events
         if field.w:
             _check_for_noise(integrator, field, order)
         self.by_tableau = runge_kutta.is_enough(integrator)
@@ -101,7 +110,8 @@ class SDE:
         # depend on the state, and the iterated integrals that a chain of states takes.
         chained = field.w and (field.depth > 1 or field.noise_varies)
         fewest = 8 if not field.is_additive else 2 if chained else 1
-        self.fewest = integrator.substeps or (_FEWEST_WITH_JUMPS if field.may_jump else fewest)
+        fewest = _FEWEST_WITH_JUMPS if field.may_jump else fewest
+        self.fewest = integrator.substeps or (_FEWEST_IF_HELD if field.holds_diffusion else fewest)
         self.share_of_noise = math.sqrt(self.rtol) * (3 if field.is_additive else 1)
         self.growth = _GROWTH_WITH_JUMPS if field.may_jump else _GROWTH
         self.floats_per_run = 2 * len(field.rates) + field.terms * field.w
@@ -115,7 +125,9 @@ class SDE:
 
     def start(self, state: State) -> Path:
         zero = jnp.zeros(state.shape[-1], state.dtype)
-        return Path(state, zero + jnp.inf, zero.astype(jnp.uint32), zero.astype(jnp.int32), zero)
+        path = Path(state, zero + jnp.inf, zero.astype(jnp.uint32), zero.astype(jnp.int32), zero)
+        sides = unknown_sides(self.events)
+        return path if sides is None else path._replace(sides=linalg.widen(sides, len(zero)))
 
     def advance(
         self, path: Path, seed: Seed, constants: dict, interval: Interval, reverse: bool
@@ -146,7 +158,7 @@ class SDE:
     def _solve(
         self, path: Path, seed: Seed, constants: dict, interval: Interval, reverse: bool
     ) -> Path:
-        if not (self.field.w or self.by_tableau):
+        if not (self.field.w or self.by_tableau or self.layer):
             return self._without_noise(path, constants, interval, reverse)
         span, zero = lax.stop_gradient(interval.span), jnp.zeros_like(path.step)
         alive, fixed = path.status == Status.OK, self.integrator.substeps is not None
@@ -157,24 +169,57 @@ class SDE:
         width = self._for_fast_noise(width, begin, path.state, constants, interval)
         has_edges = self.field.domain is not None and not fixed
         peak = jnp.abs(path.state[: self.field.n]) if has_edges else None
+        start = _Progress(begin, width, zero, trial, path.step, path.draws, path.status, peak)
+        limit = 2 * self.fewest if fixed else self.integrator.max_steps
+        if self.layer is not None:
+            constants = self.layer.prepared(constants, interval)
+            start = self._watching(start, path, (seed, constants, interval))
+            limit = self.integrator.max_steps + self.fewest
         (state, _), end = attempt_until(
             _Progress.pending,
             functools.partial(self._attempt, reverse=reverse),
-            (path.state, None if self.field.radicands is None else path.state),
-            _Progress(begin, width, zero, trial, path.step, path.draws, path.status, peak),
+            (path.state, self._initial(path.state)),
+            start,
             (seed, constants, interval),
-            limit=2 * self.fewest if fixed else self.integrator.max_steps,
+            limit=limit,
             reverse=reverse,
             forwards=None if self.by_tableau else functools.partial(self._attempt, reverse=False),
         )
+        status, sides = end.status, None
+        if self.layer is not None:
+            status = first_failure(status, self.layer.out_of_steps(end.watch, end.begin < 1, limit))
+            sides = self.layer.sides(end.watch)
         status = first_failure(
-            end.status,
+            status,
             status_if(jnp.isnan(span), Status.NOT_FINITE),
             status_if(end.begin < 1, Status.TOO_MANY_STEPS),
         )
         reached = jnp.where(alive, end.begin + end.passed * end.width, path.reached)
         state = self.field.clipped(state, Piece(constants, interval, zero, span, peak=end.peak))
-        return Path(state, end.step, end.draws, status, reached)
+        return Path(state, end.step, end.draws, status, reached, sides)
+
+    def _initial(self, state: State) -> State | None:
+        """A piece's first state, if its noise depends on that."""
+        return state if self.field.holds_diffusion or self.field.radicands is not None else None
+
+    def _watching(self, start: _Progress, path: Path, args: Any) -> _Progress:
+        """The `start` with the modes of the switches."""
+        assert self.layer is not None
+        piece, _ = self._piece(self._initial(path.state), start, args)
+        piece = piece._replace(constants=with_sides(piece.constants, path.sides))
+        watch = self.layer.start(path.state, piece, path.draws == 0)
+        return start._replace(
+            width=self._near_switches(start.width, path.state, piece, watch), watch=watch
+        )
+
+    def _near_switches(self, width: Lanes, state: State, at: Piece, watch: Watch | None) -> Lanes:
+        if watch is None or self.field.approach is None or self.integrator.substeps is not None:
+            return width
+        assert self.layer is not None
+        longest = longest_piece(self.layer, self.field, state, at, watch)
+        return width / jnp.maximum(
+            jnp.round(width * lax.stop_gradient(at.interval.span) / longest), 1
+        )
 
     def _without_noise(
         self, path: Path, constants: dict, interval: Interval, reverse: bool
@@ -209,6 +254,8 @@ class SDE:
         """The present piece with its noise, and its width, which is cut near a radicand's zero."""
         seed, constants, interval = args
         field, width, span = self.field, now.width, jnp.where(now.pending(), interval.span, 1)
+        if self.layer is not None:
+            constants = constants | {EVENT_SEED: streams.run_seeds(seed, now.draws)}
         piece = Piece(constants, interval, now.begin * span, span, initial=initial, peak=now.peak)
         if field.radicands is not None:
             rate, arrived = field.approach_rate(*lax.stop_gradient((initial, piece)))
@@ -233,18 +280,29 @@ class SDE:
         left, span = 1 - now.passed, lax.stop_gradient(interval.span)
         needed = left * now.width * span / (_STRETCH * now.step)
         part, is_last = step_size.equal_steps(left, needed)
-        new, ratio = self._step(state, piece, now.passed, part, part * now.width, reverse)
+        if self.layer is None:
+            new, ratio = self._step(state, piece, now.passed, part, part * now.width, reverse)
+            accepted = keep = active & (ratio <= 1) & ~now.trial
+        else:
+            planned = (state, piece, part, is_last, reverse)
+            new, ratio, part, is_last, accepted, keep, now = self._step_to_switch(now, *planned)
 
-        good = active & (ratio <= 1)
-        accepted, size = good & ~now.trial, part * now.width * span
+        good, size = active & (ratio <= 1), part * now.width * span
         crossed, step, stalled = accepted & is_last, now.step, active & ~good
         if self.integrator.substeps is None:
             step = self.controller.next_step(size, ratio, now.step, good & jnp.isfinite(now.step))
             if field.w:
                 # The next piece is one step long. It halves if this one needed several.
                 whole, planned = now.width * span, jnp.where(jnp.isinf(now.step), size, now.step)
-                most = jnp.where(now.passed == 0, self.growth * planned, whole / 2)
+                is_one = now.passed == 0
+                if self.layer is not None:
+                    is_one |= whole <= _STRETCH * now.step
+                most = jnp.where(is_one, self.growth * planned, whole / 2)
                 step = jnp.where(crossed | now.trial, jnp.minimum(step, most), step)
+            if self.layer is not None:
+                # A step that a switch cut short says nothing against the size that was planned.
+                is_short = good & ~now.trial & (size < now.step / 2) & jnp.isfinite(now.step)
+                step = jnp.where(is_short, jnp.maximum(step, now.step), step)
             position = now.begin + now.passed * now.width
             stalled = active & step_size.is_too_small(step / jnp.where(active, span, 1), position)
         redraw = crossed | (active & now.trial)
@@ -252,6 +310,7 @@ class SDE:
         begin = jnp.where(crossed, further, now.begin)
         width, kept = self._width(begin, span, step), jnp.where(accepted, new, state)
         width = self._for_fast_noise(width, begin, kept, piece.constants, interval)
+        width = self._near_switches(width, kept, piece._replace(begin=begin * span), now.watch)
         after = _Progress(
             begin=begin,
             width=jnp.where(redraw, width, now.width),
@@ -261,8 +320,38 @@ class SDE:
             draws=now.draws + redraw.astype(jnp.uint32),
             status=jnp.where(stalled, step_size.cause_of_stall(ratio), now.status),
             peak=None if now.peak is None else jnp.maximum(now.peak, jnp.abs(kept[: field.n])),
+            watch=now.watch,
         )
-        return (new, initial), accepted, after
+        return (new, initial), keep, after
+
+    def _step_to_switch(
+        self, now: _Progress, state: State, piece: Piece, part: Lanes, is_last: Array, reverse: bool
+    ) -> tuple[State, Lanes, Lanes, Array, Array, Array, _Progress]:
+        """`_step`, after any crossing that is due and no further than the next.
+
+        It returns the new state and the error ratio; the step's `part` and whether it `is_last`;
+        whether it stands, and whether the new state is kept; and `now` with the new modes.
+        """
+        layer, active, time = self.layer, now.pending(), now.passed * piece.length
+        assert layer is not None and now.watch is not None
+        span, length = lax.stop_gradient((piece.interval.span, piece.length))
+        left = (1 - now.begin - now.passed * now.width) * span
+        begin = layer.depart(time, left, state, piece, now.watch, active)
+        is_last &= begin.watch.limit / length >= part
+        part = jnp.minimum(part, begin.watch.limit / length)
+        held = layer.with_modes(piece, begin.watch)
+        new, ratio = self._step(begin.state, held, now.passed, part, part * now.width, reverse)
+        ok, width = active & (ratio <= 1) & ~now.trial, now.width
+        if self.field.w and layer.surfaces.in_time.any():
+            # A piece ends at a switch in time, so that a pulse gets its own draw of the noise.
+            until = layer.time_to_switch(begin, piece, length, ok & (now.passed == 0))
+            ok, width = ok & (until >= length), jnp.where(until < length, until / span, width)
+        ends = is_last & (now.width == 1 - now.begin)
+        stands, watch = layer.judge(begin, (time, part * length, new), piece, ok, ends)
+        watch = select(ok, watch, now.watch)
+        status = first_failure(now.status, layer.status(watch))
+        now = now._replace(width=width, watch=watch, status=status)
+        return jnp.where(stands, new, begin.state), ratio, part, is_last, stands, ok, now
 
     def _step(
         self, state: State, piece: Piece, passed: Lanes, part: Lanes, fraction: Lanes, reverse: bool

@@ -9,11 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import select
 from jaxfilter.inference import driver
+from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import (
     AbstractBelief,
     AbstractRecursion,
@@ -90,22 +91,16 @@ class _WithForecast(AbstractRecursion[_Pair]):
 
 def predictions_ahead(
     method: driver.Method, model: Model, data: Samples, steps: tuple[int, ...]
-) -> tuple[Float[Array, "steps T m"], Float[Array, "steps T m"]]:
-    """The mean and the standard deviation of each sample, given those up to `steps` before it.
+) -> Estimate:
+    """Each sample's prediction from those up to `steps` before it, with a run for each of `steps`.
 
     Rows with no observation do not count as steps. A failure gives NaN from then on.
     """
-
-    def call(method: driver.Method) -> tuple[Array, ...]:
-        return _ahead(method, model, data, steps)
-
-    return with_fallback(call, method, model, data, status_of=lambda result: result[2])[:2]
+    return with_fallback(lambda method: _ahead(method, model, data, steps), method, model, data)
 
 
 @compiled
-def _ahead(
-    method: driver.Method, model: Model, data: Samples, steps: tuple[int, ...]
-) -> tuple[Array, Array, Array]:
+def _ahead(method: driver.Method, model: Model, data: Samples, steps: tuple[int, ...]) -> Estimate:
     problem, period = driver.prepare(method, model, data), max(steps)
     phases = {_PHASE: jnp.arange(period, dtype=jnp.int32)}
     recursion = _WithForecast(problem.recursion, period)
@@ -120,4 +115,4 @@ def _ahead(
         (jnp.array(steps)[:, None] - 1 - earlier[None]) % period,
         jnp.arange(len(sampled))[None],
     )
-    return estimate.observation_mean[chosen], estimate.observation_std[chosen], estimate.status
+    return jax.tree.map(lambda part: part[chosen] if part.ndim > 1 else part, estimate)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from jaxfilter.plots.estimate import TimeAxis, dots, extremes, finish
 from jaxfilter.plots.results import Validation
@@ -33,17 +32,9 @@ def plot_free_run(
     for k, panel in enumerate(axes[len(channels) :]):
         _draw_input(panel, record, k, axis)
     axis.label(axes[-1])
-    left_out = (
-        len(validation.channel_names) > _MOST_CHANNELS or validation.input_names[len(inputs) :]
-    )
-    is_cut = left_out and (
-        record.inputs is not None or len(validation.channel_names) > _MOST_CHANNELS
-    )
-    finish(
-        figure,
-        len(axes),
-        f"the first {len(channels)} observations and {len(inputs)} inputs" if is_cut else "",
-    )
+    wanted = len(validation.channel_names) + bool(inputs) * len(validation.input_names)
+    shown = f"the first {len(channels)} observations and {len(inputs)} inputs"
+    finish(figure, len(axes), shown if wanted > len(axes) else "")
     figure.align_ylabels()
     return figure
 
@@ -58,19 +49,20 @@ def _draw_channel(
     )
     ts, ys = np.asarray(record.ts), np.asarray(record.ys)[:, k]
     free = ts > (-np.inf if after is None else after)
-    mean = scores.mean[experiment][free, k]
-    half = ndtri((1 + validation.level) / 2) * scores.std[experiment][free, k]
+    mean, low, high = (
+        part[free, k] for part in (scores.mean[experiment], *scores.band[experiment])
+    )
     dots(panel, axis(ts), ys, "data")
     rows = extremes(mean)
-    times, mean, half = axis(ts[free][rows]), mean[rows], half[rows]
-    panel.plot(times, mean, color=COLOURS[0], label="free run", zorder=3)
-    low, high = panel.get_ylim()
+    times = axis(ts[free][rows])
+    panel.plot(times, mean[rows], color=COLOURS[0], label="free run", zorder=3)
+    bottom, top = panel.get_ylim()
     panel.fill_between(
-        times, mean - half, mean + half, label=f"{100 * validation.level:g}% band", **BAND
+        times, low[rows], high[rows], label=f"{100 * validation.level:g}% band", **BAND
     )
     # A band that grows without limit must not flatten the data.
-    room, (bottom, top) = (high - low) / 2, panel.get_ylim()
-    panel.set_ylim(max(bottom, low - room), min(top, high + room))
+    room = (top - bottom) / 2
+    panel.set_ylim(np.clip(panel.get_ylim(), bottom - room, top + room))
     if len(validation.records) == 1 and np.isfinite(scores.rmse[k]):
         fit = f", fit {scores.fit[k]:.0f}%" if abs(scores.fit[k]) < 1e4 else ""
         panel.set_title(f"RMSE {scores.rmse[k]:.3g}{fit}", loc="right", fontsize="medium")

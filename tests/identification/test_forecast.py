@@ -49,6 +49,14 @@ def test_a_value_on_its_bound_adds_nothing_and_spoils_nothing():
         np.testing.assert_allclose(fit.forecast([100.0]).std, OF_SPEED, rtol=1e-2)
 
 
+@pytest.mark.slow
+def test_the_interval_of_a_log_normal_reading_widens_too():
+    model = LINE.replace(noise={0: jf.noise.LogNormal()}, noise_cov=0.2**2)
+    fit = jf.fit(model, jf.Samples(TS[:4], [0.8, 1.3, 2.4, 2.6], t0=0.0), {"v": jf.Positive()})
+    low, high = fit.forecast([100.0]).observation_interval()[:, 0, 0]
+    assert np.log(high / low) == pytest.approx(2 * 1.96 * 0.2 * np.sqrt(1 + 1 / 4), rel=0.01)
+
+
 def test_a_fit_without_error_bars_gives_no_band():
     with pytest.raises(ValueError, match="std_errors=True"):
         jf.fit(LINE, DATA, {"v": jf.Real()}, std_errors=False).forecast([100.0])

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.stats import poisson
 
 import jaxfilter as jf
 
@@ -78,6 +79,7 @@ def test_a_prediction_uses_the_samples_up_to_k_before(k):
     np.testing.assert_allclose(scores.rmse, rms(YS - scores.mean[0] + 0 * naive))
 
 
+@pytest.mark.filterwarnings("ignore:The filter seems lost")  # the data are arbitrary
 def test_a_held_out_span_starts_from_the_state_that_the_rest_gives():
     result, (mean, _) = jf.validate(LAG, DATA, after=TS[19]), exact(20)
     np.testing.assert_allclose(result.rmse, rms((YS - mean)[20:]))
@@ -156,3 +158,24 @@ def test_errors_of_angles_go_the_short_way_round():
     )
     result = jf.validate(model, jf.Samples([0, 1.0], [np.pi - 0.1, 0.1 - np.pi]), steps=())
     np.testing.assert_allclose([result.rmse[0], result.fit[0]], [0.1, 0], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_counts_get_their_own_bands_and_censored_values_no_score():
+    model = jf.Model(
+        drift=lambda t, x, u, p: -0.2 * x,
+        observe=lambda t, x, u, p: x,
+        noise_cov=1.0,
+        prior=jf.Gaussian(6.0, 0.0),
+        noise={0: jf.noise.Poisson()},
+    )
+    ts, ys, doses = np.arange(5.0), np.array([7, 0, 3, 15, 9.0]), jf.Doses([2.5], [[10.0]])
+    data = jf.Samples(ts, ys, censored=[0, 0, -1, 0, 0], doses=doses)
+    result = jf.validate(model, data, steps=2)
+    means = 6 * np.exp(-0.2 * ts) + 10 * np.exp(-0.2 * (ts - 2.5)) * (ts > 2.5)
+    assert result.rmse[0] == pytest.approx(rms((ys - means)[[0, 1, 3, 4]]), rel=1e-5)
+    assert result.coverage[0] == 0.75
+    for scores in (result.free_run, result.ahead[2]):
+        np.testing.assert_array_equal(
+            np.array(scores.band[0])[..., 0], poisson.interval(0.95, means)
+        )

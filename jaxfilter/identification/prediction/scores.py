@@ -16,6 +16,8 @@ class Predicted(NamedTuple):
 
     mean: Series
     std: Series
+    low: Series
+    high: Series
     naive: Series
     scored: Bool[np.ndarray, "T m"]
 
@@ -34,6 +36,7 @@ class Scores:
         naive_fit: Its percentage fit.
         mean: The predictions themselves: an array of shape (T, m) for each experiment.
         std: Their standard deviations, noise included, in the same form.
+        band: For each experiment, the lower and the upper end of their band.
     """
 
     count: Int[np.ndarray, " m"]
@@ -44,13 +47,12 @@ class Scores:
     naive_fit: ByChannel
     mean: tuple[Series, ...] = dataclasses.field(repr=False)
     std: tuple[Series, ...] = dataclasses.field(repr=False)
+    band: tuple[tuple[Series, Series], ...] = dataclasses.field(repr=False)
 
 
-def score(
-    data: Sequence[Series], predicted: Sequence[Predicted], quantile: float, angles: Sequence[int]
-) -> Scores:
-    """Pool the experiments. The band reaches `quantile` standard deviations from the mean."""
-    ys, (mean, std, naive, scored) = (
+def score(data: Sequence[Series], predicted: Sequence[Predicted], angles: Sequence[int]) -> Scores:
+    """Pool the experiments."""
+    ys, (mean, _, low, high, naive, scored) = (
         np.concatenate(data),
         map(np.concatenate, zip(*predicted, strict=True)),
     )
@@ -75,7 +77,8 @@ def score(
         )
         # Constant data, to rounding, leave nothing to explain.
         variation = np.where(variation > 1e-14 * average(np.abs(ys)), variation, np.nan)
-        inside = np.where(np.isnan(mean + std), np.nan, np.abs(errors(mean)) <= quantile * std)
+        nearest = np.where(is_angle, mean + errors(mean), ys)
+        inside = np.where(np.isnan(high - low), np.nan, (low <= nearest) & (nearest <= high))
         return Scores(
             count=scored.sum(axis=0),
             rmse=rmse,
@@ -85,6 +88,7 @@ def score(
             naive_fit=100 * (1 - naive_rmse / variation),
             mean=tuple(p.mean for p in predicted),
             std=tuple(p.std for p in predicted),
+            band=tuple((p.low, p.high) for p in predicted),
         )
 
 

@@ -3,11 +3,12 @@
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfilter.filters import AbstractFilter
 from jaxfilter.filters.choice import chosen_filter
@@ -24,6 +25,18 @@ from jaxfilter.spec.messages import Diagnosis, Instant, Message
 from jaxfilter.spec.model import checked_model
 
 _USUAL_STEPS = (1, 10)
+
+
+class _Trial(NamedTuple):
+    """One experiment. The `record` may be padded beyond the rows of `ys`."""
+
+    method: AbstractFilter
+    model: Model
+    record: Samples
+    ys: Series
+    held_out: Bool[np.ndarray, "T 1"]
+    level: float
+    doubts: list[Diagnosis]
 
 
 def validate(
@@ -49,9 +62,10 @@ def validate(
             ones set the state from which the free run starts.
         steps: How many samples ahead to predict; by default 1, and 10 if there are over 20.
         filter: By default `KalmanFilter()` if the model is linear, and else `EKF()`.
-        level: The probability of the bands, which are those of a normal distribution.
+        level: The probability of the bands.
     """
-    named, quantile = named_records(data), normal_quantile(level)
+    named = named_records(data)
+    normal_quantile(level)  # which checks it
     records = list(named.values())
     if not all(isinstance(record, Samples) for record in records):
         raise TypeError("validate scores Samples. Pass a Signal's values as Samples(ts, ys).")
@@ -71,11 +85,10 @@ def validate(
     free, ahead, failures = {}, {}, []
     for stack in stacks(records):  # padded, so that they share their compiled code
         for k in stack.members:
-            record, doubts = stack.one(k), []
-            free[k] = _free_run(method, models[k], record, ys[k], held_out[k], doubts)
-            ahead[k] = _ahead(method, models[k], record, ys[k], held_out[k], horizons, doubts)
+            trial = _Trial(method, models[k], stack.one(k), ys[k], held_out[k], level, [])
+            free[k], ahead[k] = _free_run(trial), _ahead(trial, horizons)
             place = f"Experiment {list(named)[k]}: " if len(records) > 1 else ""
-            failures += [doubt.after(place) for doubt in doubts]
+            failures += [doubt.after(place) for doubt in trial.doubts]
     for failure in failures:
         warnings.warn(failure, FilterWarning, stacklevel=2)
 
@@ -84,8 +97,8 @@ def validate(
     angles = [index_of(key, channels, "channel") for key in first.channel_angles]
     count = 0 if records[0].inputs is None else records[0].inputs.us.shape[-1]
     return Validation(
-        free_run=score(ys, [free[k] for k in order], quantile, angles),
-        ahead={h: score(ys, [ahead[k][h] for k in order], quantile, angles) for h in horizons},
+        free_run=score(ys, [free[k] for k in order], angles),
+        ahead={h: score(ys, [ahead[k][h] for k in order], angles) for h in horizons},
         level=level,
         warnings=tuple(failures),
         channel_names=channels,
@@ -136,36 +149,39 @@ def _horizons(steps: Any, samples: int) -> tuple[int, ...]:
 
 
 def _exact_values(record: Samples) -> Series:
-    ys, censored = np.asarray(record.ys, float), getattr(record, "censored", None)
+    ys, censored = np.asarray(record.ys, float), record.censored
     return ys if censored is None else np.where(censored == 0, ys, np.nan)
 
 
-def _free_run(
-    method: AbstractFilter, model: Model, record: Samples, ys: Series, held_out: Any, doubts: list
-) -> Predicted:
+def _free_run(trial: _Trial) -> Predicted:
+    method, model, record, ys, held_out, level, doubts = trial
     rows, known = len(ys), int((~held_out).sum())
     hidden = np.arange(len(record.ys))[:, None] >= known
     record = eqx.tree_at(lambda r: r.ys, record, np.where(hidden, np.nan, record.ys))
     # Without samples the EKF's mean obeys the model's own equations, as no other filter's does.
     linearised = _linearising(method, model, record)
     estimate, failure = _filtered(linearised, model, record)
-    mean, std = np.asarray(estimate.observation_mean), np.asarray(estimate.observation_std)
+    path = estimate
     if failure is not None and not known:
         # In a chaotic system the covariance overflows, while the mean goes on.
-        plain, fault = _filtered(linearised, _without_noise(model), record)
+        path, fault = _filtered(linearised, _without_noise(model), record)
         if fault is None:
             cause = Message(
                 "The free run has no band from {} on, where its covariance failed.",
                 Instant(failure.time),
             )
             doubts.append(Diagnosis(cause))
-        mean, failure = np.asarray(plain.observation_mean), fault
+        failure = fault
     if failure is not None:
         doubts.append(failure.diagnosis.after("The free run has no scores. "))
     naive = last_reading(ys, np.full(rows, known - 1))
     first = last_reading(ys[::-1], np.array([rows - 1]))
     naive = np.where(np.isnan(naive), first, naive)
-    return Predicted(mean[:rows], std[:rows], naive, held_out & ~np.isnan(ys))
+    # A law's mean, unlike its location, would grow with the band.
+    line = path.observation_mean if path._predictive is None else path._predictive.location
+    parts = (line, estimate.observation_std, *estimate.observation_interval(level))
+    mean, std, low, high = (np.asarray(part)[:rows] for part in parts)
+    return Predicted(mean, std, low, high, naive, held_out & ~np.isnan(ys))
 
 
 def _linearising(method: AbstractFilter, model: Model, record: Samples) -> AbstractFilter:
@@ -189,26 +205,22 @@ def _filtered(method: AbstractFilter, model: Model, record: Samples) -> tuple[An
         return error.partial, error
 
 
-def _ahead(
-    method: AbstractFilter,
-    model: Model,
-    record: Samples,
-    ys: Series,
-    held_out: Any,
-    horizons: tuple[int, ...],
-    doubts: list,
-) -> dict[int, Predicted]:
+def _ahead(trial: _Trial, horizons: tuple[int, ...]) -> dict[int, Predicted]:
+    method, model, record, ys, held_out, level, doubts = trial
     if not horizons:
         return {}
-    rows = len(ys)
-    means, stds = (
-        np.asarray(a)[:, :rows] for a in predictions_ahead(method, model, record, horizons)
+    rows, estimate = len(ys), predictions_ahead(method, model, record, horizons)
+    parts = (
+        estimate.observation_mean,
+        estimate.observation_std,
+        *estimate.observation_interval(level),
     )
+    by_horizon = np.stack(parts, axis=1)[:, :, :rows]
     sampled = np.flatnonzero(~np.isnan(record.ys).all(axis=1))
     earlier, predictions = np.searchsorted(sampled, np.arange(rows)), {}
-    for k, mean, std in zip(horizons, means, stds, strict=True):
+    for k, (mean, std, low, high) in zip(horizons, by_horizon, strict=True):
         naive = last_reading(ys, np.r_[-1, sampled][np.maximum(earlier - k + 1, 0)])
-        predictions[k] = Predicted(mean, std, naive, held_out & ~np.isnan(ys + naive))
+        predictions[k] = Predicted(mean, std, low, high, naive, held_out & ~np.isnan(ys + naive))
     if any(np.isnan(p.mean[p.scored]).any() for p in predictions.values()):
         _, failure = _filtered(method, model, record)
         diagnosis = (

@@ -70,6 +70,14 @@ class Predictive(eqx.Module):
     censored: Values
     quantile: Quantile
 
+    @property
+    def location(self) -> Values:
+        """What `observe` gives at the centre of the prediction. Channels are the last axis."""
+        logarithms = [j for group in self.groups if group.logarithmic for j in group.channels]
+        return jnp.where(
+            np.isin(np.arange(self.mean.shape[-1]), logarithms), jnp.exp(self.mean), self.mean
+        )
+
 
 def observation_moments(
     predictive: Predictive, cov: Float[Array, "m m lanes"]

@@ -86,7 +86,7 @@ def can_be_padded(record: Any) -> bool:
     """More samples at the last time would change which of the inputs' rows there each one takes."""
     if record.inputs is None:
         return True
-    return np.count_nonzero(np.asarray(record.inputs.ts) == np.asarray(record.ts)[-1]) < 2
+    return int((np.asarray(record.inputs.ts) == np.asarray(record.ts)[-1]).sum()) < 2
 
 
 def _dosed_alike(records: Sequence[Any]) -> Sequence[Any]:

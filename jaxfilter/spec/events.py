@@ -87,7 +87,7 @@ def _schedule(at: Any) -> tuple[Kind, Any]:
     return "times", Times.vector(at, "An event's times")
 
 
-def checked_events(events: Event | Sequence[Event] | None) -> tuple[Event, ...]:
+def checked_events(events: Any) -> tuple[Event, ...]:
     listed = () if events is None else events if isinstance(events, list | tuple) else (events,)
     for event in listed:
         if not isinstance(event, Event):

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxfilter.backend.runs import map_runs, shared
+from jaxfilter.inference.infusions import infused
 from jaxfilter.inference.particles.jump import Dynamics
 from jaxfilter.inference.timeline import build_timeline
 from jaxfilter.solvers.fallback import with_fallback
@@ -26,7 +27,7 @@ from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError
 from jaxfilter.studies.paths import draw_paths
-from jaxfilter.symbolic.equations import read_model
+from jaxfilter.symbolic.equations import input_count, read_model
 
 
 class Simulation(AbstractOutcome):
@@ -129,7 +130,9 @@ def _simulated(
 ) -> Simulation:
     signal, timeline = isinstance(record, Signal), build_timeline(record, model)
     nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
-    equations, constants = read_model(model, nodes.inputs.shape[-1])
+    equations, constants = read_model(
+        *infused(model, record.doses, input_count(model, record.inputs))
+    )
     equations = dataclasses.replace(equations, ramps=nodes.segment.input_slope is not None)
     sde = Dynamics(equations, integrator, integrate_sensor=signal)
     count, reported = len(timeline.times), timeline.reported

@@ -60,7 +60,7 @@ def _dose_table(data: Dataset, states: list[str], most: int = 20) -> list[Table]
         ts, amounts, durations = e._doses or np.zeros((3, 0))
         for k in np.argsort(ts, kind="stable")[: most - len(rows)]:
             state, lasts = states[amounts[k].argmax()], durations[k] or ""
-            rows.append([e.label, user_time(e.clock, ts[k]), state, amounts[k].sum(), lasts])
+            rows.append([e.label, user_time(e.clock, float(ts[k])), state, amounts[k].sum(), lasts])
     header = ["experiment", "time", "into", "amount", "lasts (model time)"]
     title = "Doses" if len(rows) < most else f"The first {most} doses"
     note = "A sample at a dose's time comes before it."

@@ -138,7 +138,7 @@ def _targets(track: Track, states: Sequence[str]) -> np.ndarray:
     index, distinct = pd.factorize(cells)
 
     def target(k: int) -> int:
-        code = "" if is_blank(distinct)[k] else distinct[k].strip()
+        code = "" if is_blank(np.asarray(distinct))[k] else distinct[k].strip()
         number = to_number(code, ".") or to_number(code, ",")
         code = f"{number:g}" if number else "" if number == 0 else code
         if isinstance(rule, str) and len(distinct) == 1:

@@ -85,7 +85,9 @@ def _codes(cells: Cells) -> np.ndarray:
         return next((number for number in numbers if number is not None), switch)
 
     index, distinct = pd.factorize(cells)
-    return np.where(is_blank(distinct), np.nan, [code(cell) for cell in distinct])[index]
+    return np.where(is_blank(np.asarray(distinct)), np.nan, [code(cell) for cell in distinct])[
+        index
+    ]
 
 
 def _blanked(cells: Cells, where: Mask) -> Cells:
@@ -162,12 +164,14 @@ def _check_pooling(
     header: Header, body: Table, kind: int | None, observed: list[int], is_sample: Mask
 ) -> None:
     """One column of values may hold several quantities, which another column tells apart."""
-    for position in observed if kind is not None else ():
-        sampled = is_sample & ~is_blank(body.columns[position]) & ~is_blank(body.columns[kind])
-        kinds = pd.unique(pd.Series(body.columns[kind][sampled]).astype(str).str.strip())
-        if len(kinds) > 1 and len(observed) == 1:
-            raise header.error(
-                f"{header.listed([position])} holds samples of different {header.listed([kind])}, "
-                f"{listing(kinds)}, which would be read as one quantity.",
-                "Give each a column of its own, and an observation in the model.",
-            )
+    if kind is None or len(observed) != 1:
+        return
+    (position,) = observed
+    sampled = is_sample & ~is_blank(body.columns[position]) & ~is_blank(body.columns[kind])
+    kinds = pd.unique(pd.Series(body.columns[kind][sampled]).astype(str).str.strip())
+    if len(kinds) > 1:
+        raise header.error(
+            f"{header.listed([position])} holds samples of different {header.listed([kind])}, "
+            f"{listing(kinds)}, which would be read as one quantity.",
+            "Give each a column of its own, and an observation in the model.",
+        )

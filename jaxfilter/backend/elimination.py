@@ -27,6 +27,7 @@ Values = Float[Array, "n width lanes"]
 
 # Beyond this many operations in the table, LAPACK is faster.
 _LONGEST_TABLE = 20_000
+_WRITTEN_OUT = 16
 
 
 class _Tables(NamedTuple):
@@ -51,8 +52,10 @@ class Pattern:
 
     def times(self, values: Values, x: Vectors) -> Vectors:
         """A x."""
-        picked = linalg.rows(x, self.columns.T)
-        return linalg.total(linalg.transpose(values) * picked)
+        terms = zip(jnp.unstack(values, axis=1), self.columns.T, strict=True)
+        if self.columns.shape[1] > _WRITTEN_OUT:
+            return (values * linalg.rows(x, self.columns)).sum(axis=1)
+        return functools.reduce(lax.add, (value * linalg.rows(x, at) for value, at in terms))
 
     def diagonal(self, values: Values) -> Vectors:
         on_diagonal = (self.columns == np.arange(self.n)[:, None])[..., None]

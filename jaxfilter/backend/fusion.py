@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 _BARRIER_HOLDS = jax.__version_info__ >= (0, 12)
 # Older versions run a sum of padded values at half the speed.
 _BUNDLE = 10 if jax.__version_info__ >= (0, 12) else 1
+# The most operands of a concatenation that XLA fuses.
+_MOST_FUSED = 8
 
 
 def computed_once(tree: Any) -> Any:
@@ -44,3 +46,14 @@ def bundled(parts: Sequence[Float[Array, "rows 1"]]) -> list[Float[Array, "_ 1"]
             ]
             bundles.append(sum(padded[1:], padded[0]) if len(few) > 1 else few[0])
     return bundles
+
+
+def joined_apart(rows: Sequence[Float[Array, "1 lanes"]]) -> Float[Array, "rows lanes"]:
+    """The rows as one array, each computed by its own vectorised loop.
+
+    XLA fuses a short concatenation with its users, into one scalar loop that branches on the row.
+    """
+    shape = np.broadcast_shapes(*(row.shape for row in rows))
+    spare = [rows[-1]] * (_MOST_FUSED + 1 - len(rows)) if shape[-1] > 1 else []
+    whole = lax.concatenate([jnp.broadcast_to(row, shape) for row in [*rows, *spare]], 0)
+    return computed_once(whole)[: len(rows)] if spare else whole

@@ -20,10 +20,15 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg
+from jaxfilter.backend.in_turn import over_lanes_in_turn
 from jaxfilter.backend.lanes import VECTOR_WIDTH
+from jaxfilter.backend.tangents import lanes_alike
 
 Arrays = Sequence[Array]
 Indices = tuple[int, ...]
+
+# More lanes than this would outgrow the cache.
+_MOST_COLUMNS = 48
 
 
 class AbstractKernel(abc.ABC):
@@ -76,22 +81,24 @@ class Plain(AbstractKernel):
         return [jnp.where(masked & ~jnp.isfinite(g), 0, g) for g in gradients]
 
     def _gradients_forwards(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> Any:
-        lanes, shapes = linalg.lane_count(weights), [args[index].shape[:-1] for index in wrt]
+        shapes = [args[index].shape[:-1] for index in wrt]
         sizes = list(map(math.prod, shapes))
-        # A single run leaves the lanes free for its directions.
-        width, count = VECTOR_WIDTH if lanes == 1 else 1, sum(sizes)
-        basis = np.eye(count + -count % width, count, dtype=weights[0].dtype)
 
-        def parts(rows: Array) -> list[Array]:
-            pieces = zip(lax.split(rows, sizes), shapes, strict=True)
-            return [piece.reshape(*shape, rows.shape[-1]) for piece, shape in pieces]
+        def parts(rows: Any, *before: int) -> list[Any]:
+            pieces = zip(jnp.split(rows, np.cumsum(sizes)[:-1], len(before)), shapes, strict=True)
+            return [piece.reshape(*before, *shape, rows.shape[-1]) for piece, shape in pieces]
 
-        def along(directions: Array) -> Array:
-            changes = self.push_forward(args, wrt, parts(linalg.widen(directions.T, width * lanes)))
-            terms = [jnp.where(w == 0, 0, w * changes[k]) for k, w in zip(of, weights, strict=True)]
-            return sum(term.reshape(-1, width * lanes).sum(axis=0) for term in terms)  # pyright: ignore
+        def one_run(*arrays: Array) -> Array:
+            own = [array[..., None] for array in arrays]
+            basis = parts(jnp.eye(sum(sizes), dtype=weights[0].dtype)[..., None], sum(sizes))
+            columns = Columns(Tangent(self, wrt, of)).evaluate([*own[: len(args)], *basis])
+            pairs = zip(own[len(args) :], columns, strict=True)
+            terms = [
+                jnp.where(w == 0, 0, w * column).reshape(sum(sizes), -1) for w, column in pairs
+            ]
+            return jnp.concatenate(terms, axis=1).sum(axis=1)
 
-        return parts(lax.map(along, basis.reshape(-1, width, count)).reshape(-1, lanes)[:count])
+        return parts(over_lanes_in_turn(one_run, *args, *weights))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +128,53 @@ class Tangent(AbstractKernel):
             second[needed.index(i)] if i < count else first[needed.index(self.wrt[i - count])]
             for i in wrt
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns(AbstractKernel):
+    """A `Tangent` of one run along many directions, which it takes in lanes that are alike.
+
+    The directions and the results have a first axis for them.
+    """
+
+    tangent: Tangent
+
+    def evaluate(self, args: Arrays) -> list[Array]:
+        point, directions = self._split(args)
+        count = len(directions[0])
+        rounds = math.ceil(count / _MOST_COLUMNS)
+        unit = min(VECTOR_WIDTH, 1 << (count - 1).bit_length())
+        width = math.ceil(count / rounds / unit) * unit
+
+        def in_rounds(array: Array) -> Array:
+            array = jnp.pad(
+                array[..., 0], [(0, rounds * width - count)] + [(0, 0)] * (array.ndim - 2)
+            )
+            return jnp.moveaxis(array.reshape(rounds, width, *array.shape[1:]), 1, -1)
+
+        def one_round(directions: Arrays) -> list[Array]:
+            with lanes_alike():
+                changes = self.tangent.evaluate([*point, *directions])
+            return [jnp.moveaxis(linalg.widen(change, width), -1, 0) for change in changes]
+
+        changes = lax.map(one_round, list(map(in_rounds, directions)))
+        return [c.reshape(rounds * width, *c.shape[2:], 1)[:count] for c in changes]
+
+    def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
+        point, directions = self._split(args)
+        directions, weights = (
+            [jnp.moveaxis(a[..., 0], 0, -1) for a in x] for x in (directions, weights)
+        )
+        gradients = self.tangent.pull_back([*point, *directions], wrt, of, weights)
+        return [
+            g.sum(axis=-1, keepdims=True)
+            if index < len(point)
+            else jnp.moveaxis(g, -1, 0)[..., None]
+            for index, g in zip(wrt, gradients, strict=True)
+        ]
+
+    def _split(self, args: Arrays) -> tuple[Arrays, Arrays]:
+        return args[: -len(self.tangent.wrt)], args[-len(self.tangent.wrt) :]
 
 
 @dataclasses.dataclass(frozen=True)

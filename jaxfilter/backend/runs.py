@@ -20,7 +20,7 @@ from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.kernels import AbstractKernel, Cotangent, Plain, Tangent
+from jaxfilter.backend.kernels import AbstractKernel, Columns, Cotangent, Plain, Tangent
 from jaxfilter.backend.lanes import VECTOR_WIDTH
 
 # The numbers that one block's belief may hold. On a CPU a solver's stages must stay in cache;
@@ -98,7 +98,9 @@ def map_runs(
         return results
 
     preferences = preferences or Preferences()
-    kernel = Plain(flat, preferences.most_directions)
+    most = preferences.most_directions
+    # Forward sensitivities take one run after another, which does not suit an accelerator.
+    kernel = Plain(flat, most if jax.default_backend() == "cpu" or math.isinf(most) else 0)
     plan = _Plan(floats_per_run, preferences.cpu_lanes)
     results = _dispatch(list(map(jnp.asarray, leaves)), kernel, plan)
     return result_structure[0].unflatten(results)
@@ -247,9 +249,30 @@ def _transpose(weights: Any, *args: Any, kernel: Tangent, plan: _Plan) -> list[A
     return gradients
 
 
-def _batch(args: Any, axes: Any, *, kernel: AbstractKernel, plan: _Plan) -> tuple[Any, Any]:
+def _takes_columns(kernel: AbstractKernel, axes: Any) -> bool:
+    """Whether only the directions are mapped, of a kernel that likes forward sensitivities."""
+    if not (isinstance(kernel, Tangent) and isinstance(kernel.inner, Plain)):
+        return False
+    is_one_point = all(axis is None for axis in axes[: -len(kernel.wrt)])
+    return is_one_point and kernel.inner.most_directions > 0 and jax.default_backend() == "cpu"
+
+
+def _batch(args: Any, axes: Any, *, kernel: Any, plan: _Plan) -> tuple[Any, Any]:
     """Fold the mapped axis into the runs."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    if _takes_columns(kernel, axes):
+        count = len(args) - len(kernel.wrt)
+        directions = [
+            jnp.repeat(arg[:, None], size, 1)
+            if axis is None
+            else jnp.moveaxis(arg, axis, 0).swapaxes(0, 1)
+            for arg, axis in zip(args[count:], axes[count:], strict=True)
+        ]
+        assert plan.results is not None
+        shapes = tuple(((size, *shape), dtype) for shape, dtype in plan.results)
+        plan = dataclasses.replace(plan, cpu_lanes=1, results=shapes)
+        results = _dispatch([*args[:count], *directions], Columns(kernel), plan)
+        return results, [1] * len(results)
     moved = [
         arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
         for arg, axis in zip(args, axes, strict=True)

@@ -1,6 +1,6 @@
 """The SLE on a Carleman embedding, after Luo, Chen and Yau (2018)."""
 
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 
@@ -54,6 +54,7 @@ class CarlemanFilter(AbstractGaussianFilter):
     centre: Any = eqx.field(default=None, kw_only=True, converter=_optional_point)
     relift: bool | None = eqx.field(static=True, default=None, kw_only=True)
     max_size: int = eqx.field(static=True, default=lifting.MAX_SIZE, kw_only=True)
+    _follows_the_drift: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         lifting.check_options(self.order, self.max_size)

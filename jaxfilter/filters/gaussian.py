@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -13,10 +13,13 @@ from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference import single_steps
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceFactor, CovarianceMatrix
+from jaxfilter.inference.gaussian.exact import ExactFlow
 from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
 from jaxfilter.inference.gaussian.recursion import Flow, GaussianRecursion
 from jaxfilter.inference.gaussian.sensor import Sensor
+from jaxfilter.inference.ode.flow import MeanFlow
+from jaxfilter.inference.ode.recursion import PointRule, mean_recursion
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransition, Stretch
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
@@ -48,6 +51,8 @@ class AbstractGaussianFilter(AbstractFilter):
     square_root: bool | None = eqx.field(static=True, default=None, kw_only=True)
     iterations: int = eqx.field(static=True, default=1, kw_only=True)
     gate: float | None = eqx.field(static=True, default=None, kw_only=True)
+    _follows_the_drift: ClassVar[bool] = True
+    """Whether the mean of a state that is known exactly obeys dm/dt = f(m)."""
 
     def __check_init__(self) -> None:
         checked_integrator(self.integrator)
@@ -113,6 +118,12 @@ class AbstractGaussianFilter(AbstractFilter):
     def _prepare(
         self, model: Model, equations: Equations, task: Task
     ) -> tuple[AbstractRecursion, Constants]:
+        if task.is_ode and self._follows_the_drift:
+            # With no covariance every rule gives the same, but each still refuses what it would.
+            self._rule(equations)
+            flow = self._flow(equations, PointRule(), task)
+            flow = flow if isinstance(flow, ExactFlow) else MeanFlow(equations, self.integrator)
+            return mean_recursion(equations, flow, self.gate), {}
         return self._recursion(equations, task), self._constants(equations)
 
     def _recursion(self, equations: Equations, task: Task) -> AbstractRecursion:

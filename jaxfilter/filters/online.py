@@ -253,7 +253,7 @@ def _advance(
         equations, _ = read_model(model, input_count(model, inputs))
         y = jnp.full(equations.m, jnp.nan)
     data = Samples(until[None], y.reshape(1, -1), inputs=inputs, t0=since, doses=doses)
-    problem = driver.prepare(method, model, data, after_sample=after_sample)
+    problem = driver.prepare(method, model, data, after_sample=after_sample, resumable=True)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)
     status = first_failure(status, latest.status)

@@ -7,8 +7,9 @@ no iteration. The method has order 5 and is L-stable. It is stiffly accurate: th
 last stage's state plus k_8, and k_8 itself estimates the error.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -20,8 +21,9 @@ from jaxtyping import Array
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.elimination import Pattern, Values
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, over_lanes
 from jaxfilter.backend.stages import State, Weights, shared_by_stages
+from jaxfilter.backend.tangents import along, with_tangent_rule
 
 Rate = Callable[[Lanes, State, Any], State]
 
@@ -42,6 +44,8 @@ _A = _table(
     _LAST,
     [*_LAST, 1.0],
     [*_LAST, 1.0, 1.0],
+    # The solution has the form of one more stage's state.
+    [*_LAST, 1.0, 1.0, 1.0],
 )
 _G = _table(
     [-14.155112264123755],
@@ -55,44 +59,92 @@ _G = _table(
     [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
      -40.06618937091002, -54.66780262877968, -9.48861652309627],
 )  # fmt: skip
-_B = np.array([*_LAST, 1.0, 1.0, 1.0])
 _C = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
                1, 1, 1])  # fmt: skip
 _D = np.array([GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
                2.325825639765069, 0, 0, 0])  # fmt: skip
 
 
+class Step(NamedTuple):
+    state: State
+    error: State
+    scaled_jacobian: Values
+    """γ h J, without derivatives."""
+
+
 def rosenbrock_step(
     rate: Rate,
+    jacobian: Callable[[Lanes, State, Any], Values],
     pattern: Pattern,
-    jacobian: Values,
-    t: Lanes,
-    h: Lanes,
-    y: State,
-    args: Any,
+    point: tuple[Lanes, Lanes, State, Any],
     *,
     reverse: bool = False,
-) -> tuple[State, State]:
-    """The new state and its error. `jacobian` is J, stored in this `pattern`."""
-    _, in_time = jax.jvp(lambda t: rate(t, y, args), (t,), (jnp.ones_like(t),))
-    # At a point such as √t at 0 the step loses its order, and error control makes up for that.
-    in_time = jnp.where(jnp.isfinite(in_time), in_time, 0)
-    scaled, in_time = shared_by_stages((GAMMA * h * jacobian, h * h * in_time))
-    solve = pattern.solver(scaled)
-    stage_rate = jax.checkpoint(rate, prevent_cse=False) if reverse else rate
+) -> Step:
+    """One step from `point` = (t, h, y, args). The `jacobian` is stored in this `pattern`."""
 
-    def stage(k: Array, each: tuple[Array, ...]) -> tuple[Array, None]:
-        i, a_i, g_i, c_i, d_i = each
-        state = shared_by_stages(y + Weights(a_i, _A.any(axis=0)).dot(k))
-        right = h * stage_rate(t + c_i * h, state, args) + Weights(g_i, _G.any(axis=0)).dot(k)
-        return lax.dynamic_update_index_in_dim(
-            k, solve(GAMMA * (right + d_i * in_time)), i, 0
-        ), None
+    def linearised(point: Any) -> tuple[Values, State]:
+        t, h, y, args = point
+        _, in_time = jax.jvp(lambda t: rate(t, y, args), (t,), (jnp.ones_like(t),))
+        return GAMMA * h * jacobian(t, y, args), h * h * in_time
 
-    tables = (np.arange(8, dtype=np.uint32), *(a.astype(y.dtype) for a in (_A, _G, _C, _D)))
-    k = jnp.zeros((8, len(y), linalg.lane_count(y, scaled, args)), y.dtype)
-    k, _ = lax.scan(stage, k, tables)
-    return y + Weights(_B.astype(y.dtype), _B).dot(k), k[-1]
+    def change(c_i: Array, point: Any) -> State:
+        t, h, state, args = point
+        return h * rate(t + c_i * h, state, args)
+
+    def step(point: Any) -> tuple[Step, Any]:
+        t, h, y, args = point
+        scaled, in_time = shared_by_stages(linearised(point))
+        solve = pattern.solver(scaled)
+        change_at = jax.checkpoint(change, prevent_cse=False) if reverse else change
+        new, k, states = _stages(
+            lambda i, c_i, u: change_at(c_i, (t, h, u, args)), solve, y, in_time
+        )
+        return Step(new, k[-1], lax.stop_gradient(scaled)), (solve, k, states)
+
+    def tangent(point: Any, kept: Any, tangents: list[Any]) -> Step:
+        """The same stages, differentiated: (I - γ h J) dk_i = d(right side) + d(γ h J) k_i."""
+        (t, h, y, args), (solve, k, states) = point, kept
+        d_scaled, d_in_time = shared_by_stages(along(linearised, point, tangents))
+
+        def d_change(i: Array, c_i: Array, d_state: State) -> State:
+            moved = [*tangents[:2], d_state, *tangents[3:]]
+            d_rate = along(functools.partial(change, c_i), (t, h, states[i], args), moved)
+            return d_rate + pattern.times(d_scaled, k[i] / GAMMA)
+
+        d_y = jnp.zeros_like(y) if tangents[2] is None else tangents[2]
+        d_y = linalg.widen(d_y, linalg.lane_count(tangents))
+        d_new, d_k, _ = _stages(d_change, solve, d_y, d_in_time)
+        return Step(d_new, d_k[-1], jnp.zeros_like(d_scaled))
+
+    return with_tangent_rule(step, tangent, point)
+
+
+def dense_rosenbrock_step(rate: Rate, point: Any, *, reverse: bool = False) -> Step:
+    """`rosenbrock_step`, with the whole Jacobian from JAX."""
+
+    def of_one_run(*point: Any) -> Array:
+        return rate(*jax.tree.map(lambda array: array[..., None], point))[:, 0]
+
+    jacobian = functools.partial(over_lanes, jax.jacfwd(of_one_run, 1))
+    full = Pattern(np.ones((len(point[2]),) * 2, bool))
+    return rosenbrock_step(rate, jacobian, full, point, reverse=reverse)
+
+
+def _stages(
+    change: Callable[[Array, Array, State], State], solve: Callable, y: State, in_time: State
+) -> tuple[State, Array, Array]:
+    """The new state, every k_i, and the stages' states. `change(i, c_i, state)` is h f."""
+
+    def stage(carry: tuple[State, Array], each: tuple[Array, ...]) -> tuple[Any, State]:
+        (state, k), (i, a_next, g_i, c_i, d_i) = carry, each
+        right = change(i, c_i, state) + Weights(g_i, _G.any(axis=0)).dot(k) + d_i * in_time
+        k = lax.dynamic_update_index_in_dim(k, solve(GAMMA * right), i, 0)
+        return (y + Weights(a_next, _A.any(axis=0)).dot(k), k), state
+
+    tables = (np.arange(8, dtype=np.uint32), *(a.astype(y.dtype) for a in (_A[1:], _G, _C, _D)))
+    y = linalg.widen(y, linalg.lane_count(y, in_time))
+    (new, k), states = lax.scan(stage, (y, jnp.zeros((8, *y.shape), y.dtype)), tables)
+    return new, k, states
 
 
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
@@ -129,10 +181,8 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         def rate(fraction: Lanes, y: State, _: Any) -> State:
             return change(fraction[0], y[:, 0])[:, None]
 
-        zero, full = jnp.zeros(1, y.dtype), Pattern(np.ones((len(y), len(y)), bool))
-        jacobian = jax.jacfwd(change, 1)(zero[0], y)[..., None]
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        new, error = rosenbrock_step(rate, full, jacobian, zero, zero + 1, y[:, None], ())
+        zero = jnp.zeros(1, y.dtype)
+        new, error, _ = dense_rosenbrock_step(rate, (zero, zero + 1, y[:, None], ()))
         new, error = new[:, 0], jnp.where(jnp.isnan(error), jnp.inf, error)[:, 0]
         ends = {"y0": y, "y1": new, "k0": change(zero[0], y), "k1": change(zero[0] + 1, new)}
         dense = {name: unravel(value) for name, value in ends.items()}

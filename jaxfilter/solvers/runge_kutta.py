@@ -1,20 +1,18 @@
 """One step from the tableau of an `Integrator`'s solver, with its own size for each run."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxfilter.backend.elimination import Pattern
-from jaxfilter.backend.lanes import Lanes, over_lanes
+from jaxfilter.backend import linalg
+from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.stages import joined
 from jaxfilter.solvers.explicit import explicit_step
 from jaxfilter.solvers.implicit import implicit_step
 from jaxfilter.solvers.inspection import tableau_of
 from jaxfilter.solvers.integrator import Integrator
-from jaxfilter.solvers.rosenbrock import Rodas5P, rosenbrock_step
-from jaxfilter.solvers.steps import Equation, State, rate_of_one_run
+from jaxfilter.solvers.rosenbrock import Rodas5P, dense_rosenbrock_step
+from jaxfilter.solvers.steps import Equation, State
 
 
 def is_enough(integrator: Integrator) -> bool:
@@ -41,7 +39,8 @@ def take_step(
     if (attempt := getattr(step[0], "attempt", None)) is not None:
         return attempt(integrator, *step[1:], reverse)
     if isinstance(solver, Rodas5P):
-        return _dense_rosenbrock_step(*step, reverse)
+        rate = functools.partial(whole_rate, step[0])
+        return dense_rosenbrock_step(rate, step[1:], reverse=reverse)[:2]
     tableau = tableau_of(solver)
     assert tableau is not None
     if tableau.a_diagonal is None:
@@ -51,14 +50,6 @@ def take_step(
     return implicit_step(tableau, *step, tolerance=tolerance, atol=atol, iterations=iterations)
 
 
-def _dense_rosenbrock_step(
-    equation: Equation, t: Lanes, h: Lanes, y: State, args: Any, reverse: bool
-) -> tuple[State, State]:
-    def rate(t: Lanes, y: State, args: Any) -> State:
-        return joined(equation.rate(t, y, args), y.shape[-1])
-
-    jacobian = over_lanes(
-        jax.jacfwd(lambda *point: rate_of_one_run(equation, *point), 1), t, y, args
-    )
-    full = Pattern(np.ones((len(y), len(y)), bool))
-    return rosenbrock_step(rate, full, jacobian, t, h, y, args, reverse=reverse)
+def whole_rate(equation: Equation, t: Lanes, y: State, args: Any) -> State:
+    parts = equation.rate(t, y, args)
+    return joined(parts, linalg.lane_count(parts, y))

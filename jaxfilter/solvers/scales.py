@@ -3,7 +3,8 @@
 A state's error is measured against its size, so that units do not matter. The size has three
 floors, which take the place of an absolute tolerance:
 
-- a small share of the state's own peak so far, for one that decays or passes through zero;
+- a small share of the state's own peak so far, for one that decays. It may grow again, so a few
+  digits are kept until it is all but extinct;
 - the rounding error of its rate, for one that is zero but for rounding;
 - a small share of the largest state, only while it rises from zero as a high power of the time.
   What it gathers then is lost in what it will be at the interval's end.
@@ -14,6 +15,7 @@ for it: the sensitivity to all the parameters and the start at once.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -25,11 +27,12 @@ from jaxtyping import Array
 from jaxfilter.backend import linalg, norms
 from jaxfilter.backend.elimination import Pattern, Values
 from jaxfilter.backend.lanes import Lanes
-from jaxfilter.backend.stages import joined, shared_by_stages
-from jaxfilter.backend.tangents import from_tangents
+from jaxfilter.backend.stages import joined
+from jaxfilter.backend.tangents import distinct, from_tangents, worst
 from jaxfilter.solvers import runge_kutta
+from jaxfilter.solvers.domain import Domain
 from jaxfilter.solvers.integrator import Integrator, relative_tolerance
-from jaxfilter.solvers.rosenbrock import Rodas5P, rosenbrock_step
+from jaxfilter.solvers.rosenbrock import GAMMA, Rodas5P, rosenbrock_step
 from jaxfilter.solvers.steps import Equation, State
 
 SPAN, LEVERAGE = "span", "leverage"
@@ -39,6 +42,7 @@ along the direction of the derivative."""
 # The share of rtol that a state may be in error by. Rodas5P's estimate is the more cautious.
 _SHARE, _ROSENBROCK_SHARE = 0.01, 0.1
 _OF_PEAK = _OF_LARGEST = 1e-6
+_IN_TROUGHS, _EXTINCT = 300, 1e-24
 _ROUNDINGS = 100
 # Sensitivities are allowed this many times the states' error, so they seldom set the step.
 _LOOSER = 100
@@ -46,6 +50,9 @@ _LOOSER = 100
 # unbounded where the state is not.
 _SHORTEST = 1e-7
 _OLD = 1e30
+_PEAK = "peak"
+# As for a state, a sensitivity may leave zero unchecked in a step this short.
+_FIRST_MOVE = 1e-4
 
 
 class SparseEquation(Equation, Protocol):
@@ -77,6 +84,7 @@ class ScaledEquation:
     inner: SparseEquation
     atol: float
     has_probe: bool
+    domain: Domain | None = None
 
     @property
     def is_tiny(self) -> bool:
@@ -101,60 +109,84 @@ class ScaledEquation:
         self, integrator: Integrator, t: Lanes, h: Lanes, state: State, args: Any, reverse: bool
     ) -> tuple[State, State]:
         """One step: the new state with its scales, and the errors of x and of its sensitivity."""
-        x, scales = self.split(state)
+        (x, scales), constants = self.split(state), args[0]
         is_rosenbrock = isinstance(integrator.solver, Rodas5P)
         share = _ROSENBROCK_SHARE if is_rosenbrock else _SHARE
         rtol = share * relative_tolerance(integrator, x) + 4 * linalg.epsilon(x)
 
-        def step(t: Lanes, h: Lanes, x: State, args: Any) -> tuple[tuple[State, Any], Any]:
+        def step(t: Lanes, h: Lanes, x: State, args: Any) -> tuple[State, Any, Values | None]:
+            inner: Any = self.inner
+            if self.domain is not None:
+                peak = jnp.maximum(scales.peak, lax.stop_gradient(jnp.abs(x)))
+                inner, args = (
+                    _WithinDomain(inner, self.domain),
+                    (args[0] | {_PEAK: peak}, *args[1:]),
+                )
             if is_rosenbrock:
-                jacobian = shared_by_stages(self.inner.jacobian(t, x, args))
-                terms = (self._rate, self.inner.pattern, jacobian)
-                return rosenbrock_step(*terms, t, h, x, args, reverse=reverse), jacobian
-            return runge_kutta.take_step(
+                terms = (functools.partial(runge_kutta.whole_rate, inner), self.inner.jacobian)
+                return rosenbrock_step(*terms, self.inner.pattern, (t, h, x, args), reverse=reverse)
+            new, error = runge_kutta.take_step(
                 integrator,
-                (self.inner, t, h, x, args),
+                (inner, t, h, x, args),
                 tolerance=lambda old, new: rtol * jnp.maximum(jnp.abs(old), jnp.abs(new)),
                 atol=self.atol + rtol * _OF_PEAK * scales.peak,
                 reverse=reverse,
-            ), None
+            )
+            return new, error, None
 
-        (new, error), jacobian = step(t, h, x, args)
-        fixed = lax.stop_gradient((t, h, x, new, error, jacobian, args))
-        t, h, old, end, state_error, jacobian, args = fixed
-        span, size = args[0][SPAN], jnp.maximum(jnp.abs(old), jnp.abs(end))
-        peak = norms.new_peak(scales.peak, size)
-        age = jnp.where((scales.age == 0) & (old != 0), _OLD, scales.age)
+        new, error, scaled = step(t, h, x, args)
+        fixed = distinct(lax.stop_gradient((t, h, x, new, error, scaled, args, scales[:2])))
+        t, h, old, end, state_error, scaled, args, (peak, age) = fixed
+        span = args[0][SPAN]
+        peak = norms.new_peak(peak, jnp.maximum(jnp.abs(old), jnp.abs(end)))
+        age = jnp.where((age == 0) & (old != 0), _OLD, age)
         rising = _rises_steeply(old, end, age, h) & (age + h <= span - t - h)
-        rounding = jnp.finfo(x.dtype).tiny / rtol
-        if jacobian is not None:
-            own = self.inner.pattern.diagonal(jacobian)
+        absolute = self.atol + jnp.finfo(x.dtype).tiny / rtol
+        if self.domain is not None:
+            absolute += self.domain.least_error(peak)
+            new = self.domain.clipped(new, peak, constants)
+        if scaled is not None:
+            own = self.inner.pattern.diagonal(scaled)
             # An error in a state that feeds its own growth grows with it.
-            rising &= own * age < 0.5
-            gross = self.inner.pattern.times(jnp.abs(jacobian), jnp.abs(old))
-            rounding += _ROUNDINGS * linalg.epsilon(x) * h * gross / (1 + h * jnp.abs(own))
-        size += jnp.where(rising, _OF_LARGEST * norms.largest(peak), _OF_PEAK * peak)
-        size = norms.error_scale(size + rounding / rtol, self.atol / rtol)
-        ratio = jnp.abs(state_error) / (rtol * size)
+            rising &= own * age < 0.5 * GAMMA * h
+            gross = self.inner.pattern.times(jnp.abs(scaled), jnp.abs(old))
+            absolute += _ROUNDINGS * linalg.epsilon(x) * gross / (GAMMA + jnp.abs(own))
+        scale = norms.error_scale(_size(old, end, peak, rising), absolute / rtol)
 
-        given = (peak, size, scales.sensitivity_peak, args[0][LEVERAGE])
-        probe, unseen = scales.probe, (jnp.zeros_like(ratio), scales.sensitivity_peak)
+        given = (peak, scale, scales.sensitivity_peak, constants[LEVERAGE], h <= _FIRST_MOVE * span)
+        probe, unseen = scales.probe, (jnp.zeros_like(x[0]), scales.sensitivity_peak)
         if self.has_probe:
             _, tangents = jax.jvp(
-                lambda x, amount: step(t, h, x, self.inner.moved(args, amount))[0],
+                lambda x, amount: step(t, h, x, self.inner.moved(args, amount))[:2],
                 (old, jnp.zeros_like(h)),
                 (probe, jnp.ones_like(h)),
             )
             probe, seen = _finite(tangents[0]), _sensitivity_error(tangents, given)
         else:
             seen = from_tangents(_sensitivity_error, (new, error), given, unseen)
-        other = jnp.where(h > _SHORTEST * span, seen[0] / (_LOOSER * rtol), 0)
+        other = jnp.where(h > _SHORTEST * span, worst(seen[0]) / (_LOOSER * rtol), 0)
         scales = Scales(peak, jnp.where(end == 0, 0, age + h), seen[1], probe)
-        none = jnp.zeros_like(ratio)
-        return self.packed(new, scales), self.packed(ratio, Scales(none, none, other, none))
+        none = jnp.zeros_like(peak)
+        errors = (jnp.abs(state_error) / (rtol * scale), Scales(none + other, none, none, none))
+        state = self.packed(new, scales)
+        return state, linalg.widen(self.packed(*errors), state.shape[-1])
 
-    def _rate(self, time: Lanes, x: State, args: Any) -> State:
-        return joined(self.inner.rate(time, x, args), x.shape[-1])
+
+class _WithinDomain(NamedTuple):
+    """A stage that slightly overshoots an edge is taken on it."""
+
+    inner: Equation
+    domain: Domain
+    is_tiny: bool = False
+
+    def rate(self, time: Lanes, state: State, args: Any) -> Sequence[Array]:
+        return self.inner.rate(time, self.domain.clipped(state, args[0][_PEAK], args[0]), args)
+
+
+def _size(old: State, new: State, peak: State, rising: Array) -> State:
+    size = jnp.maximum(jnp.abs(old), jnp.abs(new))
+    floor = jnp.minimum(_OF_PEAK * peak, _IN_TROUGHS * size) + _EXTINCT * peak
+    return size + jnp.where(rising, _OF_LARGEST * norms.largest(peak), floor)
 
 
 def relative_sensitivity(peak: State, sensitivity_peak: State, leverage: Lanes) -> Lanes:
@@ -169,10 +201,11 @@ def _rises_steeply(old: State, new: State, age: State, h: Lanes) -> Array:
     return (age > 0) & (jnp.abs(new) * older * older * jnp.sqrt(older) > jnp.abs(old))
 
 
-def _sensitivity_error(tangents: tuple[State, State], given: Any) -> tuple[State, State]:
+def _sensitivity_error(tangents: tuple[State, State], given: Any) -> tuple[Lanes, State]:
     """A sensitivity's error relative to its size, and its new peak."""
-    peak, size, highest, leverage = given
+    peak, size, highest, leverage, is_short = given
     value, error = (jnp.abs(_finite(tangent)) for tangent in tangents)
+    error = jnp.where(is_short & (highest == 0), 0, error)
     highest = norms.new_peak(highest, value)
     # A state that has never left zero lends no scale, so the other sensitivities must.
     floor = jnp.where(
@@ -180,7 +213,7 @@ def _sensitivity_error(tangents: tuple[State, State], given: Any) -> tuple[State
         0.1 * relative_sensitivity(peak, highest, leverage) * size + _OF_PEAK * highest,
         1e-3 * norms.largest(highest),
     )
-    return _finite(error / (value + floor + jnp.finfo(value.dtype).tiny)), highest
+    return norms.largest(_finite(error / (value + floor + jnp.finfo(value.dtype).tiny))), highest
 
 
 def _finite(array: Array) -> Array:

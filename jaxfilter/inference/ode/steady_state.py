@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.runs import Preferences
-from jaxfilter.backend.tangents import from_tangents
+from jaxfilter.backend.tangents import from_tangents, worst
 from jaxfilter.inference.gaussian.belief import GaussianBelief
 from jaxfilter.inference.ode.flow import Drift, leverage, unpacked
 from jaxfilter.inference.ode.recursion import MeanRecursion
@@ -131,4 +131,4 @@ class UntilSteady(AbstractRecursion[_Settling]):
         given = (size, sizes, scales.peak, scales.sensitivity_peak, leverage(args[0], False))
         still = is_still(*moving[1:], size, sizes, 1)
         still *= from_tangents(sensitivity_is_still, moving, given, jnp.ones_like(still))
-        return (still > 0) & (span > 0)
+        return (worst(1 - still) == 0) & (span > 0)

@@ -84,7 +84,7 @@ class ScaledEquation:
     inner: SparseEquation
     atol: float
     has_probe: bool
-    domain: Domain | None = None
+    domain: Domain | None
 
     @property
     def is_tiny(self) -> bool:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.elimination import Pattern, Values
+from jaxfilter.backend.fusion import joined_apart
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.tangents import from_tangents
 from jaxfilter.inference.gaussian.belief import Moments
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.solvers import runge_kutta
+from jaxfilter.solvers.domain import Domain
 from jaxfilter.solvers.integrator import Integrator, may_change_method
 from jaxfilter.solvers.ode import Solution, solve
 from jaxfilter.solvers.rosenbrock import Rodas5P
@@ -48,7 +50,7 @@ class Drift:
         return Pattern(graph.nonzero(self._jacobian))
 
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
-        return [self._evaluator(time, state, args)(self.entries)]
+        return [joined_apart(self._evaluator(time, state, args).each(self.entries))]
 
     def jacobian(self, time: Lanes, state: State, args: Any) -> Values:
         stored = np.take_along_axis(self._jacobian, self.pattern.columns, axis=1)
@@ -87,7 +89,7 @@ class MeanFlow:
         )
         if may_change_method(integrator) and (integrator.stiff or not is_opaque):
             integrator = dataclasses.replace(integrator, solver=Rodas5P())
-        self.integrator = integrator
+        self.integrator, self.domain = integrator, Domain.of(equations.drift)
         self.has_forward_mode = has_forward_mode(equations.drift)
 
     def advance(
@@ -102,7 +104,7 @@ class MeanFlow:
             x = solution.state
         else:
             has_probe = reverse and self.has_forward_mode
-            equation = ScaledEquation(self.drift, integrator.atol, has_probe)
+            equation = ScaledEquation(self.drift, integrator.atol, has_probe, self.domain)
             symbols = {
                 SPAN: lax.stop_gradient(segment.span),
                 LEVERAGE: leverage(constants, reverse),

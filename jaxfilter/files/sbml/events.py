@@ -69,6 +69,7 @@ class Triggers:
                 functools.partial(self._on_crossing, name, direction),
                 when=functools.partial(self._distance, name),
                 direction=direction,
+                chained=False,  # The effect itself carries out what it sets off.
             )
             for name in self._crossings
             for direction in self._parts.directions(name)

@@ -19,6 +19,17 @@ from jaxfilter.backend.lanes import Lanes
 stored = computed_once
 
 
+def in_many_kernels(count: Array) -> Array:
+    """The same integers, but the loops around this call are compiled one operation at a time.
+
+    On a CPU XLA makes one kernel of a loop, unless it holds an operation such as a sort. The time
+    to compile a kernel grows faster than its size, and that of nested loops is very large.
+    """
+    return lax.platform_dependent(
+        count, cpu=lambda own: lax.sort(jnp.stack([own, own + 1]), 0)[0], default=lambda own: own
+    )
+
+
 def total(terms: Float[Array, "nodes k lanes"]) -> Lanes:
     by_node = functools.reduce(lax.add, jnp.unstack(terms, axis=1))
     return stored(linalg.fold(lax.add, stored(by_node)))

@@ -31,3 +31,13 @@ def kalman_or_extended(model: Model, n_inputs: int) -> type[KalmanFilter | EKF]:
         return True
 
     return KalmanFilter if eqx.filter_eval_shape(is_linear, model) else EKF
+
+
+def refuse_conditions(model: Model, subject: str) -> None:
+    """For a filter that moves its Gaussians by other means than one flow and its updates."""
+    if any(event.kind == "when" for event in model.events):
+        raise ValueError(
+            f"{subject} cannot take an event on a condition: it would not see that an update, or a "
+            "step of its own, had carried the state across. Use the EKF, the UKF or a particle "
+            "filter."
+        )

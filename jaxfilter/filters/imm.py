@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend import linalg
 from jaxfilter.filters.carleman import CarlemanFilter
-from jaxfilter.filters.choice import kalman_or_extended
+from jaxfilter.filters.choice import kalman_or_extended, refuse_conditions
 from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.filters.stepwise import AbstractStepFilter
@@ -117,6 +117,7 @@ class IMM(AbstractStepFilter):
         return self.switching.names
 
     def init(self, model: Model, key: PRNGKeyArray, y: Any, u: Any) -> _Belief:  # pyright: ignore
+        refuse_conditions(model, "IMM")
         angles = read_model(model, len(u.value))[0].state_angles
         priors = self._in_each_mode(Model.initial, model)
         belief = _Belief(
@@ -224,8 +225,7 @@ class IMM(AbstractStepFilter):
 
     def _unless_invalid(self, model: Model, belief: _Belief) -> _Belief:
         """Values that are traced, or that come from parameters, can be checked only here."""
-        generator = self.switching.generator(model)
-        rates = jnp.where(np.eye(len(generator), dtype=bool), 0, generator)
+        rates = self.switching._between(model)
         negative = (rates < 0).any() | (self.switching.probabilities < 0).any()
         return fail_if(negative, belief, Status.NEGATIVE_RATE)
 

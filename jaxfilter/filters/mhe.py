@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import widened
 from jaxfilter.backend.runs import map_runs, shared
-from jaxfilter.filters.choice import kalman_or_extended
+from jaxfilter.filters.choice import kalman_or_extended, refuse_conditions
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.filters.kalman import KalmanFilter
 from jaxfilter.filters.stepwise import AbstractStepFilter
@@ -25,6 +25,7 @@ from jaxfilter.inference.bounds import project
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.horizon.gauss_newton import GaussNewton, Progress, Solution
 from jaxfilter.inference.horizon.window import Window
+from jaxfilter.inference.single_steps import kalman_update
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec.channel_laws import refuse_laws
 from jaxfilter.spec.checks import float_dtype
@@ -94,6 +95,7 @@ class MHE(AbstractStepFilter):
 
     def init(self, model: Model, key: PRNGKeyArray, y: Any, u: Any) -> _Belief:  # pyright: ignore
         refuse_laws(model, "MHE", _SQUARES)
+        refuse_conditions(model, "MHE")
         equations, prior = read_model(model, len(u.value))[0], model.initial()
         window = Window.at_prior(prior, y, Jump.none(model, u.value), self.horizon + 1)
         statics = (equations.state_bounds, equations.state_angles)
@@ -122,7 +124,13 @@ class MHE(AbstractStepFilter):
     ) -> tuple[_Belief, Float[Array, ""]]:
         if "censored" in sample:
             raise ValueError(f"MHE cannot take censored samples: {_SQUARES}")
-        _, log_density = self._filter(model, u).update(model, belief.latest, t, y, u, **sample)
+        method = self._filter(model, u)
+        if sample:
+            _, log_density = method.update(model, belief.latest, t, y, u, **sample)
+        else:
+            # The same, but without code for the bounds, which is slow to compile.
+            sensor = method.linearise(model, belief.latest, t, u)
+            _, log_density = kalman_update(belief.latest, y, sensor)
         sd = sample.get("sd", jnp.full_like(y, jnp.nan))
         window = belief.window.sampled(belief.latest.cov, t, y, u, sd)
         solution, progress = self._solved(model, window, u)

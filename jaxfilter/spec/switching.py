@@ -71,12 +71,17 @@ class Switching(eqx.Module):
 
     def generator(self, model: Model) -> Float[Array, "modes modes"]:
         """The generator at the model's present parameter values."""
+        rates = self._between(model)
+        return rates - jnp.diag(rates.sum(axis=1))
+
+    def _between(self, model: Model) -> Float[Array, "modes modes"]:
+        """The generator without its diagonal."""
         rates = jnp.where(np.eye(len(self.names), dtype=bool), 0, as_floats(self.rates, "rates"))
         for i, j, name in self.named_rates:
             if np.shape(rate := _Parameter(name).of(model)) != ():
                 raise ValueError(f"The rate {name!r} must be one number, got shape {rate.shape}.")
             rates = rates.at[i, j].set(rate)
-        return rates - jnp.diag(rates.sum(axis=1))
+        return rates
 
     def models(self, model: Model) -> list[Model]:
         """The model in each mode."""
@@ -100,6 +105,15 @@ class Switching(eqx.Module):
             arrays = jax.tree.map(lambda *each: jnp.stack(each), *(arrays for arrays, _ in parts))
             stacked[name] = eqx.combine(arrays, parts[0][1])
         return stacked
+
+
+def checked_switching(value: Any) -> Switching | None:
+    if not isinstance(value, Switching | None):
+        raise TypeError(
+            "switching must be a jaxfilter.Switching, such as an IMM's attribute `switching`, got "
+            f"{type(value).__name__}."
+        )
+    return value
 
 
 def _value(value: Any, name: str) -> Any:

@@ -15,6 +15,7 @@ from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import FilterWarning, Inputs, Model, Status
 from jaxfilter.spec.doses import Doses
 from jaxfilter.spec.messages import Message
+from jaxfilter.spec.switching import Switching
 from jaxfilter.studies import arguments, failures, hosts, table, tally
 from jaxfilter.studies.blocks import Blocks
 from jaxfilter.studies.bound.cramer_rao import CramerRaoBound, cramer_rao_bound
@@ -41,6 +42,7 @@ def monte_carlo(
     inputs: Inputs | None = None,
     t0: Any = None,
     doses: Doses | None = None,
+    switching: Switching | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
     bound: bool = False,
@@ -70,6 +72,7 @@ def monte_carlo(
         inputs: The known inputs, shared or one table for each run.
         t0: The time at which the prior sits; by default `ts[0]`.
         doses: Known amounts that are added to the state, shared or one table for each run.
+        switching: Modes between which the truth switches, as in `simulate`.
         signal: Observe continuously, as in `simulate`.
         integrator: How to simulate. Each filter has its own.
         bound: Also compute the truth's `cramer_rao_bound`.
@@ -83,7 +86,13 @@ def monte_carlo(
         progress: Show progress on standard error. By default, on a terminal or for long work.
         throw: Give a `FilterWarning` if runs fail. They are counted either way.
     """
-    scenario = scenario_of(model, truth, ts, key, runs, inputs, t0, signal, integrator, doses)
+    if bound and switching is not None:
+        raise ValueError(
+            "The Cramér-Rao bound needs a smooth model, so there is none for a truth that switches "
+            "between modes."
+        )
+    given = (model, truth, ts, key, runs, inputs, t0, signal, integrator)
+    scenario = scenario_of(*given, doses, switching)
     design = design_of(scenario, model, filters, level, divergence)
     size = None if block_size is None else arguments.count_of(block_size, "block_size")
     if not checkpoint_every >= 0:

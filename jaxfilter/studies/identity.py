@@ -62,6 +62,7 @@ def differences(design: Design, other: Identity) -> str:
         "the times": close("times/"),
         "the inputs": equal("hold") and close("inputs/"),
         "the doses": ("doses/first" in stated) == ("doses/first" in other) and close("doses/"),
+        "the modes": ours.get("modes") == theirs.get("modes"),
         "the models": equal("states", "angles")
         and all(a == b for a, b in zip(ours["models"], theirs["models"], strict=False))
         and close("models/"),
@@ -124,6 +125,7 @@ def _facts(design: Design) -> dict[str, Any]:
                 for model in _models(design)
             ],
         }
+        | ({} if design.switching is None else {"modes": design.switching})
     )
 
 

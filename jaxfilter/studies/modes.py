@@ -20,7 +20,10 @@ from jaxfilter.backend.streams import Seed
 from jaxfilter.inference.particles.jump import Dynamics
 from jaxfilter.inference.timeline import Segment
 from jaxfilter.solvers.sde import Path
+from jaxfilter.spec.checks import as_floats
+from jaxfilter.spec.model import Model
 from jaxfilter.spec.status import Status, first_failure, status_if
+from jaxfilter.spec.switching import Switching
 
 _MOST_SWITCHES = 100_000
 
@@ -29,6 +32,12 @@ class Chain(NamedTuple):
     rates: Float[Array, "modes modes lanes"]
     """With zeros on the diagonal."""
     probabilities: Float[Array, "modes lanes"]
+
+    @staticmethod
+    def of(switching: Switching, model: Model) -> "Chain":
+        """For one run."""
+        probabilities = as_floats(switching.probabilities, "probabilities")
+        return Chain(switching._between(model), probabilities)
 
 
 class Stay(NamedTuple):

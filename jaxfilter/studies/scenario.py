@@ -13,6 +13,7 @@ from jaxfilter.backend.histories import runs_per_block
 from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Doses, Inputs, Model
 from jaxfilter.spec.checks import is_traced
+from jaxfilter.spec.switching import Switching, checked_switching
 from jaxfilter.studies import arguments
 from jaxfilter.studies.simulation import Simulation, simulate_runs
 from jaxfilter.symbolic.equations import Equations
@@ -25,6 +26,7 @@ class Scenario:
     """All that decides the runs, and which of their states are scored."""
 
     truth: Model
+    switching: Switching | None
     record: Any
     """The times and the inputs, without observations."""
     key: PRNGKeyArray
@@ -48,7 +50,7 @@ class Scenario:
         """The runs with these numbers. `call(function, *args)` may make the call, to time it."""
         seed = arguments.seed_of(self.key)
         given = (self.truth, self.record_of(numbers), seed, numbers, self.integrator, True)
-        return simulate_runs(*given, call)
+        return simulate_runs(*given, call, self.switching)
 
 
 def block_numbers(first: int, stop: int, size: int) -> Numbers:
@@ -67,9 +69,10 @@ def scenario_of(
     signal: bool,
     integrator: Integrator | None,
     doses: Doses | None = None,
+    switching: Switching | None = None,
 ) -> Scenario:
     """Check the arguments that `monte_carlo` and `write_runs` have in common."""
-    if is_traced((model, truth, ts, key, inputs, t0, doses)):
+    if is_traced((model, truth, ts, key, inputs, t0, doses, switching)):
         raise arguments.traced_study()
     arguments.check_model(model)
     truth = model if truth is None else truth
@@ -86,7 +89,9 @@ def scenario_of(
             f"same order, got {simulated.state_names} and {scored.state_names}. Give each model "
             "its doses as an Event."
         )
-    return Scenario(truth, record, key, runs, integrator, scored, columns)
+    return Scenario(
+        truth, checked_switching(switching), record, key, runs, integrator, scored, columns
+    )
 
 
 def matched_states(model: Model, truth: Model, record: Any) -> tuple[int, ...]:

@@ -23,11 +23,13 @@ from jaxfilter.spec.checks import float_dtype, is_traced
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.outcome import AbstractOutcome
+from jaxfilter.spec.switching import Switching, checked_switching
 from jaxfilter.spec.times import Times
 from jaxfilter.studies import arguments
 from jaxfilter.studies.failures import SimulationError
+from jaxfilter.studies.modes import Chain
 from jaxfilter.studies.paths import draw_paths
-from jaxfilter.symbolic.equations import input_count, read_model
+from jaxfilter.symbolic.equations import Equations, input_count, read_model
 
 
 class Simulation(AbstractOutcome):
@@ -41,6 +43,7 @@ class Simulation(AbstractOutcome):
         failure_time: When it failed; NaN if it did not.
         state_names: The model's.
         channel_names: The model's.
+        modes: With `switching`, the index of the true mode at `ts`, or -1 after a failure.
     """
 
     states: Float[Array, "*runs T n"]
@@ -49,6 +52,7 @@ class Simulation(AbstractOutcome):
     _failure: Times
     state_names: tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] = eqx.field(static=True)
+    modes: Int[Array, "*runs T"] | None = None
 
     @property
     def ts(self) -> Float[Array | np.ndarray, " T"]:
@@ -65,6 +69,7 @@ def simulate(
     inputs: Inputs | None = None,
     t0: Any = None,
     doses: Doses | None = None,
+    switching: Switching | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
     throw: bool = True,
@@ -82,6 +87,8 @@ def simulate(
         inputs: The known inputs, shared or one table for each run.
         t0: The time at which the prior sits; by default `ts[0]`.
         doses: Known amounts that are added to the state, shared or one table for each run.
+        switching: Modes between which each run switches at random, such as an `IMM`'s
+            `switching`. Gradients hold the times of the switches fixed.
         signal: Observe continuously, with `noise_cov` as the spectral density. `data` is then
             a `Signal` of the increments between the times.
         integrator: How to solve the equation. By default each run chooses its own steps.
@@ -93,7 +100,8 @@ def simulate(
     record = arguments.empty_record(ts, inputs, t0, runs, signal, doses)
     numbers, seed = np.arange(count, dtype=np.uint32), arguments.seed_of(key)
     integrator = arguments.integrator_of(integrator)
-    result = simulate_runs(model, record, seed, numbers, integrator, runs is not None)
+    given = (model, record, seed, numbers, integrator, runs is not None)
+    result = simulate_runs(*given, switching=checked_switching(switching))
     if throw and not is_traced(result.status) and np.asarray(result.status).any():
         report_failures(result.status, result.failure_time, result, SimulationError, depth=1)
     return result
@@ -107,6 +115,7 @@ def simulate_runs(
     integrator: Integrator,
     batched: bool,
     call: Callable[..., Any] = operator.call,
+    switching: Switching | None = None,
 ) -> Simulation:
     """The runs with these numbers, on the times and inputs of an empty record.
 
@@ -114,7 +123,7 @@ def simulate_runs(
     """
 
     def simulated(integrator: Integrator) -> Simulation:
-        return call(_simulated, model, record, seed, numbers, integrator, batched)
+        return call(_simulated, model, record, seed, numbers, integrator, batched, switching)
 
     return with_fallback(simulated, integrator, model, record)
 
@@ -127,12 +136,22 @@ def _simulated(
     numbers: UInt32[Array | np.ndarray, " runs"],
     integrator: Integrator,
     batched: bool,
+    switching: Switching | None,
 ) -> Simulation:
     signal, timeline = isinstance(record, Signal), build_timeline(record, model)
     nodes = timeline.nodes._replace(y=None, segment=timeline.nodes.segment._replace(signal=None))
-    equations, constants = read_model(
-        *infused(model, record.doses, input_count(model, record.inputs))
-    )
+
+    def read(model: Model) -> tuple[Equations, Any]:
+        n_inputs, prior = input_count(model, record.inputs), model.initial()
+        equations, constants = read_model(*infused(model, record.doses, n_inputs))
+        start = (prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))
+        return equations, (constants, start)
+
+    (equations, values), chain = read(model), None
+    if switching is not None:
+        by_mode = [read(each)[1] for each in switching.models(model)]
+        values = jax.tree.map(lambda *each: jnp.stack(each), *by_mode)
+        chain = Chain.of(switching, model)
     equations = dataclasses.replace(equations, ramps=nodes.segment.input_slope is not None)
     sde = Dynamics(equations, integrator, integrate_sensor=signal)
     count, reported = len(timeline.times), timeline.reported
@@ -140,22 +159,22 @@ def _simulated(
     owner = np.arange(count) if reported is None else jnp.searchsorted(reported, jnp.arange(count))
     # Under jit the timeline also has redundant input times. They must not shift the random draws.
     counters = jnp.cumsum(nodes.segment.span[0] > 0) if signal else owner
-    prior = model.initial()
-    start = (prior.mean.astype(float_dtype()), prior.cov.astype(float_dtype()))
-    args = (shared((seed, constants, start, counters.astype(np.uint32))), numbers, nodes)
+    args = (shared((seed, *values, counters.astype(np.uint32), chain)), numbers, nodes)
     draw = functools.partial(draw_paths, sde, equations, signal)
-    states, ys, status, passed, reached = map_runs(draw, args, floats_per_run=sde.floats_per_run)
+    results = map_runs(draw, args, floats_per_run=sde.floats_per_run)
+    modes, states, ys, status, passed, reached = results
     if reported is not None:
-        states, samples = states[:, reported], ys[:, reported]
+        modes, states, samples = jax.tree.map(lambda a: a[:, reported], (modes, states, ys))
         ys = jnp.zeros_like(samples).at[:, owner].add(ys, mode="drop") if signal else samples
     if signal:
         widths = (record.times - Times.join([record.start, record.times[:-1]]))[None, :, None]
         ys = jnp.where(widths > 0, ys / jnp.where(widths > 0, widths, 1), jnp.nan)
     failure = timeline.failure_times(record.start, passed, reached)
-    parts = (states, ys, status, failure)
-    states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
+    parts = (modes, states, ys, status, failure)
+    modes, states, ys, status, failure = parts if batched else jax.tree.map(lambda a: a[0], parts)
     return Simulation(
         states=states,
+        modes=modes,
         data=eqx.tree_at(lambda record: record.ys, record, ys),
         status=status,
         _failure=failure,

@@ -34,6 +34,7 @@ def compare(
         "runs": request.runs,
         "key": jax.random.key(request.seed),
         "truth": truth[0].model.with_params(**truth[1]) if truth else None,
+        "switching": (truth[0] if truth else session.file).switching,
         "inputs": experiment.inputs,
         "t0": experiment.t0,
         "integrator": build_integrator(solving),

@@ -35,7 +35,8 @@ def simulate(
             "fewer runs or times."
         )
     batch = runs if runs > 1 else None
-    simulated = functools.partial(studies.simulate, model, runs=batch, integrator=integrator)
+    options = {"runs": batch, "integrator": integrator, "switching": session.file.switching}
+    simulated = functools.partial(studies.simulate, model, **options)
     simulations, key = [], jax.random.key(seed)
     for k, e in enumerate(experiments):
         own_key = jax.random.fold_in(key, k) if k else key
@@ -104,6 +105,9 @@ def _frame(session: Session, experiment: Experiment, simulation: Simulation) -> 
     )
     columns += zip((entry.column for entry in file.observations.values()), ys, strict=True)
     columns += zip((f"{name}_true" for name in file.states), states, strict=True)
+    if simulation.modes is not None:
+        # A failed run's mode is -1, and so blank.
+        columns.append(("mode_true", np.array([*file.modes, None])[np.ravel(simulation.modes)]))
     frame = frame_of(columns)
     return frame if experiment.doses is None else _with_doses(session, experiment, frame, run, row)
 

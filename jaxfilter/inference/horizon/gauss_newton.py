@@ -106,7 +106,7 @@ class GaussNewton:
             reverse=reverse,
             forwards=functools.partial(self._iterate, reverse=False),
         )
-        return solution, progress
+        return solution, progress._replace(status=sequences.in_many_kernels(progress.status))
 
     def _iterate(
         self, points: tuple[Any, Solution], now: Progress, args: Any, reverse: bool

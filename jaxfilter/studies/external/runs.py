@@ -13,6 +13,7 @@ from jaxfilter.solvers.integrator import Integrator
 from jaxfilter.spec import Inputs, Model, Status
 from jaxfilter.spec.atomic import replacing
 from jaxfilter.spec.failures import FilterWarning, listed
+from jaxfilter.spec.switching import Switching
 from jaxfilter.studies import arguments
 from jaxfilter.studies.external import exchange
 from jaxfilter.studies.scenario import Scenario, block_numbers, check_channels, scenario_of
@@ -28,6 +29,7 @@ def write_runs(
     truth: Model | None = None,
     inputs: Inputs | None = None,
     t0: Any = None,
+    switching: Switching | None = None,
     signal: bool = False,
     integrator: Integrator | None = None,
 ) -> None:
@@ -42,7 +44,9 @@ def write_runs(
             `monte_carlo`.
     """
     layout = exchange.layout_of(path)
-    scenario = scenario_of(model, truth, ts, key, runs, inputs, t0, signal, integrator)
+    scenario = scenario_of(
+        model, truth, ts, key, runs, inputs, t0, signal, integrator, None, switching
+    )
     scored, record, prior = scenario.scored, scenario.record, model.initial()
     check_channels(scored, arguments.equations_of(scenario.truth, record), "the model")
     with replacing(path) as file:

@@ -34,6 +34,7 @@ SPELLINGS = {
     ("noise", "Rounded"): 'law = "Rounded", step =',
     ("Samples", "ys"): "rows with blank observations",
     ("configure", "float64"): "",
+    ("Integrator", "stiff"): "",
     ("jax.numpy", "maximum"): "sqrt(max(x, 0))",
     **{
         ("read_data", field.name): f"with --{field.name.replace('_', '-')}"

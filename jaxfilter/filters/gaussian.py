@@ -12,7 +12,8 @@ from jaxfilter.backend import linalg
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.inference import single_steps
 from jaxfilter.inference.driver import Task
-from jaxfilter.inference.gaussian.covariance import Covariance, CovarianceFactor, CovarianceMatrix
+from jaxfilter.inference.gaussian.covariance import CovarianceFactor, CovarianceMatrix, SplitMatrix
+from jaxfilter.inference.gaussian.diffuse import DiffuseFactor, DiffuseMatrix, DiffuseRecursion
 from jaxfilter.inference.gaussian.exact import ExactFlow
 from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
@@ -32,6 +33,7 @@ from jaxfilter.spec.model import Model
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.equations import Equations, first_beyond
 from jaxfilter.symbolic.instant import instant_arguments, read_instant
+from jaxfilter.symbolic.unknown_start import refusal
 
 
 class AbstractGaussianFilter(AbstractFilter):
@@ -137,7 +139,10 @@ class AbstractGaussianFilter(AbstractFilter):
         flow, sensor = self._flow(equations, rule, task), Sensor.of(equations, rule, sampled=True)
         options = (self._form(task), self.iterations, self.gate, task.smoothing)
         jumps = ScheduledJumps(equations, rule, self._form(task))
-        return GaussianRecursion(equations, flow, sensor, *options, jumps)
+        if task.unknown_start:
+            _check_unknown_start(equations, task)
+        recursion = DiffuseRecursion if task.unknown_start else GaussianRecursion
+        return recursion(equations, flow, sensor, *options, jumps)
 
     def _factor_flow(self, equations: Equations, task: Task) -> Flow:
         """The flow that carries a factor from the start, and gathers the noise apart from it."""
@@ -145,16 +150,27 @@ class AbstractGaussianFilter(AbstractFilter):
         task = dataclasses.replace(task, smoothing=True)
         return in_factors._flow(equations, self._rule(equations), task)
 
-    def _form(self, task: Task) -> type[Covariance]:
+    def _form(self, task: Task) -> Any:
         by_default = self.integrator.is_implicit and not task.signal
         as_factor = by_default if self.square_root is None else self.square_root
-        return CovarianceFactor if as_factor else CovarianceMatrix
+        if task.unknown_start:
+            return DiffuseFactor if as_factor else DiffuseMatrix
+        if as_factor:
+            return CovarianceFactor
+        return SplitMatrix if task.smoothing and not task.signal else CovarianceMatrix
 
     def _flow(self, equations: Equations, rule: AbstractRule, task: Task) -> Flow:
         if equations.step is not None:
             return DiscreteFlow(equations, rule, self._form(task))
         options = {"smoothing": task.smoothing, "signal": task.signal}
         return MomentFlow(equations, rule, self.integrator, self._form(task), **options)
+
+
+def _check_unknown_start(equations: Equations, task: Task) -> None:
+    if task.signal:
+        raise refusal("A Signal", "its gain would be infinite")
+    if equations.laws or "censored" in task.sample_parts:
+        raise refusal("A channel with a law or a censored value", "it has no moments to match")
 
 
 def _across(job: Any, method: Any, model: Model, belief: Gaussian, stretch: Stretch) -> Any:

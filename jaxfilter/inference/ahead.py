@@ -49,6 +49,7 @@ class _WithForecast(AbstractRecursion[_Pair]):
     def __post_init__(self) -> None:
         self.floats_per_run = 2 * self.inner.floats_per_run
         self.preferences = self.inner.preferences
+        self.has_unknown_start = self.inner.has_unknown_start
 
     def start(self, mean: Array, cov: Array, constants: Constants) -> _Pair:
         belief = self.inner.start(mean, cov, constants)

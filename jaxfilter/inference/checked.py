@@ -11,7 +11,7 @@ from jaxfilter.inference import driver
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.lost import warn_if_lost
 from jaxfilter.inference.particles.genealogy import ANCESTORS
-from jaxfilter.spec.checks import check_covariance, check_finite, is_traced
+from jaxfilter.spec.checks import check_covariance, check_finite, check_prior_covariance, is_traced
 from jaxfilter.spec.failures import FilterWarning, report_failures
 from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
 from jaxfilter.spec.times import Times
@@ -68,7 +68,7 @@ def checked(answer: Answer, throw: bool) -> Any:
     """The answer's value. Covariances that the model computes can be checked only here."""
     if throw and not is_traced(answer.status):
         check_finite(answer.prior[0], "The prior's mean")
-        check_covariance(answer.prior[1], "The prior's covariance")
+        check_prior_covariance(answer.prior[1], "The prior's covariance")
         check_covariance(answer.noise_cov, _NOISE_COV)
         if np.asarray(answer.status).any():
             if (noiseless := np.flatnonzero(answer.noiseless)).size:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfilter.backend.runs import map_runs, shared
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.gaussian import smooth
+from jaxfilter.inference.gaussian import diffuse, smooth
 from jaxfilter.inference.infusions import infused
 from jaxfilter.inference.loop import History, Progress, run
 from jaxfilter.inference.ode.recognition import is_ode
@@ -24,6 +24,7 @@ from jaxfilter.spec.signal import Signal
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations, input_count, read_model
 from jaxfilter.symbolic.laws import with_sample_sd
+from jaxfilter.symbolic.unknown_start import has_unknown_start, refusal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +40,10 @@ class Task:
     """Which of "censored" and "sd" the samples have."""
     jumps: bool = False
     """Segments may begin with doses or scheduled events."""
+    unknown_start: bool = False
+    """Some variance of the prior is infinite."""
     is_ode: bool = False
-    """Nothing makes the state uncertain, and only its samples' likelihood and its path are wanted."""
+    """Nothing makes the state uncertain, and only the likelihood and the path are wanted."""
 
 
 class Method(Protocol):
@@ -97,7 +100,7 @@ def prepare(
     inputs, is_signal = data.inputs, isinstance(data, Signal)
     ramps = inputs is not None and "linear" in inputs.hold
     stated, (model, n_inputs) = model, infused(model, data.doses, input_count(model, inputs))
-    task = Task(n_inputs, ramps, is_signal, smoothing, has_jumps(model, data.doses))
+    task = Task(n_inputs, ramps, is_signal, smoothing, jumps=has_jumps(model, data.doses))
     equations, values = read_model(model, task.n_inputs, record.function if is_signal else None)
     if record.ys.shape[-1] != equations.m:
         raise ValueError(
@@ -120,7 +123,10 @@ def prepare(
         task = dataclasses.replace(task, is_ode=True)
     equations, task = for_samples(equations, task, timeline.nodes)
     equations = dataclasses.replace(equations, ramps=task.ramps)
+    task = dataclasses.replace(task, unknown_start=has_unknown_start(stated))
     recursion, constants = method._prepare(model, equations, task)
+    if task.unknown_start and not recursion.has_unknown_start:
+        raise refusal(type(method).__name__, "it has no exact diffuse form")
     if (task.jumps or model.step is not None) and not recursion.takes_jumps:
         raise ValueError(
             f"{type(method).__name__} cannot take doses, events at set times or a discrete model."
@@ -163,6 +169,8 @@ def solve(
         if smoothed and kept is not None and recursion.has_genealogy:
             filtering = genealogy.Filtering(recursion, begin, constants, nodes, reverse)
             kept = genealogy.smooth(kept, filtering, problem.equations)
+        elif smoothed and kept is not None and recursion.has_unknown_start:
+            kept = diffuse.smoothed(kept, end.belief, problem.equations)
         elif smoothed and kept is not None:
             kept = smooth.smooth(kept, problem.equations)
         return end if keep_belief else end._replace(belief=None), kept

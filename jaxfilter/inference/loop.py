@@ -67,7 +67,9 @@ def run(
             term = term + predicted.log_likelihood
 
         mean, cov = recursion.moments(updated.belief, constants)
-        broken = linalg.any_of(~jnp.isfinite(mean) | ~jnp.isfinite(linalg.diagonal(cov)))
+        variances = linalg.diagonal(cov)
+        is_bad = jnp.isnan(variances) if recursion.has_unknown_start else ~jnp.isfinite(variances)
+        broken = linalg.any_of(~jnp.isfinite(mean) | is_bad)
         broken |= ~jnp.isfinite(term + node.segment.span)
         status = first_failure(
             before.status, predicted.status, updated.status, status_if(broken, Status.NOT_FINITE)

@@ -28,6 +28,18 @@ class AbstractBelief(eqx.Module):
 Belief = TypeVar("Belief", bound=AbstractBelief)
 
 
+class SplitTransition(NamedTuple):
+    """start = m + S₀ z and end = m⁻ + S z + N(0, Q), for z ~ N(0, I). Here a wide S hides no Q."""
+
+    start_root: Float[Array, "n k lanes"]
+    end_root: Float[Array, "n k lanes"]
+    noise: Float[Array, "n n lanes"]
+    gain: Float[Array, "n n lanes"] | None = None
+    """The smoother's, where it needs more than the end's covariance matrix."""
+    unknown: tuple[Array, Array] | None = None
+    """The directions in which nothing is known, at the start and at the end."""
+
+
 class Transition(NamedTuple):
     """The joint moments of the states at a segment's two ends, before the sample at its end."""
 
@@ -37,6 +49,7 @@ class Transition(NamedTuple):
     end_cov: Float[Array, "n n lanes"]
     cross: Float[Array, "n n lanes"]
     """Cov(end, start)."""
+    split: SplitTransition | None = None
 
 
 class Prediction(NamedTuple, Generic[Belief]):
@@ -83,6 +96,8 @@ class AbstractRecursion(abc.ABC, Generic[Belief]):
     """Whether its updates report `collapsed`."""
     has_genealogy = False
     """Whether it smooths by the ancestry of particles, and not by a `Transition`."""
+    has_unknown_start = False
+    """Whether it takes infinite variances in the prior, and may report them."""
     takes_jumps = False
     """Whether `predict` applies a segment's `jumps`, and takes a discrete model's step."""
     mode_names: tuple[str, ...] = ()

@@ -40,6 +40,7 @@ from jaxfilter.spec.tracing import jaxpr_of
 from jaxfilter.spec.versions import Version
 from jaxfilter.symbolic.equations import read_model
 from jaxfilter.symbolic.instant import instant_arguments
+from jaxfilter.symbolic.unknown_start import refusal
 
 
 class LinearisedSensor(eqx.Module):
@@ -330,6 +331,8 @@ def reported(result: Any, status: Array, time: Any, throw: bool) -> Any:
 def check_belief(belief: Any, n: int, source: str) -> None:
     if not isinstance(belief, Gaussian):
         raise TypeError(f"belief must be a jaxfilter.Gaussian, got {type(belief).__name__}.")
+    if belief._is_improper:
+        raise refusal("A single step", "its belief is one mean and one covariance")
     if belief.mean.shape != (n,):
         raise ValueError(
             f"The belief must have {n} states, as {source} has, but its mean has shape "

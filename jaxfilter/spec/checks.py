@@ -137,6 +137,18 @@ def check_covariance(cov: Any, name: str | Option) -> None:
         )
 
 
+def check_prior_covariance(cov: Any, name: str) -> None:
+    """As `check_covariance`, but a variance may be infinite. Its covariances then mean nothing."""
+    if is_traced(cov):
+        return
+    host = np.asarray(cov)
+    unknown = np.diagonal(host) == np.inf
+    if np.isinf(host[~np.eye(len(host), dtype=bool)]).any():
+        hint = " For states that are unknown, put infinity on the diagonal alone."
+        raise _must_be(name, f"finite off its diagonal.{hint}")
+    check_covariance(np.where(unknown[:, None] | unknown[None], 0, host), name)
+
+
 def _must_be(name: str | Option, rest: str) -> ValueError:
     return ValueError(Message("{} must be {}", name, rest))
 

@@ -5,9 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.spec.checks import as_floats, check_covariance, check_finite
+from jaxfilter.spec.checks import as_floats, check_finite, check_prior_covariance, is_traced
 
 
 class Gaussian(eqx.Module):
@@ -15,11 +16,13 @@ class Gaussian(eqx.Module):
 
     Args:
         mean: Shape (n,), or a number for a single state.
-        cov: Shape (n, n), symmetric and positive semi-definite. It may be singular or zero.
+        cov: Shape (n, n), symmetric and positive semi-definite. It may be singular or zero. In a
+            model's prior, an infinite variance says that the state is unknown at the start.
     """
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
+    _is_improper: bool = eqx.field(static=True, init=False, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
         mean, cov = as_floats(mean, "The mean"), as_floats(cov, "The covariance")
@@ -35,7 +38,9 @@ class Gaussian(eqx.Module):
         with jax.ensure_compile_time_eval():
             self.mean, self.cov = mean.reshape(n), cov.reshape(n, n)
         check_finite(self.mean, "The mean")
-        check_covariance(self.cov, "The covariance")
+        check_prior_covariance(self.cov, "The covariance")
+        # Compiled code sees only a covariance's shape, so an infinity is noted here.
+        self._is_improper = not is_traced(self.cov) and bool(np.isinf(np.asarray(self.cov)).any())
 
     @property
     def std(self) -> Float[Array, " n"]:

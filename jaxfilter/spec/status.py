@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     `TARGET_UNREACHABLE`, `TRAIN_STALLED`, `TOO_MANY_FIRINGS`, `SERIES_DIVERGED`,
     `EXTERNAL_FAILURE`, `TIMES_UNRESOLVED`, `OUTSIDE_STEP_TIMES`, `NEGATIVE_JUMP_NOISE`,
     `NO_STEADY_STATE`, `IMPOSSIBLE_VALUE`, `INVALID_LAW`, `CORRELATED_NOISE`, `NEGATIVE_RATE`,
-    `NOT_CONVERGED` and `EVENTS_PILE_UP`.
+    `NOT_CONVERGED`, `EVENTS_PILE_UP` and `UNKNOWN_AND_NONLINEAR`.
     """
 
     OK = 0
@@ -45,6 +45,7 @@ class Status(enum.IntEnum):
     NEGATIVE_RATE = 21
     NOT_CONVERGED = 22
     EVENTS_PILE_UP = 23
+    UNKNOWN_AND_NONLINEAR = 24
 
     @property
     def explanation(self) -> Diagnosis:
@@ -84,8 +85,9 @@ _EXPLANATIONS = {
     Status.TOO_MANY_STEPS: Diagnosis(
         "the solver ran out of steps in one interval.",
         Message(
-            "The model may be stiff: use an implicit solver, {}. Otherwise raise {}.",
+            "The model may be stiff: use an implicit solver, {}{}. Otherwise raise {}.",
             IMPLICIT_SOLVER,
+            Option("Integrator", "stiff", True, ", or under your own `jit` Integrator(stiff=True)"),
             Option("Integrator", "max_steps"),
         ),
     ),
@@ -97,6 +99,11 @@ _EXPLANATIONS = {
             "then holds it, or give the switch some hysteresis. If they are only many, raise {}.",
             Option("Integrator", "max_steps"),
         ),
+    ),
+    Status.UNKNOWN_AND_NONLINEAR: Diagnosis(
+        "a state that was unknown at the start reaches a nonlinear term, or a noise, before any "
+        "sample has determined it, so there is no point to linearise about.",
+        "Give that state a finite variance, or begin at a sample that measures it directly.",
     ),
     Status.OUTSIDE_STEP_TIMES: Diagnosis(
         "the next interval is not within the times of the StepTo controller.",

@@ -13,6 +13,7 @@ from jaxfilter.spec import Doses, Inputs, Model, Samples, Signal
 from jaxfilter.spec.checks import check_covariance, check_finite, float_dtype, is_key, is_traced
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations, input_count, read_model
+from jaxfilter.symbolic.unknown_start import has_unknown_start, refusal
 
 _MOST_RUNS = 2**31 - 1
 
@@ -50,6 +51,8 @@ def integrator_of(integrator: Any) -> Integrator:
 def check_model(model: Any, name: str = "model") -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jaxfilter.Model, got {type(model).__name__}.")
+    if has_unknown_start(model):
+        raise refusal("A simulation", f"no state can be drawn from that of the {name}")
     prior = model.initial()
     if prior.mean.dtype != float_dtype() and not is_traced(prior):
         raise ValueError(

@@ -17,7 +17,7 @@ from jaxfilter.backend.trigonometry import sine_and_cosine
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.symbolic.graph import Entries, Entry, Node, nonzero, stack, walk
 from jaxfilter.symbolic.operations import OPERATIONS
-from jaxfilter.symbolic.powers import POWERS, may_reach_edge
+from jaxfilter.symbolic.powers import POWERS, may_reach_edge, root_of_parameters
 
 _TRIGONOMETRIC = ("sin", "cos")
 
@@ -102,6 +102,8 @@ class Evaluator:
             return self._sines[node.args[0]][_TRIGONOMETRIC.index(node.op)]
         if node.op in POWERS and may_reach_edge(node.args[0]):
             return POWERS[node.op](*args)
+        if node.op == "sqrt":
+            return root_of_parameters(*args)
         return scalars.elementwise(node.op, OPERATIONS[node.op].traced, *args)
 
     def _value(self, entry: Entry) -> Any:

@@ -54,6 +54,25 @@ def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 _power.defjvp(_power_jvp, symbolic_zeros=True)
 
+
+@jax.custom_jvp
+def root_of_parameters(base: Array) -> Array:
+    """A square root that passes on a zero change as zero, even where its derivative is infinite."""
+    return lax.sqrt(base)
+
+
+@root_of_parameters.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = root_of_parameters(*primals)
+    # Only as a linear solve can a change be looked at and still be transposed.
+    return value, lax.custom_linear_solve(
+        lambda change: 2 * value * change,
+        tangents[0],
+        lambda _, change: jnp.where(change == 0, 0, change / (2 * value)),
+        lambda _, weight: weight / (2 * value),
+    )
+
+
 POWERS: dict[str, Callable[..., Array]] = {
     "sqrt": _root(lax.sqrt, 2),
     "cbrt": _root(lax.cbrt, 3),

@@ -179,3 +179,23 @@ def test_tanks_in_a_row_fill_from_empty_and_drain_again(how):
         levels = ahead(model, 1.0, 9.0).mean
     expected = solved(lambda t, x: cascade(t, np.maximum(x, 0), xp=np), np.zeros(3), 1.0)
     np.testing.assert_allclose(levels, [expected, np.zeros(3)], rtol=2e-5, atol=1e-12)
+
+
+def test_a_sensor_on_the_edge_is_linearised_one_deviation_inside():
+    model = model_of(lambda t, x, u, p: x, [0], [0.04], observe=lambda t, x, u, p: jnp.sqrt(x))
+    fit = jf.EKF().linearise(model, model.initial(), 0.0)
+    np.testing.assert_allclose([fit.mean[0], fit.jacobian[0, 0]], [0, 0.5 / np.sqrt(0.2)])
+
+
+@pytest.mark.slow
+def test_a_variance_that_is_fixed_at_zero_spoils_no_forward_derivative():
+    model = TANK.replace(diffusion=lambda t, x, u, p: jnp.sqrt(p["q"])).with_params(q=0.0)
+
+    def level(values):
+        return ahead(model.with_params(k=values[0], q=values[1]), 3.0).mean[0, 0]
+
+    def exact(k):
+        return solved(lambda t, x: 1 - k * np.sqrt(abs(x)), [0.0], 3.0)[0]
+
+    _, change = jax.jvp(level, (jnp.array([0.5, 0]),), (jnp.array([1.0, 0]),))
+    np.testing.assert_allclose(change, reference.central_differences(exact, 0.5), rtol=1e-5)

@@ -1,6 +1,7 @@
 """The equations of a model file, checked: every name is known, and nothing defines itself."""
 
 import graphlib
+import math
 import re
 from dataclasses import dataclass
 
@@ -184,11 +185,13 @@ class EquationReader:
             shared = {noise: self.expression(entry) for noise, entry in noises.items()}
         elif node["diffusion"].given:
             own = self.expression(node["diffusion"])
+        needs_mean = node["mean"].given or not _is_unknown(node)
+        mean = self.expression(node["mean"], fixed="the prior") if needs_mean else parse("0")
         return State(
             drift=self._drift(name, node["drift"]),
             diffusion=None if own is None or own.constant == 0 else own,
             shared_diffusion=shared,
-            mean=self.expression(node["mean"], fixed="the prior"),
+            mean=mean,
             uncertainty=self._uncertainty(node, self.root["states"], fixed="the prior"),
             angle=node["angle"].flag(),
             bounds=node["bounds"].interval() if node["bounds"].given else None,
@@ -200,7 +203,8 @@ class EquationReader:
         if is_variance == node["sd"].given:
             raise node.error("give either sd or variance. For an exact value, write sd = 0.")
         entry = node["variance" if is_variance else "sd"]
-        size = self.expression(entry, fixed)
+        is_unknown = _is_unknown(node) and table.keys == ("states",)
+        size = Expression("inf", (math.inf,), {}) if is_unknown else self.expression(entry, fixed)
         if (size.constant or 0) < 0:
             raise entry.expected("zero or more")
         name, correlations = node.keys[-1], {}
@@ -208,9 +212,16 @@ class EquationReader:
             if other == name or other not in table.value:
                 hint = suggest(other, [key for key in table.value if key != name])
                 raise entry.error(f"expected another entry of [{table.keys[0]}].{hint}")
+            if is_unknown or _is_unknown(table[other]):
+                raise entry.error("a state that is unknown at the start has no correlation.")
             if table[other]["correlation"][name].given:
                 raise entry.error(f"{show(other)} gives this correlation too. Give it once.")
             correlations[other] = self.expression(entry, fixed)
             if abs(correlations[other].constant or 0) > 1:
                 raise entry.expected("a correlation between -1 and 1")
         return Uncertainty(size, is_variance, correlations)
+
+
+def _is_unknown(state: Node) -> bool:
+    """Whether its prior has an infinite variance, written with or without quotes."""
+    return any(state[key].value in (math.inf, "inf") for key in ("sd", "variance"))

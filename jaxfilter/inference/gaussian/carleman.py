@@ -18,6 +18,7 @@ from jaxfilter.inference.recursion import (
     AbstractRecursion,
     Constants,
     Prediction,
+    SplitTransition,
     Transition,
     Update,
 )
@@ -86,6 +87,7 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
         if transition is not None and after.root is not None:
             cross = linalg.matmul(after.root, linalg.transpose(root))
             jump = Transition(mean, cov, after.mean, linalg.unpack(after.cov), cross)
+            transition = transition._replace(split=None)
             transition = select(due, self._chained(jump, transition), transition)
         return result._replace(status=first_failure(status, result.status), transition=transition)
 
@@ -121,7 +123,7 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
                 status = jnp.where(diverged, np.int32(Status.SERIES_DIVERGED), status)
             status = first_failure(solution.status, status)
             reached = jnp.minimum(solution.reached, reached)
-        transition = lifted.transition and Transition(*map(self._unlifted, lifted.transition))
+        transition = lifted.transition and self._unlifted_transition(lifted.transition)
         return Prediction(new, status, reached, lifted.log_likelihood, transition)
 
     def update(
@@ -156,6 +158,12 @@ class CarlemanRecursion(AbstractRecursion[CarlemanBelief]):
         """The part of a lifted vector or matrix that belongs to the state itself."""
         n = self.basis.n
         return lifted[:n] if lifted.ndim == 2 else lifted[:n, :n]
+
+    def _unlifted_transition(self, lifted: Transition) -> Transition:
+        n, split = self.basis.n, lifted.split
+        if split is not None:
+            split = SplitTransition(split.start_root[:n], split.end_root[:n], split.noise[:n, :n])
+        return Transition(*map(self._unlifted, lifted[:-1]), split)  # pyright: ignore
 
     def _recentred(self, belief: CarlemanBelief) -> CarlemanBelief:
         """The same belief, in the monomials about its own mean if the centre may move."""

@@ -34,6 +34,8 @@ class Projection(NamedTuple):
     """Σ hᵢ² Pᵢᵢ: the size of the terms in `variance`, which sets its rounding error."""
     factor: Float[Array, "k lanes"] | None = None
     """h S."""
+    diffuse: Bool[Array, " lanes"] | None = None
+    """Whether the variance is infinite. The fields above are then those of its infinite part."""
 
 
 class AbstractCovariance(eqx.Module):
@@ -55,6 +57,10 @@ class AbstractCovariance(eqx.Module):
 
     @abc.abstractmethod
     def zero_mean(self) -> Float[Array, "n lanes"]: ...
+
+    def with_unknown(self, cov: Float[Array, "m m lanes"], jacobian: SparseRows) -> Array:
+        """The covariance of H x + v, from its finite part."""
+        return cov
 
     def before_update(self) -> Self:
         return self
@@ -140,7 +146,9 @@ class SplitMatrix(CovarianceMatrix):
     is_split: ClassVar[bool] = True
 
     def parts(self, with_root: bool) -> tuple[Packed, Matrix]:
-        root = linalg.square_root(self.matrix)
+        root, variances = linalg.square_root(self.matrix), linalg.diagonal(self.matrix)
+        # What an exact sensor leaves of P is rounding, whose root may have entries of any size.
+        root = jnp.where(root * root > 2 * variances[:, None], 0, root)
         # This is zero, but keeps the derivative of a singular P, which its root does not have.
         rest = self.packed - linalg.pack(linalg.gram(root))
         return rest - lax.stop_gradient(rest), root

@@ -70,7 +70,7 @@ class MomentEquations:
     def evaluator(self, time: Lanes, now: Moments, args: Any) -> Evaluator:
         (constants, segment), stored, mean = args, self.algebra.storage.packed(now.cov), now.mean
         if self.domain is not None and now.peak is not None:
-            mean = self.domain.clipped(mean, now.peak[0], constants)
+            mean = self.domain.clipped(mean, now.peak[0], constants, now.peak[1])
         cov = self.form.sum_of_parts(stored, now.root)
         moments = {graph.STATE: mean, COVARIANCE: cov, GATHERED: stored}
         return Evaluator(constants | segment.symbols(time) | moments)
@@ -134,5 +134,6 @@ def _of_root(root: Array, allowed: Float[Array, "n lanes"], rtol: float) -> Arra
     if root.shape[1] == n:
         return of_factor
     unknown = root[:, n:]
-    own = rtol * jnp.sqrt(row_squares(unknown))
+    sizes = jnp.sqrt(row_squares(unknown))
+    own = rtol * sizes + 100 * linalg.epsilon(root) * sizes.max(axis=0, keepdims=True)
     return jnp.concatenate([of_factor, jnp.broadcast_to(own[:, None], unknown.shape)], axis=1)

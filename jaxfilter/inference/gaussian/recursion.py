@@ -16,6 +16,7 @@ from jaxfilter.inference.gaussian.exact import ExactFlow
 from jaxfilter.inference.gaussian.flow import MomentFlow
 from jaxfilter.inference.gaussian.jump import DiscreteFlow, ScheduledJumps
 from jaxfilter.inference.gaussian.sensor import LinearisedObservation, Sensor, residual
+from jaxfilter.inference.gaussian.smooth import gain_by_factors
 from jaxfilter.inference.gaussian.update import Correction, kalman_update
 from jaxfilter.inference.laws.update import reported_with_laws, update_with_laws
 from jaxfilter.inference.recursion import (
@@ -23,6 +24,7 @@ from jaxfilter.inference.recursion import (
     Constants,
     Innovations,
     Prediction,
+    SplitTransition,
     Transition,
     Update,
 )
@@ -90,7 +92,7 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         rounding = math.sqrt(eps) * jnp.abs(variances) + (4 * eps * end.mean) ** 2
         negative = linalg.any_of(linalg.diagonal(linalg.unpack(end.cov)) < -rounding)
         status = first_failure(solution.status, status_if(negative, Status.INDEFINITE))
-        transition = _transition(belief, start.root, end, new) if self.smoothing else None
+        transition = self._transition(belief, start, end, new) if self.smoothing else None
         return Prediction(new, status, solution.reached, end.log_likelihood, transition)
 
     def update(
@@ -105,6 +107,18 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
             innovations = self._compare_signal(result.belief, constants, node)
             result = result._replace(innovations=innovations)
         return result
+
+    def _transition(self, old: GaussianBelief, start: Any, end: Any, new: Any) -> Transition:
+        """The joint moments, from the `Moments` at a segment's two ends."""
+        mean, cov, root, split = old.mean, old.cov.matrix, start.root, None
+        if end.fixed_point_mean is not None:
+            mean = mean + linalg.matvec(root, end.fixed_point_mean)
+            cov = linalg.sandwich(root, end.fixed_point_cov)
+        if self.form.is_split:
+            split = SplitTransition(root, end.root, linalg.unpack(end.cov))
+            split = split._replace(gain=gain_by_factors(split)) if self.form.is_factor else split
+        cross = linalg.matmul(end.root, linalg.transpose(root))
+        return Transition(mean, cov, new.mean, new.cov.matrix, cross, split)
 
     def _constrained(self, belief: GaussianBelief) -> GaussianBelief:
         return belief.replace(mean=constrained(belief.mean, belief.cov.matrix, self.equations))
@@ -124,7 +138,7 @@ class GaussianRecursion(AbstractRecursion[GaussianBelief]):
         used, rejected, penalty = ~jnp.isnan(y), jnp.zeros(y.shape, bool), 0.0
         used = used if sample is None else sample.ordinary
         if self.gate is not None:
-            variances = linalg.diagonal(observation.covariance(cov.matrix))
+            variances = linalg.diagonal(_predicted_cov(observation, cov))
             rejected = used & (innovation**2 > self.gate**2 * variances) & (variances > 0)
             used &= ~rejected
             # An outlier counts as if it lay on the gate, so that a fit gains nothing by it.
@@ -185,6 +199,10 @@ def condition(
     return kalman_update(belief.cov, channels, lax.stop_gradient(jnp.abs(observation.mean)))
 
 
+def _predicted_cov(observation: LinearisedObservation, cov: Covariance) -> Array:
+    return cov.with_unknown(observation.covariance(cov.matrix), observation.jacobian)
+
+
 def _reported(
     observation: LinearisedObservation,
     cov: Covariance,
@@ -194,15 +212,5 @@ def _reported(
     rejected: Array,
 ) -> Innovations:
     innovation = jnp.where(jnp.isnan(y), jnp.nan, innovation)
-    variance = observation.covariance(cov.matrix)
+    variance = _predicted_cov(observation, cov)
     return Innovations(observation.mean, innovation, variance, result.standardised, rejected, {})
-
-
-def _transition(old: GaussianBelief, root: Any, end: Any, new: GaussianBelief) -> Transition:
-    """The joint moments, from the factor S₀ at the start and the `Moments` at the end."""
-    mean, cov = old.mean, old.cov.matrix
-    if end.fixed_point_mean is not None:
-        mean = mean + linalg.matvec(root, end.fixed_point_mean)
-        cov = linalg.sandwich(root, end.fixed_point_cov)
-    cross = linalg.matmul(end.root, linalg.transpose(root))
-    return Transition(mean, cov, new.mean, new.cov.matrix, cross)

@@ -5,30 +5,54 @@ A segment begins at N(m, P) and is predicted to end at N(m⁻, P⁻), with D = C
     G = D (P⁻)⁻¹                            the smoother's gain
     start | end ~ N(m + G (end - m⁻), P - G Dᵀ)
 
+Under a wide prior that difference loses every digit. So where start = m + S₀ z and
+end = m⁻ + S z + N(0, Q) are known, it is taken in Joseph's form:
+
+    P - G Dᵀ = (S₀ - G S) (S₀ - G S)ᵀ + G Q Gᵀ
+
 Averaging over the smoothed end gives the smoothed start; drawing the end gives a trajectory.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.inference.bounds import constrained
 from jaxfilter.inference.loop import History
-from jaxfilter.inference.recursion import Transition
+from jaxfilter.inference.recursion import SplitTransition, Transition
 from jaxfilter.symbolic.equations import Equations
 
 
-def _given_end(transition: Transition, end: Array, equations: Equations) -> tuple[Array, ...]:
+def given_end(transition: Transition, end: Array, equations: Equations) -> tuple[Array, ...]:
     """The gain, and the mean and covariance of the start."""
-    start_mean, start_cov, end_mean, end_cov, cross = transition
-    gain = linalg.transpose(linalg.factorise(end_cov).solve(cross))
+    start_mean, start_cov, end_mean, end_cov, cross, split = transition
+    gain = None if split is None else split.gain
+    if gain is None:
+        gain = linalg.transpose(linalg.factorise(end_cov).solve(cross))
     difference = linalg.wrap_angles(end - end_mean, equations.state_angles)
     mean = start_mean + linalg.matvec(gain, difference)
-    return gain, mean, start_cov - linalg.matmul(gain, cross)
+    if split is None:
+        return gain, mean, start_cov - linalg.matmul(gain, cross)
+    unexplained = split.start_root - linalg.matmul(gain, split.end_root)
+    return gain, mean, linalg.gram(unexplained) + linalg.sandwich(gain, split.noise)
+
+
+def gain_by_factors(split: SplitTransition) -> Float[Array, "n n lanes"]:
+    """G = L₂₁ L₁₁⁻¹, from a triangular factor L of the covariance of the end and the start."""
+    noise, n = linalg.square_root(split.noise), len(split.noise)
+    end, noise, start = jnp.broadcast_arrays(split.end_root, noise, split.start_root)
+    rows = [jnp.concatenate(pair, axis=1) for pair in ((end, noise), (start, 0 * start))]
+    columns = linalg.transpose(linalg.triangularise(jnp.concatenate(rows)))[:n]
+    diagonal = linalg.diagonal(columns[:, :n])
+    columns = columns * linalg.safe_divide(1, diagonal)[:, None]
+    below = jnp.where(np.triu(np.ones((n, n), bool), 1)[..., None], columns[:, :n], 0)
+    return linalg.transpose(linalg.Factors(below, diagonal**2).solve_upper(columns[:, n:]))
 
 
 def _transitions(history: History) -> Any:
@@ -39,16 +63,20 @@ def smooth(history: History, equations: Equations) -> History:
     """The history with the moments given the whole record."""
 
     def step(end: tuple[Array, Array], transition: Transition) -> tuple[Any, Any]:
-        gain, mean, cov = _given_end(transition, end[0], equations)
+        gain, mean, cov = given_end(transition, end[0], equations)
         cov = linalg.symmetric(cov + linalg.sandwich(gain, end[1]))
         start = (constrained(mean, cov, equations), cov)
         return start, start
 
-    last = (history.mean[-1], history.cov[-1])
+    return backwards(history, step, (history.mean[-1], history.cov[-1]))
+
+
+def backwards(history: History, step: Callable, last: Any) -> History:
+    """`carry, (mean, cov) = step(carry, transition)`, from the `last` node to the first."""
     _, (means, covs) = lax.scan(step, last, _transitions(history), reverse=True)
     return history._replace(
-        mean=jnp.concatenate([means, last[0][None]]),
-        cov=jnp.concatenate([covs, last[1][None]]),
+        mean=jnp.concatenate([means, history.mean[-1:]]),
+        cov=jnp.concatenate([covs, history.cov[-1:]]),
         transition=None,
     )
 
@@ -64,7 +92,7 @@ def draw_paths(
 
     def step(end: Array, each: tuple[Transition, Array]) -> tuple[Array, Array]:
         transition, normal = each
-        _, mean, cov = _given_end(transition, end, equations)
+        _, mean, cov = given_end(transition, end, equations)
         start = drawn(mean, cov, normal)
         return start, start
 

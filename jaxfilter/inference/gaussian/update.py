@@ -43,6 +43,7 @@ class _Innovation(NamedTuple):
     variance: Array
     informative: Bool[Array, "*m lanes"]
     magnitude: Array
+    diffuse: Bool[Array, "*m lanes"] | None
 
 
 def kalman_update(
@@ -54,26 +55,34 @@ def kalman_update(
         (shift, cov), (h, residual, noise, present, size) = carry, channel
         projection = cov.project(h)
         innovation = residual - h.dot(shift)
-        variance = projection.variance + noise
+        variance, diffuse = projection.variance + noise, projection.diffuse
+        if diffuse is not None:
+            # Beside an infinite variance the noise counts for nothing; see `diffuse`.
+            variance = jnp.where(diffuse, projection.variance, variance)
         # A sensor without noise tells nothing about what is already known exactly.
         known = (noise == 0) & (jnp.abs(variance) <= cov.rounding(projection.magnitude, size))
         informative = present & ~known
         gain = linalg.divide(projection.cross, jnp.where(informative, variance, jnp.inf))
         variance = jnp.where(informative, variance, 1)
         posterior = shift + gain * innovation[None], cov.updated(projection, gain, noise, variance)
-        return posterior, _Innovation(innovation, variance, informative, projection.magnitude)
+        return posterior, _Innovation(
+            innovation, variance, informative, projection.magnitude, diffuse
+        )
 
     jacobian, residuals, noise, present = channels
     each = (SparseRow(*jacobian), residuals[:, 0], noise, present, size)
     start = prior.before_update()
     (shift, cov), innovations = linalg.sweep(one_channel, (start.zero_mean(), start), each)
 
-    value, variance, informative, _ = innovations
+    value, variance, informative, _, diffuse = innovations
+    judged = informative
+    if diffuse is not None:
+        value, judged = jnp.where(diffuse, 0, value), informative & ~diffuse
     terms = value**2 / variance + log_of_positive(variance) + math.log(2 * math.pi)
     return Correction(
         shift,
         cov.after_update(start, exact=linalg.any_of(noise == 0)),
-        standardised=jnp.where(informative, value / jnp.sqrt(variance), jnp.nan),
+        standardised=jnp.where(judged, value / jnp.sqrt(variance), jnp.nan),
         log_likelihood=-linalg.accumulate(jnp.where(informative, terms, 0)) / 2,
         status=_status(innovations, channels, prior, size),
     )
@@ -82,7 +91,7 @@ def kalman_update(
 def _status(
     innovations: _Innovation, channels: Channels, prior: AbstractCovariance, size: Array
 ) -> Int[Array, " lanes"]:
-    value, variance, informative, magnitude = innovations
+    value, variance, informative, magnitude, _ = innovations
     lost_in_rounding = informative & (jnp.abs(variance) < prior.rounding(magnitude, 0))
     tolerance = linalg.epsilon(value) ** (1 / 3) * (size + jnp.sqrt(magnitude))
     contradicted = channels.present & ~informative & (jnp.abs(value) > tolerance)

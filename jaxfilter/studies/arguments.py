@@ -76,8 +76,6 @@ def empty_record(
     doses: Doses | None = None,
 ) -> Samples | Signal:
     """A record with checked times and inputs, whose values are still to be filled in."""
-    if getattr(doses, "durations", None) is not None:
-        raise NotImplementedError("Doses with durations cannot be simulated.")
     times = Times.grid(ts)
     blank = np.zeros((len(times), 1))
     if signal and len(times) < 2:

@@ -18,12 +18,14 @@ from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.paths import posterior_paths
 from jaxfilter.inference.recursion import AbstractRecursion, Constants
 from jaxfilter.solvers.fallback import with_fallback
+from jaxfilter.spec.channel_laws import check_values
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.discrete import warn_of_uneven_forecast
 from jaxfilter.spec.inputs import Inputs, input_knots
 from jaxfilter.spec.model import Model
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.record import AbstractRecord
+from jaxfilter.spec.samples import Samples
 from jaxfilter.spec.times import Times
 from jaxfilter.symbolic.equations import Equations
 
@@ -33,7 +35,8 @@ class AbstractFilter(eqx.Module):
 
     Each method takes one run or a batch, and works under `jit`, `vmap` and differentiation.
     Outside those, a failed run raises `FilterError`, and failures in a batch give a
-    `FilterWarning`; `throw=False` leaves them to the result's status and NaN.
+    `FilterWarning`; `throw=False` leaves them to the result's status and NaN. A filter whose
+    innovations show that it is lost gives a `LostFilterWarning`, unless `throw` is False.
 
     For a filter of your own, see `AbstractStepFilter` and `SigmaPointFilter`.
     """
@@ -55,6 +58,7 @@ class AbstractFilter(eqx.Module):
 
         Results are at the record's times, or at the non-decreasing times `at`.
         """
+        _check_values(model, data, throw)
         return checked(
             _run(_estimate, self, model, *_reported_at(data, at), smoothing=False), throw
         )
@@ -63,6 +67,7 @@ class AbstractFilter(eqx.Module):
         self, model: Model, data: AbstractRecord, *, throw: bool = True
     ) -> Float[Array, "*runs"]:
         """The log density of the record under the model, computed without storing a history."""
+        _check_values(model, data, throw)
         return checked(_run(_log_likelihood, self, model, data), throw)
 
     def smooth(
@@ -72,6 +77,7 @@ class AbstractFilter(eqx.Module):
 
         Only `mean` and `cov` differ from what `filter` returns.
         """
+        _check_values(model, data, throw)
         return checked(_run(_estimate, self, model, *_reported_at(data, at), smoothing=True), throw)
 
     def forecast(
@@ -91,6 +97,7 @@ class AbstractFilter(eqx.Module):
         """
         if isinstance(inputs, Inputs) and isinstance(data, AbstractRecord):
             _check_replacement(inputs, data)
+        _check_values(model, data, throw)
         data, times = _reported_at(data, ts, inputs)
         if times is None:
             raise TypeError(
@@ -118,6 +125,7 @@ class AbstractFilter(eqx.Module):
         throw: bool = True,
     ) -> Float[Array, "*runs paths T n"]:
         """Whole trajectories drawn from the smoother's posterior."""
+        _check_values(model, data, throw)
         if not isinstance(paths, numbers.Integral) or paths < 1:
             raise ValueError(f"paths must be a positive integer, got {paths!r}.")
         return checked(_run(_paths, self, model, *_reported_at(data, at), key, int(paths)), throw)
@@ -132,6 +140,11 @@ class AbstractFilter(eqx.Module):
     def restore(self, model: Model, path: str | os.PathLike) -> online.FilterState:
         """Go on from a state that `FilterState.save` wrote with this kind of filter."""
         return online.restore(self, model, path)
+
+
+def _check_values(model: Model, data: Any, throw: bool) -> None:
+    if throw and isinstance(data, Samples):
+        check_values(model, data.ys, data.censored)
 
 
 def _check_replacement(inputs: Inputs, data: AbstractRecord) -> None:

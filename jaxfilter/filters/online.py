@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.filters import saved_state
-from jaxfilter.inference import driver
+from jaxfilter.inference import driver, lost
 from jaxfilter.inference.checked import warn_of_collapse
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.inference.recursion import AbstractBelief
 from jaxfilter.inference.schedule import is_rounding
 from jaxfilter.solvers.fallback import with_fallback
+from jaxfilter.spec.channel_laws import check_values, parts_of_sample
 from jaxfilter.spec.checks import as_floats, check_finite, index_of, is_traced
 from jaxfilter.spec.doses import Doses, checked_doses
 from jaxfilter.spec.failures import report_failures
@@ -49,6 +50,8 @@ class FilterState(eqx.Module):
     _instant: Times
     _inputs: Inputs | None
     _belief: AbstractBelief
+    _misfit: Float[Array, " m"]
+    """The sums by which `lost` tells that the filter is lost."""
     _after_sample: Bool[Array, ""]
     """Whether a sample was taken at this instant, so that events at "samples" are still due."""
     mean: Float[Array, " n"]
@@ -86,21 +89,34 @@ class FilterState(eqx.Module):
         _check_doses(doses, self._instant, until)
         return self._step(until, missing, inputs, throw, doses=doses)
 
-    def update(self, y: Any, *, inputs: Any = None, throw: bool = True) -> "FilterState":
+    def update(
+        self,
+        y: Any,
+        *,
+        inputs: Any = None,
+        censored: Any = None,
+        sd: Any = None,
+        throw: bool = True,
+    ) -> "FilterState":
         """Take in a sample at the present time.
 
         `y` has a value for each channel, NaN where there is none, or is a dictionary of the
-        channels that reported. `inputs` is as for `predict`.
+        channels that reported. `censored` and `sd` are given likewise, and are as in `Samples`.
+        `inputs` is as for `predict`.
         """
         names = self.latest.channel_names
-        if isinstance(y, Mapping):
-            given = {index_of(key, names, "channel"): value for key, value in y.items()}
-            y = [given.get(index, np.nan) for index in range(len(names))]
+        y, censored, sd = (_by_channel(values, names) for values in (y, censored, sd))
         y = as_floats(y, "y")
         if y.ndim > 1 or y.size != len(names):
             raise ValueError(f"y must have shape ({len(names)},), for {names}, got {y.shape}.")
         check_finite(y, "y", nan_is_missing=True)
-        return self._step(self._instant, y, inputs, throw, is_sample=True)
+        parts = parts_of_sample(y, censored, sd)
+        if throw:
+            check_values(self._model, y.reshape(-1), parts[0])
+        state = self._step(self._instant, y, inputs, throw, is_sample=True, parts=parts)
+        if throw:
+            lost.warn_if_newly_lost(self._misfit, state._misfit, state.latest, stacklevel=2)
+        return state
 
     def save(self, path: str | os.PathLike) -> None:
         """Write this state to a file, whole or not at all. The model is not part of it."""
@@ -120,6 +136,7 @@ class FilterState(eqx.Module):
         throw: bool,
         doses: Doses | None = None,
         is_sample: bool = False,
+        parts: tuple[Any, Any] = (None, None),
     ) -> "FilterState":
         inputs = self._inputs if inputs is None else _as_inputs(inputs, self._instant)
         if inputs is not None and len(inputs.times) + ("linear" in inputs.hold) > 1:
@@ -129,7 +146,7 @@ class FilterState(eqx.Module):
         y = as_floats(y, "y")
         given = (self._model, self._instant, until, y, inputs, doses, *so_far)
         state, *notes = with_fallback(
-            lambda method: _advance(method, *given),
+            lambda method: _advance(method, *given, parts, self._misfit),
             self._method,
             self._model,
             times=(self._instant, until),
@@ -184,6 +201,13 @@ def _identity(state: FilterState) -> dict[str, Any]:
 def _is_same_point(a: Any, b: Any) -> bool:
     """In either precision."""
     return None not in (a, b) and np.array_equal(np.float32(a), np.float32(b))
+
+
+def _by_channel(values: Any, names: tuple[str, ...]) -> Any:
+    if not isinstance(values, Mapping):
+        return values
+    given = {index_of(key, names, "channel"): value for key, value in values.items()}
+    return [given.get(index, np.nan) for index in range(len(names))]
 
 
 def _instant(t: Any, name: str) -> Times:
@@ -247,15 +271,21 @@ def _advance(
     log_likelihood: Array,
     status: Array,
     after_sample: Bool[Any, ""],
+    parts: tuple[Any, Any] = (None, None),
+    misfit: Any = 0.0,
 ) -> tuple[FilterState, Array | None]:
     """The state at `until`, and the time at which any particles' weights collapsed."""
     if y is None:
         equations, _ = read_model(model, input_count(model, inputs))
         y = jnp.full(equations.m, jnp.nan)
-    data = Samples(until[None], y.reshape(1, -1), inputs=inputs, t0=since, doses=doses)
+    y, censored, sd = (None if row is None else row.reshape(1, -1) for row in (y, *parts))
+    data = Samples(until[None], y, inputs=inputs, t0=since, doses=doses, censored=censored, sd=sd)
     problem = driver.prepare(method, model, data, after_sample=after_sample, resumable=True)
     result = driver.solve(problem, history=True, resume=belief, keep_belief=True)
     latest = driver.estimate_of(problem, result, data.times)
+    if not problem.equations.laws:
+        # A state keeps one structure, whether or not its last sample was censored.
+        latest = dataclasses.replace(latest, _predictive=None)
     status = first_failure(status, latest.status)
     # A belief can look sound after a failure, so the status keeps the results NaN.
     sound = jnp.where(status == 0, 1, jnp.nan).astype(latest.mean.dtype)
@@ -265,6 +295,7 @@ def _advance(
         _instant=until,
         _inputs=inputs,
         _belief=result.end.belief,
+        _misfit=lost.next_sums(misfit, latest),
         _after_sample=after_sample & (until - since == 0),
         mean=latest.mean[0] * sound,
         cov=latest.cov[0] * sound,

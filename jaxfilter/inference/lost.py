@@ -22,8 +22,8 @@ from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
 _CAP, _ALLOWANCE, _ALARM = 25.0, 5.0, 75.0
 # A value that a gate sets aside counts for less, since gates are for data with outliers.
 _REJECTED = 10.0
-# Runs with no value this far out are not examined, which spares nearly all sound ones.
-_NOTABLE = 4.0
+# Only runs with this many values this far out are examined, which spares nearly all sound ones.
+_FEWEST, _NOTABLE = 3, 4.0
 
 _REMEDY = Message(
     "Check that the prior covers the true state, and that {} and the process noise are not too "
@@ -38,15 +38,15 @@ _GATE = Message(
 )
 
 
-def scores(standardised: Any, rejected: Any, where: Any = np.where) -> Any:
+def _scores(standardised: Any, rejected: Any, where: Any = np.where) -> Any:
     """What each value adds to its channel's sum."""
     squares = standardised * standardised
     capped = where(squares > _CAP, _CAP, squares) - _ALLOWANCE
     return where(rejected, _REJECTED - _ALLOWANCE, where(squares >= 0, capped, 0))
 
 
-def cumulative_sums(scores: Float[np.ndarray, "runs T m"]) -> Float[np.ndarray, "runs T m"]:
-    total = np.cumsum(scores, axis=1, dtype=np.float64)
+def _sums(errors: Float[np.ndarray, "T m"], rejected: np.ndarray) -> Float[np.ndarray, "m T"]:
+    total = np.cumsum(_scores(errors, rejected).T, axis=1, dtype=np.float64)
     return total - np.minimum(np.minimum.accumulate(total, axis=1), 0)
 
 
@@ -56,19 +56,16 @@ def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
     shape = (-1, *estimate.innovation.shape[-2:])
     errors = np.asarray(estimate.standardised_innovation).reshape(shape)
     rejected = np.asarray(estimate.rejected).reshape(shape)
-    flat = errors.reshape(len(errors), -1)
-    largest = np.fmax(np.fmax.reduce(flat, axis=1), -np.fmin.reduce(flat, axis=1))
-    notable = (largest > _NOTABLE) | rejected.any(axis=(1, 2))
+    far = (errors > _NOTABLE) | (errors < -_NOTABLE) | rejected
+    notable = np.bincount(np.flatnonzero(far) // far[0].size, minlength=len(far)) >= _FEWEST
     # A run that failed has been reported as that.
     runs = np.flatnonzero(notable & (np.asarray(estimate.status).reshape(-1) == 0))
-    if not len(runs):
+    lost = [run for run in runs if _sums(errors[run], rejected[run]).max() > _ALARM]
+    if not lost:
         return
-    sums = cumulative_sums(scores(errors[runs], rejected[runs]))
-    lost = np.flatnonzero((sums > _ALARM).any(axis=(1, 2)))
-    if not len(lost):
-        return
-    run, (alarm, channel) = runs[lost[0]], np.argwhere(sums[lost[0]] > _ALARM)[0]
-    own = sums[lost[0], :, channel]
+    run, sums = lost[0], _sums(errors[lost[0]], rejected[lost[0]])
+    alarm, channel = np.argwhere(sums.T > _ALARM)[0]
+    own = sums[channel]
     first, last = np.flatnonzero(np.r_[0, own[:alarm]] == 0)[-1], alarm + np.argmax(own[alarm:])
     span = slice(first, last + 1)
     sizes, gated = np.abs(errors[run, span, channel]), rejected[run, span, channel]
@@ -88,7 +85,7 @@ def next_sums(sums: Any, latest: Any) -> Any:
     """On line: the sums after the `latest` estimate, which is of one time."""
     errors = lax.stop_gradient(latest.standardised_innovation[0])
     # Bounded, so that a filter that has recovered can soon raise the alarm again.
-    return jnp.clip(sums + scores(errors, latest.rejected[0], jnp.where), 0, 2 * _ALARM)
+    return jnp.clip(sums + _scores(errors, latest.rejected[0], jnp.where), 0, 2 * _ALARM)
 
 
 def warn_if_newly_lost(before: Any, after: Any, latest: Any, *, stacklevel: int) -> None:

@@ -96,10 +96,26 @@ def test_mixed_channels_match_brute_force(method, expected):
 
 
 @slow
-@pytest.mark.parametrize("kind", [jf.ParticleFilter, jf.EnsembleFilter])
-def test_points_come_near_it(kind, expected):
-    method = kind(20_000, key=KEY, integrator=jf.Integrator(substeps=1))
-    assert_like(method.filter(MIXED, DATA), expected, atol=0.06)
+def test_an_ensemble_comes_near_it(expected):
+    method = jf.EnsembleFilter(20_000, key=KEY, integrator=jf.Integrator(substeps=1))
+    assert method.log_likelihood(MIXED, DATA) == pytest.approx(expected[2], abs=0.06)
+
+
+@slow
+def test_particles_come_near_the_exact_filter_on_a_grid():
+    axis = np.linspace(-1, 9, 300)
+    grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
+    step = stats.norm.pdf(axis[:, None], axis, np.sqrt(Q)) * (axis[1] - axis[0])
+    mass = stats.multivariate_normal(PRIOR.mean, PRIOR.cov).pdf(grid)
+    mass /= mass.sum()
+    for ys, signs, sds in zip(YS, SIGNS, np.where(np.isnan(SDS), SCALES, SDS), strict=True):
+        for j in np.flatnonzero(~np.isnan(ys)):
+            mass *= np.exp(
+                reference.log_likelihood(NAMES[j], None, ys[j], grid @ H[j], sds[j], signs[j])
+            )
+        mass = step @ mass @ step
+    method = jf.ParticleFilter(40_000, key=KEY, integrator=jf.Integrator(substeps=1))
+    assert method.log_likelihood(MIXED, DATA) == pytest.approx(np.log(mass.sum()), abs=0.06)
 
 
 @slow

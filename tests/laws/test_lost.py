@@ -32,7 +32,7 @@ def test_a_lost_filter_warns_and_names_a_remedy(lost):
     with pytest.warns(jf.LostFilterWarning, match="from t = 1 to t = 49, .* volts") as caught:
         estimate = jf.EKF().filter(CELL, READINGS)
     assert estimate.mean[-1, 0] == lost.mean[-1, 0] == pytest.approx(0.4346, abs=1e-4)
-    assert "iterations=10" in caught[0].message and caught[0].filename == __file__
+    assert "iterations=10" in str(caught[0].message) and caught[0].filename == __file__
 
 
 @pytest.mark.slow

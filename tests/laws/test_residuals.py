@@ -90,7 +90,7 @@ def test_a_fit_of_several_records_finds_scipys_optimum_and_errors():
 @slow
 def test_a_plans_information_is_fishers():
     ts = np.linspace(0, 9, 40)
-    information = jf.fisher_information(decay(jf.noise.Poisson()), ts, ["k"])
+    information = jf.fisher_information(decay(jf.noise.Poisson()), ts, {"k": "positive"})
     exact = np.sum(ts**2 * 30 * np.exp(-0.2 * ts)) ** -0.5
     assert information.std_errors["k"] == pytest.approx(exact, rel=0.05)
 

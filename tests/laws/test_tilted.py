@@ -36,7 +36,7 @@ def cases(name, logarithmic, count, seed=0):
     off = rng.normal(size=count) * decades(-0.5, 1)
     mean = centre + off * np.hypot(sd, width)
     if name in reference.POSITIVE:
-        near = centre * np.exp(np.clip(off * width / centre, -8, 8))
+        near = centre if logarithmic else centre * np.exp(np.clip(off * width / centre, -8, 8))
         mean = np.clip(mean, -12, 12) if logarithmic else np.where(mean < -8 * sd, near, mean)
     return argument, y, rng.choice([-1.0, 0, 0, 1], count), scale, mean, sd
 
@@ -54,7 +54,9 @@ def errors(name, logarithmic, rows):
     """In the log evidence, in the mean over its sd, and in the log variance."""
     results = np.array(kernel(name, logarithmic)(*rows[:-1], rows[-1] ** 2))
     assert np.isfinite(results).all()
-    for (argument, y, sign, scale, mean, sd), ours in zip(np.transpose(rows), results.T, strict=True):
+    for (argument, y, sign, scale, mean, sd), ours in zip(
+        np.transpose(rows), results.T, strict=True
+    ):
 
         def log_likelihood(z, row=(argument, y), rest=(scale, sign)):
             location = np.exp(np.minimum(z, 300)) if logarithmic else z

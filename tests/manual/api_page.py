@@ -14,6 +14,7 @@ Besides the attributes listed, a `Gaussian` has `mean` and `cov`; `Inputs` have 
 constructor's arguments, with constant matrices as functions."""
 SECTIONS = {
     "Models and data": [jf.spec, jf.backend],
+    "Observation laws, in `jf.noise`": [jf.noise],
     "Filters": [jf.filters],
     "Results and integration": [jf.inference, jf.solvers],
     "Simulation and Monte Carlo": [jf.studies],

@@ -2,6 +2,7 @@
 
 Taken one channel after another, a record is a sequence of prediction errors e with variances s.
 Its Fisher information is the expected sum of ∂e ∂eᵀ / s + ∂log s ∂log sᵀ / 2.
+Under other laws it is the expected sum of ∂l ∂lᵀ, over the terms l of the log-likelihood.
 """
 
 import functools
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
@@ -46,6 +48,10 @@ class Predictor(NamedTuple):
     def errors(self, slots: Array, data: Samples) -> tuple[Array, Array]:
         """The errors and the logarithms of their variances; zero where nothing is observed."""
         estimate, m = self.estimate(slots, data), data.ys.shape[-1]
+        if estimate._predictive is not None:
+            # In these two places, √2 l adds ∂l ∂lᵀ to the information.
+            terms = estimate.log_likelihood_terms
+            return lax.stop_gradient(0 * terms), 2**0.5 * terms
         present = ~jnp.isnan(data.ys).reshape(-1, m).T
         cov = jnp.moveaxis(estimate.innovation_cov.reshape(-1, m, m), 0, -1)
         cov = jnp.where(present[:, None] & present[None], cov, linalg.identity(m, cov.dtype))
@@ -74,7 +80,7 @@ def sampled_information(
         return tuple(ends.mean(axis=1)), tuple((ends[:, 0] - ends[:, 1]) / (2 * step))
 
     (_, log_s), (de, d_log_s) = jax.vmap(along)(predictor.directions)
-    de *= jnp.exp(-log_s / 2)
+    de = jnp.where(de == 0, 0, de * jnp.exp(-log_s / 2))
     each = jnp.einsum("irk,jrk->rij", de, de, precision="highest")
     from_variances = jnp.einsum("irk,jrk->rij", d_log_s, d_log_s, precision="highest") / 2
     scatter = (de - de.mean(axis=1, keepdims=True)).reshape(len(de), -1)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from jaxfilter.backend import linalg
+from jaxfilter.inference.laws.quadrature import ROUGH
 from jaxfilter.inference.laws.sensor import Group
 from jaxfilter.inference.laws.tilted import Case, Tilted, tilted
 from jaxfilter.spec import tails
@@ -44,7 +45,7 @@ class Quantile(NamedTuple):
         centre = jnp.exp(case.mean) if logarithmic else case.mean
         censored = jnp.zeros_like(centre) if case.censored is None else case.censored
         side = jnp.where(censored != 0, censored, jnp.where(case.y > centre, 1, -1))
-        tail = tilted(case._replace(censored=side), logarithmic, certain)
+        tail = tilted(case._replace(censored=side), logarithmic, certain, ROUGH)
         log_tail = jnp.minimum(tail.log_evidence, 0)
         own = jnp.exp(jnp.minimum(given.log_evidence - log_tail, 0))
         return Quantile(side, log_tail, jnp.where(censored != 0, 1, own * case.law.is_discrete))
@@ -139,7 +140,7 @@ def _quantiles(group: Group, parts: Float[Array, "4 ..."], log_tail: Array) -> A
 
         def halve(k: Array, x: Array) -> Array:
             case = Case(kind.with_argument(argument), value(x), side, scale, mean, variance)
-            inside = tilted(case, logarithmic).log_evidence >= log_tail
+            inside = tilted(case, logarithmic, order=ROUGH).log_evidence >= log_tail
             return x + jnp.where(inside, side, -side) * _REACH * 0.5 ** (k + 1).astype(x.dtype)
 
         y = value(lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(mean)))

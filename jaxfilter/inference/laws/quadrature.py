@@ -21,7 +21,8 @@ Feature = tuple[Values, Values]
 # The panels' edges, in widths. The last two serve tails that are only exponential.
 _REACHES = np.array([1.5, 3, 5, 8, 16, 48])
 _EDGES = np.concatenate([-_REACHES[::-1], [0], _REACHES])
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+FINE, ROUGH = 6, 3
+"""Nodes in a panel: for errors below 1e-6, and for the 1e-3 that a residual or a band needs."""
 # Each round narrows the bracket of a mode to one of its sections.
 _SECTIONS, _ROUNDS = 8, 9
 # The variable is a logarithm, in which nothing is smooth over much more than 1.
@@ -29,15 +30,20 @@ _WIDEST = 1.5
 
 
 def panels(
-    log_integrand: Callable[[Values], Values], low: Values, high: Values, factors: Sequence[Feature]
+    log_integrand: Callable[[Values], Values],
+    low: Values,
+    high: Values,
+    factors: Sequence[Feature],
+    order: int,
 ) -> tuple[Float[Array, "nodes ..."], Float[Array, "nodes ..."]]:
     """Nodes and weights for an integrand whose modes lie between `low` and `high`."""
     modes = _outer_modes(log_integrand, low, high)
     centres = jnp.concatenate([modes, jnp.stack([centre for centre, _ in factors])])
     widths = jnp.concatenate([width_at(log_integrand, modes), jnp.stack([w for _, w in factors])])
-    edges = _sorted((centres + widths * along(_EDGES, centres)).reshape(-1, *low.shape))
+    edges = jnp.sort((centres + widths * along(_EDGES, centres)).reshape(-1, *low.shape), axis=0)
     half = (edges[1:] - edges[:-1]) / 2
-    nodes, weights = edges[:-1] + half * along(1 + _NODES, half), half * along(_WEIGHTS, half)
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes, weights = edges[:-1] + half * along(1 + nodes, half), half * along(weights, half)
     return nodes.reshape(-1, *low.shape), weights.reshape(-1, *low.shape)
 
 
@@ -60,11 +66,3 @@ def _outer_modes(log_integrand: Callable[[Values], Values], low: Values, high: V
 
     ends = (jnp.stack([low, high]), jnp.stack([high - low, low - high]))
     return lax.fori_loop(0, _ROUNDS, narrow, ends)[0]
-
-
-def _sorted(values: Float[Array, "k ..."]) -> Float[Array, "k ..."]:
-    """By counting, which for so few is faster than a sort along the first axis."""
-    index = along(np.arange(len(values)), values[0])
-    earlier = (values[:, None] < values) | ((values[:, None] == values) & (index[:, None] < index))
-    rank = earlier.astype(values.dtype).sum(axis=0)
-    return jnp.where(rank[:, None] == index, values[:, None], 0).sum(axis=0)

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend import linalg
-from jaxfilter.inference.laws.quadrature import panels, width_at
+from jaxfilter.inference.laws.quadrature import FINE, panels, width_at
 from jaxfilter.spec import noise, tails
 from jaxfilter.spec.tails import Truncated, Values
 
@@ -46,7 +46,9 @@ class Case(NamedTuple):
     variance: Values
 
 
-def tilted(case: Case, logarithmic: bool = False, certain: bool = False) -> Tilted:
+def tilted(
+    case: Case, logarithmic: bool = False, certain: bool = False, order: int = FINE
+) -> Tilted:
     """With `logarithmic`, z is the location's logarithm. `certain` says that v is zero."""
     if isinstance(case.law, noise.Normal | noise.Rounded):
         return _normal(case)
@@ -60,8 +62,8 @@ def tilted(case: Case, logarithmic: bool = False, certain: bool = False) -> Tilt
     def integrated(case: Case) -> Tilted:
         case = case._replace(variance=jnp.where(nearly_known, 1, case.variance))
         if isinstance(case.law, noise.AbstractPositiveLaw):
-            return _positive(case, logarithmic)
-        return _laplace(case) if isinstance(case.law, noise.Laplace) else _student(case)
+            return _positive(case, logarithmic, order)
+        return _laplace(case) if isinstance(case.law, noise.Laplace) else _student(case, order)
 
     return _chosen(nearly_known, expansion, integrated(case))
 
@@ -88,7 +90,9 @@ def _expanded(case: Case, logarithmic: bool) -> tuple[Array, Tilted]:
     holds |= v < math.sqrt(jnp.finfo(v.dtype).tiny)
     v, first, second = (jnp.where(holds, each, 0) for each in (v, first, second))
     ratio = 1 / (1 - v * second)
-    return holds, Tilted(value + (v * first * first * ratio + jnp.log(ratio)) / 2, first * ratio, ratio)
+    return holds, Tilted(
+        value + (v * first * first * ratio + jnp.log(ratio)) / 2, first * ratio, ratio
+    )
 
 
 def _normal(case: Case) -> Tilted:
@@ -146,7 +150,7 @@ def _laplace(case: Case) -> Tilted:
     return _mixture(Truncated(log_weights, mirror * means, part.variance), factors, sd)
 
 
-def _student(case: Case) -> Tilted:
+def _student(case: Case, order: int) -> Tilted:
     def parts(case: Case, u: Values) -> Truncated:
         a = case.law.df / 2
         mixing = a * (u - jnp.expm1(_bounded(u))) + jnp.log(a) - tails.stirling_remainder(a)
@@ -161,11 +165,11 @@ def _student(case: Case) -> Tilted:
     prior = (jnp.zeros_like(low), jnp.minimum(jnp.sqrt(2 / law.df), jnp.ones_like(low)))
     # Below this precision the noise is wider than the prediction.
     knee = (jnp.clip(jnp.log(scale**2 / v), low, high), jnp.ones_like(low))
-    nodes, weights = panels(lambda u: parts(fixed, u).log_mass, low, high, [prior, knee])
+    nodes, weights = panels(lambda u: parts(fixed, u).log_mass, low, high, [prior, knee], order)
     return _mixture(parts(case, nodes), weights, jnp.sqrt(case.variance))
 
 
-def _positive(case: Case, logarithmic: bool) -> Tilted:
+def _positive(case: Case, logarithmic: bool, order: int) -> Tilted:
     law, y, censored, _, mean, v = case
     exact = jnp.ones_like(y, bool) if censored is None else censored == 0
     c = y if censored is None else jnp.where(exact, y, law.threshold(y, censored))
@@ -189,7 +193,9 @@ def _positive(case: Case, logarithmic: bool) -> Tilted:
 
     fixed = lax.stop_gradient(case)
     fixed_parts = parts_of(fixed)
-    nodes, weights = panels(lambda u: fixed_parts(u).log_mass, *_landmarks(fixed, logarithmic))
+    nodes, weights = panels(
+        lambda u: fixed_parts(u).log_mass, *_landmarks(fixed, logarithmic), order
+    )
     parts = parts_of(case)(nodes)
     if law.is_discrete and not logarithmic:
         # Every mean that is not positive gives the count zero.

@@ -127,10 +127,25 @@ def _averages(model: Model, record: Any, states: Float[Array, "runs T n"]) -> An
     def at_one_time(each: tuple[dict, Array]) -> Any:
         symbols, state = each
         evaluate = Evaluator(constants | symbols | {graph.STATE: state})
-        terms = [_terms(evaluate(jacobian), evaluate(cov)) for jacobian, cov in parts]
+        values = [(evaluate(jacobian), evaluate(cov)) for jacobian, cov in parts]
+        values[1] = _as_if_normal(equations, evaluate, *values[1])
+        terms = [_terms(*each) for each in values]
         return *terms, (state - state[:, :1]).var(axis=-1)
 
     return lax.map(at_one_time, (when, jnp.moveaxis(states, 0, -1)))
+
+
+def _as_if_normal(
+    equations: Equations, evaluate: Evaluator, jacobian: Array, noise: Array
+) -> tuple[Array, Array]:
+    """A law with the information I about its location tells as much as √I H with unit noise."""
+    for j, kind, argument in equations.laws:
+        location, size = evaluate(graph.entries_of([equations.observe[j], argument]))
+        information, _ = kind.with_argument(size).information(location, jnp.sqrt(noise[j, j]))
+        jacobian = linalg.widen(jacobian, linalg.lane_count(jacobian, information))
+        jacobian = jacobian.at[j].multiply(jnp.sqrt(information))
+        noise = noise.at[j].set(0).at[:, j].set(0).at[j, j].set(1)
+    return jacobian, noise
 
 
 def _terms(jacobian: Float[Array, "k n runs"], noise: Float[Array, "k k 1"]) -> tuple[Terms, Array]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +26,7 @@ def as_a_user_has_it(monkeypatch):
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
 def test_page(page, tmp_path):
+    shutil.copytree(ROOT / "docs/outbreak", tmp_path / "docs/outbreak")
     (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text())))
     done = subprocess.run(
         [sys.executable, "page.py"],

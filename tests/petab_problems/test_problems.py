@@ -137,6 +137,29 @@ def test_periods_change_states_and_parameters_before_events_and_samples(tmp_path
     np.testing.assert_allclose(table["simulation"], expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("ends", ["4", pytest.param("late", marks=pytest.mark.slow)])
+def test_rates_that_are_piecewise_in_time(tmp_path, ends):
+    """A short pulse, whose end is either known or estimated."""
+    pulse = "1 + size * piecewise(1, 2 * time > on && time - off <= 0, 0)"
+    parameters = TURNOVER["parameters"] | {"k": 0.5, "size": 0, "on": 7.8, "off": 99}
+    path = write_problem(
+        tmp_path,
+        sbml(**TURNOVER | {"parameters": parameters}, rules={"supply": pulse}),
+        version=1,
+        parameter="parameterId | lowerBound | upperBound | nominalValue | estimate\nlate | 0 | 9 | 4 | 1",
+        condition=f"conditionId | size | off\nrest | 0 | ~\npulse | 50 | {ends}\nstep | 3 | ~",
+        observable="observableId | observableFormula | noiseFormula\na | A | 1\nu | supply | 1",
+        measurement="""
+            observableId | preequilibrationConditionId | simulationConditionId | time | measurement
+            a | rest | pulse | 6 | 0
+            u | rest | pulse | 4 | 0
+            a | rest | step | 3 | 0
+            a | rest | step | 5 | 0""",
+    )
+    expected = [relaxed(relaxed(2, 51, 0.5, 0.1), 1, 0.5, 2), 51, 2, relaxed(2, 4, 0.5, 1.1)]
+    np.testing.assert_allclose(jf.load_petab(path).simulate()["simulation"], expected, rtol=1e-6)
+
+
 def kalman_log_likelihood(k, dose, q):
     """That of the problem `PERIODS` with the noise q dW."""
 

@@ -15,6 +15,7 @@ from jaxfilter.files.petab.arrays import Cases, FormulaArray, Place
 from jaxfilter.files.petab.parameters import Parameter, Prior
 from jaxfilter.files.petab.plan import Plan, Stage
 from jaxfilter.files.petab.statement import Statement, estimated
+from jaxfilter.files.petab.timetable import with_switches_as_periods
 from jaxfilter.files.sbml.events import margin, scope_at, vector
 from jaxfilter.files.sbml.formula import TIME, Formula, apply, names_in, substituted
 from jaxfilter.files.sbml.functions import Dynamics
@@ -41,7 +42,8 @@ def build_problem(
         priors = [own and Distribution(*own, p.low, p.high) for own in (prior, p.start_prior)]
         return Unknown(p.nominal, p.low, p.high, p.scale != "lin", *priors)
 
-    likelihood = Likelihood(_design(statement, plan), integrator, filter)
+    design = _design(statement, with_switches_as_periods(plan, statement.measurements))
+    likelihood = Likelihood(design, integrator, filter)
     unknowns = {name: unknown(parameter) for name, parameter in parameters.items()}
     return Problem(likelihood, unknowns, functools.partial(_experiment_model, statement, plan))
 

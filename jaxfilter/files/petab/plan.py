@@ -45,12 +45,16 @@ def make_plan(statement: Statement) -> Plan:
         readings = []
         for row in statement.measurements:
             own = stages[row.experiment]
-            index = bisect.bisect_right([stage.start for stage in own], row.time) - 1
+            index = stage_at(own, row.time)
             if (key := (row.observable, row.experiment, index, row.overrides)) not in known:
                 formulas = _distribution(statement, network, row, own[index])
                 known[key] = Reading(index, *formulas)
             readings.append(known[key])
     return Plan(network, stages, readings)
+
+
+def stage_at(stages: list[Stage], time: float) -> int:
+    return bisect.bisect_right(stages, time, key=lambda stage: stage.start) - 1
 
 
 def _with_all_states(statement: Statement) -> Network:

@@ -47,7 +47,7 @@ class Comparisons:
         if not part.names & self._moving:
             return part
         difference, operation = apply("minus", *part.arguments), part.operation
-        line = None if part.names & self._states else _line(difference)
+        line = None if part.names & self._states else line_in_time(difference)
         if is_timed := bool(line and line[0]):
             rate, offset = line
             difference = apply("divide", offset, -rate)
@@ -71,13 +71,13 @@ class Comparisons:
         return result if operation in ("eq", "geq", "gt") else apply("not", result)
 
 
-def _line(formula: Formula) -> tuple[float, Formula] | None:
+def line_in_time(formula: Formula) -> tuple[float, Formula] | None:
     """`(a, b)` if the formula is `a * time + b` with a known number `a`."""
     if TIME not in names_in(formula):
         return 0.0, formula
     if not isinstance(formula, Node):
         return 1.0, 0.0
-    lines = [line for line in map(_line, formula.arguments) if line]
+    lines = [line for line in map(line_in_time, formula.arguments) if line]
     if len(lines) < len(formula.arguments):
         return None
     rates, offsets = zip(*lines, strict=True)

@@ -44,7 +44,7 @@ def with_noise(
         params[LANGEVIN] = reactions
         for reaction in changing:
             rate = network.written_out(reaction.rate)
-            gross = _gross(rate, network) if reaction.reversible else apply("abs", rate)
+            gross = _gross(rate, network) if reaction.reversible else _magnitude(rate)
             size = apply("times", LANGEVIN, apply("sqrt", apply("plus", gross, _LEAST_RATE)))
             noises.append({s: apply("times", n, size) for s, n in reaction.changes.items()})
     for name, size in params.items():
@@ -65,5 +65,10 @@ def _gross(rate: Formula, network: Network) -> Formula:
             return apply("times" if is_a(rate, "times") else "plus", *parts)
         if is_a(rate, "divide"):
             above, below = rate.arguments
-            return apply("divide", _gross(above, network), apply("abs", below))
-    return apply("abs", rate)
+            return apply("divide", _gross(above, network), _magnitude(below))
+    return _magnitude(rate)
+
+
+def _magnitude(rate: Formula) -> Formula:
+    """Without `abs`, whose kink a solver would watch for at some cost."""
+    return apply("sqrt", apply("power", rate, 2.0))

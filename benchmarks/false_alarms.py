@@ -50,7 +50,7 @@ def alarms(estimate, length):
         return array[:, :length] if array.ndim > 2 else array
 
     with warnings.catch_warnings(record=True, action="always") as caught:
-        warn_if_lost(jax.tree.map(start, estimate), stacklevel=1)
+        warn_if_lost(jax.tree.map(start, estimate))
     return re.search(r"in ([\d,]+) of", str(caught[0].message))[1] if caught else "0"
 
 

@@ -26,6 +26,7 @@ from jaxfilter.inference.single_steps import LinearisedSensor, LinearisedTransit
 from jaxfilter.moments.rule import COVARIANCE, AbstractRule
 from jaxfilter.solvers.fallback import with_fallback
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
+from jaxfilter.spec.channel_laws import check_values, parts_of_sample, refuse_laws
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.jump import Jump
 from jaxfilter.spec.messages import Diagnosis
@@ -46,7 +47,8 @@ class AbstractGaussianFilter(AbstractFilter):
             default it is used with an implicit solver, since stiff models need those digits.
         iterations: How many times to linearise the sensor, each time about the last result.
         gate: Set aside any sampled value more than this many standard deviations from its
-            prediction. The estimate's `rejected` shows which.
+            prediction. The estimate's `rejected` shows which. It judges only values that are
+            normal and not censored.
     """
 
     integrator: Integrator = eqx.field(default_factory=Integrator, kw_only=True)
@@ -90,19 +92,34 @@ class AbstractGaussianFilter(AbstractFilter):
         return single_steps.reported(*result, t1, throw)
 
     def update(
-        self, model: Model, belief: Gaussian, t: Any, y: Any, u: Any = None, *, throw: bool = True
+        self,
+        model: Model,
+        belief: Gaussian,
+        t: Any,
+        y: Any,
+        u: Any = None,
+        *,
+        censored: Any = None,
+        sd: Any = None,
+        throw: bool = True,
     ) -> tuple[Gaussian, Float[Array, ""]]:
         """This filter's update alone: the `belief` given the sample `y`, and its log density.
 
-        Any of `y` may be NaN, for missing. `u` is the vector of inputs at `t`.
+        Any of `y` may be NaN, for missing. `u` is the vector of inputs at `t`. `censored` and `sd`
+        are like `y`, and as in `Samples`.
         """
-        node = single_steps.sampled_node(*instant_arguments(model, t, u), single_steps.sample_of(y))
+        y = single_steps.sample_of(y)
+        censored, sd = parts_of_sample(y, censored, sd)
+        if throw:
+            check_values(model, y, censored)
+        node = single_steps.sampled_node(*instant_arguments(model, t, u), y, censored, sd)
         return single_steps.reported(*single_steps.update(self, model, belief, node), t, throw)
 
     def linearise(self, model: Model, belief: Gaussian, t: Any, u: Any = None) -> LinearisedSensor:
         """The model's sensor as this filter's rule fits it to `belief`, for `kalman_update`."""
         equations, evaluator_at = read_instant(model, t, u)
         single_steps.check_belief(belief, equations.n, "the model")
+        refuse_laws(model, "linearise", "its result has normal noise. Use this filter's update.")
         sensor = Sensor.of(equations, self._rule(equations), sampled=True)
         cov = linalg.pack(linalg.symmetric(belief.cov[..., None]))
         fit = sensor.linearise(evaluator_at({graph.STATE: belief.mean[:, None], COVARIANCE: cov}))
@@ -134,6 +151,11 @@ class AbstractGaussianFilter(AbstractFilter):
                 "square_root=True cannot take a Signal: its update has no square-root form here. "
                 "Use the plain form, or pass the signal as Samples with noise_cov divided by the "
                 "sampling interval."
+            )
+        if self.gate is not None and len(equations.laws) == equations.m:
+            raise ValueError(
+                "A gate judges only normal channels, and every channel here has another law. "
+                "Leave it out: for outliers, use a law with long tails, such as StudentT."
             )
         rule = self._rule(equations)
         flow, sensor = self._flow(equations, rule, task), Sensor.of(equations, rule, sampled=True)

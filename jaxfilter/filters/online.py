@@ -115,7 +115,7 @@ class FilterState(eqx.Module):
             check_values(self._model, y.reshape(-1), parts[0])
         state = self._step(self._instant, y, inputs, throw, is_sample=True, parts=parts)
         if throw:
-            lost.warn_if_newly_lost(self._misfit, state._misfit, state.latest, stacklevel=2)
+            lost.warn_if_newly_lost(self._misfit, state._misfit, state.latest)
         return state
 
     def save(self, path: str | os.PathLike) -> None:

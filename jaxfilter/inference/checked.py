@@ -79,7 +79,7 @@ def checked(answer: Answer, throw: bool) -> Any:
             report_failures(answer.status, when, answer.value)
         warn_of_collapse(answer.collapse, stacklevel=3)
         if isinstance(answer.value, Estimate):
-            warn_if_lost(answer.value, stacklevel=3)
+            warn_if_lost(answer.value)
         _warn_of_few_ancestors(answer.few_ancestors)
     return answer.value
 

@@ -5,6 +5,9 @@ restarts at zero. A sound filter's squares average 1, so the sum stays near zero
 record is. Each square is capped, so that no outlier can raise the alarm alone.
 """
 
+import inspect
+import itertools
+import traceback
 import warnings
 from typing import Any
 
@@ -38,11 +41,10 @@ _GATE = Message(
 )
 
 
-def _scores(standardised: Any, rejected: Any, where: Any = np.where) -> Any:
+def _scores(standardised: Any, rejected: Any, xp: Any = np) -> Any:
     """What each value adds to its channel's sum."""
-    squares = standardised * standardised
-    capped = where(squares > _CAP, _CAP, squares) - _ALLOWANCE
-    return where(rejected, _REJECTED - _ALLOWANCE, where(squares >= 0, capped, 0))
+    capped = xp.where(xp.isnan(standardised), _ALLOWANCE, xp.minimum(standardised**2, _CAP))
+    return xp.where(rejected, _REJECTED, capped) - _ALLOWANCE
 
 
 def _sums(errors: Float[np.ndarray, "T m"], rejected: np.ndarray) -> Float[np.ndarray, "m T"]:
@@ -50,7 +52,7 @@ def _sums(errors: Float[np.ndarray, "T m"], rejected: np.ndarray) -> Float[np.nd
     return total - np.minimum(np.minimum.accumulate(total, axis=1), 0)
 
 
-def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
+def warn_if_lost(estimate: Any) -> None:
     if is_traced((estimate.standardised_innovation, estimate.ts)):
         return
     shape = (-1, *estimate.innovation.shape[-2:])
@@ -78,17 +80,17 @@ def warn_if_lost(estimate: Any, *, stacklevel: int) -> None:
         which = f" in {len(lost):,} of {len(errors):,} runs, first in run {run}"
     times = [Instant(float(t)) for t in np.asarray(estimate.ts)[[first, last]]]
     when = Message("{}: from {} to {}", which, *times)
-    _warn(when, estimate.channel_names[channel], finding, gated.any(), stacklevel=stacklevel + 1)
+    _warn(when, estimate.channel_names[channel], finding, gated.any())
 
 
 def next_sums(sums: Any, latest: Any) -> Any:
     """On line: the sums after the `latest` estimate, which is of one time."""
     errors = lax.stop_gradient(latest.standardised_innovation[0])
     # Bounded, so that a filter that has recovered can soon raise the alarm again.
-    return jnp.clip(sums + _scores(errors, latest.rejected[0], jnp.where), 0, 2 * _ALARM)
+    return jnp.clip(sums + _scores(errors, latest.rejected[0], jnp), 0, 2 * _ALARM)
 
 
-def warn_if_newly_lost(before: Any, after: Any, latest: Any, *, stacklevel: int) -> None:
+def warn_if_newly_lost(before: Any, after: Any, latest: Any) -> None:
     if is_traced((before, after, latest.ts)) or np.ndim(after) != 1:
         return
     for channel in np.flatnonzero((np.asarray(after) > _ALARM) & (np.asarray(before) <= _ALARM))[
@@ -97,14 +99,18 @@ def warn_if_newly_lost(before: Any, after: Any, latest: Any, *, stacklevel: int)
         when = Message(": up to {}", Instant(float(latest.ts[0])))
         gated, name = np.asarray(latest.rejected)[0, channel], latest.channel_names[channel]
         finding = "keep missing their predictions by many standard deviations"
-        _warn(when, name, finding, gated, stacklevel=stacklevel + 1)
+        _warn(when, name, finding, gated)
 
 
-def _warn(when: str, channel: str, finding: str, gated: Any, *, stacklevel: int) -> None:
+def _warn(when: str, channel: str, finding: str, gated: Any) -> None:
     cause = Message(
         "The filter seems lost{}, the values of {} {}, so its estimates and their error bars "
         "cannot be trusted there.",
         *(when, channel, finding),
     )
     remedy = _REMEDY + _GATE if gated else _REMEDY
-    warnings.warn(Diagnosis(cause, remedy), LostFilterWarning, stacklevel=stacklevel + 1)
+    # Equinox may wrap a method in frames of its own, so the user's line has to be looked for.
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    own = itertools.takewhile(lambda name: name.startswith(("jaxfilter.", "equinox.")), modules)
+    warnings.warn(Diagnosis(cause, remedy), LostFilterWarning, stacklevel=len([*own]) + 1)

@@ -62,7 +62,7 @@ def verdict(lost, errors, rejected=False):
         channel_names=("a", "b"),
     )
     with warnings.catch_warnings(record=True, action="always") as caught:
-        warn_if_lost(estimate, stacklevel=1)
+        warn_if_lost(estimate)
     return str(caught[0].message) if caught else ""
 
 

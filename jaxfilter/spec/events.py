@@ -106,7 +106,12 @@ def is_scheduled(event: Event) -> bool:
 def with_parts(event: Event, **parts: Any) -> Event:
     """A copy with some of the constructor's arguments replaced."""
     at = "samples" if event.kind == "samples" else event.at
-    current = {"effect": event.effect, "when": event.when, "at": at, "cov": event.cov}
+    current: dict[str, Any] = {
+        "effect": event.effect,
+        "when": event.when,
+        "at": at,
+        "cov": event.cov,
+    }
     return Event(**(current | {"direction": event.direction, "chained": event.chained} | parts))
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxfilter.backend import streams
+from jaxfilter.backend import linalg, streams
 from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.backend.loops import attempt_until
 from jaxfilter.backend.streams import Seed

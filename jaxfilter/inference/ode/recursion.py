@@ -23,6 +23,7 @@ from jaxfilter.inference.ode.flow import MeanFlow, first_memory, has_forward_mod
 from jaxfilter.inference.recursion import Constants
 from jaxfilter.moments.first_order import FirstOrderRule
 from jaxfilter.moments.rule import Linearisation
+from jaxfilter.solvers.switching import unknown_sides
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.symbolic.equations import Equations
 from jaxfilter.symbolic.graph import Entries
@@ -101,7 +102,8 @@ class MeanRecursion(GaussianRecursion):
     def start(self, mean: Array, cov: Array, constants: Constants) -> GaussianBelief:
         # A covariance that was written into an `ExactStart` afterwards must not pass unseen.
         mean = jnp.where((cov != 0).any(axis=(0, 1)), jnp.nan, mean)
-        return GaussianBelief(mean, NoCovariance.of(mean), first_memory(mean))  # pyright: ignore
+        none, sides = cast(Any, NoCovariance.of(mean)), unknown_sides(self.equations.events)
+    return GaussianBelief(mean, none, first_memory(mean), sides)
 
 
 def mean_recursion(

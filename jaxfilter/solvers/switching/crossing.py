@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.branches import only_where
+from jaxfilter.backend.infinitesimal import for_derivatives
 from jaxfilter.backend.lanes import Lanes, select
 from jaxfilter.backend.stages import joined
 from jaxfilter.solvers.steps import State
@@ -72,7 +73,8 @@ class Crossing(Observer):
         is_timed = (speed * span > point.rounding) & (margin + old.slack >= -reach)
         timed = (guard & is_timed).any(axis=0)
 
-        delay, state = self._arrive(time, state, args, old, timed, point.rate)
+        arrival = (time, state, args, old, timed, point.rate)
+        delay, state = for_derivatives(self._arrive, _without_delay, *arrival)
         jump, gradient = self._begin_jump(time + delay, state, args, old, timed)
         watch, entered = self._flipped(old, point, direction, args)
         now = (time + delay, state, args, gradient)
@@ -91,7 +93,8 @@ class Crossing(Observer):
             moved = self.system.jumped(state, jump.x, None, None)
             matrix -= linalg.outer(_finite(self.velocity(time + delay, moved, new_args)), gradient)
         state = self.system.jumped(state, jump.x, matrix, jump.noise)
-        _, state = self._flow(time + delay, state, new_args, -delay)
+        way_back = (time + delay, state, new_args, -delay)
+        _, state = for_derivatives(self._flow, _without_delay, *way_back)
         return state, watch._replace(has_bad_noise=jump.has_bad_noise), after
 
     def _first(self, due: Flags) -> Flags:
@@ -235,6 +238,8 @@ class Crossing(Observer):
         """
         time, state, args = lax.stop_gradient(now)
         surfaces, margin = self.surfaces, weight_margin(state) / 2
+        if not (surfaces.effects or surfaces.depths.any() or surfaces.can_slide.any()):
+            return watch, self.look(time, state, args, watch)
 
         def improve(loop: tuple) -> tuple:
             watch, _, moved, untried, _, count = loop
@@ -260,6 +265,10 @@ class Crossing(Observer):
         untried = (entered != 0) & column(surfaces.can_slide)
         start = (watch, before, jnp.zeros_like(untried), untried, True, np.int32(0))
         return lax.while_loop(lambda loop: loop[4] & (loop[5] < limit), improve, start)[:2]
+
+
+def _without_delay(time: Lanes, state: State, *_: Any) -> tuple[Lanes, State]:
+    return jnp.zeros_like(state[0]), state
 
 
 def _has_moved(before: Point, after: Point) -> Flags:

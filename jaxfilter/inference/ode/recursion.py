@@ -103,7 +103,7 @@ class MeanRecursion(GaussianRecursion):
         # A covariance that was written into an `ExactStart` afterwards must not pass unseen.
         mean = jnp.where((cov != 0).any(axis=(0, 1)), jnp.nan, mean)
         none, sides = cast(Any, NoCovariance.of(mean)), unknown_sides(self.equations.events)
-    return GaussianBelief(mean, none, first_memory(mean), sides)
+        return GaussianBelief(mean, none, first_memory(mean), sides)
 
 
 def mean_recursion(

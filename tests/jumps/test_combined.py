@@ -11,11 +11,11 @@ import jaxfilter as jf
 pytestmark = [pytest.mark.unoptimised, pytest.mark.slow]
 
 
-def test_a_dose_changes_a_switch_but_sets_off_no_event():
+def test_a_dose_changes_a_switch_and_sets_off_an_event():
     """The level rises at 1, or at 2 above 3, and is emptied when it rises through 5.
 
     The first dose takes it from 1 to 4, so it is emptied at t = 1.5. The second takes it from 0.5
-    to 6.5, over the mark.
+    to 6.5, over the mark, so it is emptied at once.
     """
     model = jf.Model(
         drift=lambda t, x, u, p: jnp.where(x > 3, 2.0, 1.0),
@@ -28,7 +28,7 @@ def test_a_dose_changes_a_switch_but_sets_off_no_event():
     estimate = jf.EKF().smooth(model, jf.Samples(ts, ts * np.nan, doses=doses))
     simulation = jf.simulate(model, ts, key=jax.random.key(0), doses=doses)
     for states in (estimate.mean, simulation.states):
-        assert_allclose(states[:, 0], [0, 1, 0.5, 8.5], atol=1e-5)
+        assert_allclose(states[:, 0], [0, 1, 0.5, 1], atol=1e-5)
 
 
 def test_an_unknown_start_goes_through_steps_and_a_dose():

@@ -72,6 +72,7 @@ def test_gradients_in_amounts_effects_and_times(method):
         assert_allclose(gradient(values), expected, rtol=1e-4)
 
 
+@slow
 def test_each_run_has_its_own_doses():
     amounts = np.stack([AMOUNTS, -2 * AMOUNTS])
     expected = [exact(amounts=each)[2] for each in amounts]
@@ -131,6 +132,7 @@ def test_a_step_filter_jumps_once_or_is_told_to_say_how():
         Steps().filter(curved, jf.Samples([0.0, 2.0], [0.0, 0.0]))
 
 
+@slow
 def test_a_jump_moves_one_point():
     jump = jf.Jump(jnp.array(2.0), jnp.zeros(0), jnp.array([True, False, True]), jnp.ones(2))
     x, p = jnp.array([1.0, 2.0]), MODEL.params
@@ -150,6 +152,7 @@ def test_each_rule_takes_a_curved_effect_in_its_own_way():
         KALMAN.predict(model, model.initial(), 0.0, 1.0)
 
 
+@slow
 def test_a_dose_that_rounding_put_before_a_sample_still_follows_it():
     data = jf.Samples(0.1 * np.arange(5), np.full(5, np.nan), doses=jf.Doses([0.3], [1.0]))
     assert data.ts[3] > 0.3

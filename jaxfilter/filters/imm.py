@@ -120,10 +120,9 @@ class IMM(AbstractStepFilter):
         refuse_conditions(model, "IMM")
         angles = read_model(model, len(u.value))[0].state_angles
         priors = self._in_each_mode(Model.initial, model)
-        belief = _Belief(
+        return _Belief(
             priors, _log(as_floats(self.switching.probabilities, "probabilities")), angles
         )
-        return self._unless_invalid(model, belief)
 
     def longest_interval(self, model: Model, belief: _Belief) -> Float[Array, ""]:
         fastest = jnp.abs(jnp.diagonal(self.switching.generator(model))).max()
@@ -131,6 +130,9 @@ class IMM(AbstractStepFilter):
 
     def predict(self, model: Model, belief: _Belief, t0: Array, t1: Array, u: Any) -> _Belief:
         method, generator = self._filter(model, u.value), self.switching.generator(model)
+
+        # Rates that are traced, or that come from parameters, can be checked only here.
+        belief = fail_if((self.switching._between(model) < 0).any(), belief, Status.NEGATIVE_RATE)
 
         def moved(belief: _Belief, u: Any) -> _Belief:
             new = self._in_each_mode(
@@ -222,12 +224,6 @@ class IMM(AbstractStepFilter):
 
         mapped = eqx.filter_vmap(in_one, axis_size=len(self.switching.names))
         return mapped(self.switching._stacked(model), *arguments)
-
-    def _unless_invalid(self, model: Model, belief: _Belief) -> _Belief:
-        """Values that are traced, or that come from parameters, can be checked only here."""
-        rates = self.switching._between(model)
-        negative = (rates < 0).any() | (self.switching.probabilities < 0).any()
-        return fail_if(negative, belief, Status.NEGATIVE_RATE)
 
 
 def _mixed(belief: _Belief, switches: Float[Array, "modes modes"]) -> _Belief:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.lanes import Lanes, widened
 from jaxfilter.backend.runs import within_memory
 from jaxfilter.inference.recursion import AbstractRecursion, Constants, Innovations, Transition
 from jaxfilter.inference.timeline import Node
@@ -53,15 +53,13 @@ def run(
 ) -> tuple[Progress, History | None]:
     """Filter through the nodes. A run that fails stops there, and its results are NaN."""
     lanes = linalg.lane_count(belief, constants, nodes)
-
-    def for_each_run(belief: Any) -> Any:
-        return jax.tree.map(lambda part: linalg.widen(part, lanes), belief)
+    zero, none = jnp.zeros(lanes, nodes.time.dtype), jnp.zeros(lanes, jnp.int32)
 
     def step(carry: tuple[Progress, Array], node: Node) -> tuple[Any, History | None]:
         before, compensation = carry
         alive = before.status == Status.OK
         predicted = recursion.predict(before.belief, constants, node.segment, alive, reverse)
-        updated = recursion.update(for_each_run(predicted.belief), constants, node, history)
+        updated = recursion.update(widened(predicted.belief, zero), constants, node, history)
         term = updated.log_likelihood
         if predicted.log_likelihood is not None:
             term = term + predicted.log_likelihood
@@ -84,14 +82,13 @@ def run(
         compensation = lax.stop_gradient((total - before.log_likelihood) - addend)
         passed = before.passed + ok.astype(jnp.int32)
         reached = jnp.where(alive, lax.stop_gradient(predicted.reached), before.reached)
-        after = Progress(for_each_run(updated.belief), total, status, passed, reached, collapse)
+        after = Progress(widened(updated.belief, zero), total, status, passed, reached, collapse)
         kept = History(mean, cov, updated.innovations, term, predicted.transition)
         kept = kept._replace(belief=after.belief if beliefs else None)
         return (after, compensation), unless_failed(kept, ok) if history else None
 
-    zero, none = jnp.zeros(lanes, nodes.time.dtype), jnp.zeros(lanes, jnp.int32)
     never = zero + jnp.inf if recursion.may_collapse else None
-    start = Progress(for_each_run(belief), zero, none, none, zero, never)
+    start = Progress(widened(belief, zero), zero, none, none, zero, never)
     if reverse:
         step = within_memory(step, len(nodes.time) * lanes * recursion.floats_per_run)
     (end, _), kept = lax.scan(step, (start, zero), nodes)

@@ -30,7 +30,7 @@ from jaxfilter.spec.functions import as_pytree_function
 from jaxfilter.spec.gaussian import Gaussian
 from jaxfilter.spec.inputs import Inputs, Ramp
 from jaxfilter.spec.jump import Jump
-from jaxfilter.spec.marks import fail_if
+from jaxfilter.spec.marks import fail_if, marked_status
 from jaxfilter.spec.model import Model, mapped_functions
 from jaxfilter.spec.nans import compiled
 from jaxfilter.spec.samples import Samples
@@ -316,7 +316,10 @@ def _one_run(kernel: Callable, args: Any, floats: int) -> tuple[Array, ...]:
         for array in results:
             broken = linalg.any_of(~jnp.isfinite(array).reshape(-1, array.shape[-1]))
             status = first_failure(status, status_if(broken, Status.NOT_FINITE))
-        status = decided(status)
+        # A belief that has failed before keeps its cause.
+        (belief,) = (part for part in args if isinstance(part, Gaussian))
+        first = belief.mean[0]
+        status = decided(jnp.where(jnp.isnan(first), marked_status(first), status))
         return *fail_if(status != Status.OK, results, status), status
 
     return tuple(array[0] for array in map_runs(checked, shared(args), floats_per_run=floats))

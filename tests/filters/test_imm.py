@@ -9,6 +9,8 @@ from scipy import integrate, linalg, special
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 RATES, START = np.array([[-0.3, 0.3], [0.8, -0.8]]), np.array([0.9, 0.1])
 MODES = [{"omega": 0.0}, {"omega": 1.5, "r": 0.4}]
 MEAN, COV = np.array([1.0, 0.0]), np.array([[0.2, 0.05], [0.05, 0.1]])
@@ -148,6 +150,20 @@ def test_angles_are_mixed_the_short_way_round_and_a_failed_run_has_its_cause():
     result = jax.vmap(run)(jnp.array([0.1, -0.1, 0.1]), jnp.array([1.0, 1.0, -1.0]))
     assert_allclose(np.abs(result.mean[0, 0]), np.pi)
     assert result.status.tolist() == [0, jf.Status.NEGATIVE_RATE, jf.Status.NEGATIVE_NOISE]
+
+
+@pytest.mark.slow
+def test_doses_events_laws_and_censoring_reach_each_mode():
+    kick = jf.Event(lambda t, x, u, p: x * (1 + p["omega"]), at=[0.6])
+    model = MODEL.replace(events=[kick], noise_cov=0.1 * np.eye(2), noise={0: jf.noise.Laplace()})
+    signs, doses = np.zeros(YS.shape), jf.Doses([1.0], [[0.5, 0.0]])
+    signs[2, 1] = 1
+    data = jf.Samples(TS, YS, t0=0, censored=signs, sd=0.2 + np.abs(YS), doses=doses)
+    method = jf.IMM(MODES, rates=0 * RATES, probabilities=START, filter=jf.EKF(), mixings=1)
+    each = [jf.EKF().log_likelihood(model.with_params(**mode), data) for mode in MODES]
+    assert_allclose(
+        method.filter(model, data).log_likelihood, special.logsumexp(each, b=START), 1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from scipy import integrate, optimize
 
 import jaxfilter as jf
 
+pytestmark = pytest.mark.unoptimised
+
 F, H = np.array([[0.0, 1.0], [-2.0, -0.4]]), np.array([[1.0, 0.0], [0.5, 1.0]])
 LINEAR = jf.Model(
     drift=lambda t, x, u, p: p["k"] * F @ x + jnp.array([0, u[0]]),
@@ -92,6 +94,7 @@ def test_bounded_solutions_are_scipys(q):
     assert (ours[..., 0] >= 0).all() and (ours[..., 0] == 0).any()
 
 
+@pytest.mark.slow
 def test_a_run_that_does_not_converge_is_reported_and_harms_no_other():
     ys = np.stack([READINGS[0], np.full((6, 1), np.nan)])
     data = jf.Samples(np.arange(6), ys)
@@ -149,10 +152,10 @@ def test_times_asked_for_and_steps_on_line_change_nothing(tmp_path):
 
 
 @pytest.mark.slow
-def test_doses_and_events_are_the_kalman_filters():
+def test_doses_events_and_a_samples_own_sd_are_the_kalman_filters():
     halving = jf.Event(lambda t, x, u, p: x / 2 + u[0], at=[0.5, 1.7], cov=0.1 * np.eye(2))
     model, doses = LINEAR.replace(events=[halving]), jf.Doses([0.0, 1.7, 2.7], np.ones((3, 2)))
-    data = jf.Samples(TS, YS, inputs=INPUTS, t0=0.0, doses=doses)
+    data = jf.Samples(TS, YS, inputs=INPUTS, t0=0.0, doses=doses, sd=np.abs(YS[::-1]))
     assert_same(jf.MHE(4).filter(model, data), jf.KalmanFilter().filter(model, data))
 
 
@@ -166,6 +169,16 @@ def test_the_gradient_with_active_bounds_is_that_of_differences():
     q, h = jnp.array([0.1, 0.05]), 1e-5
     expected = [(log_likelihood(q + d) - log_likelihood(q - d)) / (2 * h) for d in h * np.eye(2)]
     assert_allclose(jax.grad(log_likelihood)(q), expected, rtol=1e-4)
+
+
+def test_what_is_no_sum_of_squares_is_refused():
+    with pytest.raises(ValueError, match="MHE cannot take censored samples"):
+        jf.MHE(1).filter(DISCRETE, jf.Samples([0.0], [1.0], censored=[1]))
+    with pytest.raises(ValueError, match="MHE cannot take the Laplace law"):
+        jf.MHE(1).filter(DISCRETE.replace(noise={0: jf.noise.Laplace()}), jf.Samples([0.0], [1.0]))
+    bounce = jf.Event(lambda t, x, u, p: -x, when=lambda t, x, u, p: x[0])
+    with pytest.raises(ValueError, match="MHE cannot take an event on a condition"):
+        jf.MHE(1).filter(LINEAR.replace(events=[bounce]), DATA)
 
 
 @pytest.mark.parametrize(

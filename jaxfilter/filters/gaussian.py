@@ -168,9 +168,9 @@ class AbstractGaussianFilter(AbstractFilter):
 
     def _factor_flow(self, equations: Equations, task: Task) -> Flow:
         """The flow that carries a factor from the start, and gathers the noise apart from it."""
-        in_factors = dataclasses.replace(self, square_root=True)
+        split = dataclasses.replace(self, square_root=False)
         task = dataclasses.replace(task, smoothing=True)
-        return in_factors._flow(equations, self._rule(equations), task)
+        return split._flow(equations, self._rule(equations), task)
 
     def _form(self, task: Task) -> Any:
         by_default = self.integrator.is_implicit and not task.signal

@@ -5,5 +5,6 @@ the back end.
 """
 
 from jaxfilter.solvers.integrator import Integrator
+from jaxfilter.solvers.rosenbrock import Rodas5P
 
-__all__ = ["Integrator"]
+__all__ = ["Integrator", "Rodas5P"]

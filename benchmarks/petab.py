@@ -12,12 +12,15 @@ Each problem runs in a process of its own, and each part is saved as it ends:
     gradient  the log-likelihood and its gradient at the start, once compiled
     fit       a fit from the start, without priors or standard errors, once compiled
 
-AMICI keeps its default tolerances and gets every core. Its gradient is the fastest of its forward
-and adjoint methods that agrees with ours, timed without the Python that maps PEtab's parameters.
+AMICI gets every core. Its gradient is the fastest that agrees with ours, of its forward and adjoint
+methods at two absolute tolerances, and is timed without the Python that maps PEtab's parameters.
+Fides needs the forward method, for the Fisher information, and stops after two minutes.
 """
 
 import argparse
 import contextlib
+import copy
+import itertools
 import json
 import logging
 import os
@@ -33,6 +36,8 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 PARTS = ("first", "gradient", "fit")
 FIT_SECONDS = 120
+# AMICI's default, and a looser one. Its limit on steps is raised from 10,000.
+ABSOLUTE_TOLERANCES, MOST_STEPS = (1e-16, 1e-10), 100_000
 
 
 class Case:
@@ -93,24 +98,36 @@ class Theirs:
         bases = rows.parameterScale.map({"lin": 0, "log": 1, "log10": np.log(10)}).to_numpy()
         self.to_own_scale = np.where(bases > 0, bases * self.linear, 1)
 
-    def gradients(self):
-        """For each way that works: the value, the gradient, and a call that takes them again."""
-        sundials, ways = self.sundials, {}
-        for method in ("forward", "adjoint"):
+    def tune(self, objective, method, atol, steady):
+        sundials, solver = self.sundials, objective.amici_solver
+        solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, method))
+        solver.set_absolute_tolerance(atol)
+        solver.set_max_steps(MOST_STEPS)
+        mode = getattr(sundials.SteadyStateSensitivityMode, steady)
+        objective.amici_model.set_steady_state_sensitivity_mode(mode)
+
+    def gradients(self, methods=("forward", "adjoint")):
+        """For each setting that works: the value, the gradient, and a call that repeats them."""
+        for method, atol in itertools.product(methods, ABSOLUTE_TOLERANCES):
             for steady in ("integrateIfNewtonFails", "integrationOnly"):
-                objective = self.problem.objective.__deepcopy__()
-                model, solver = objective.amici_model, objective.amici_solver
-                solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, method))
-                model.set_steady_state_sensitivity_mode(
-                    getattr(sundials.SteadyStateSensitivityMode, steady)
-                )
-                objective.amici_reporting = sundials.RDataReporting.likelihood
+                objective = copy.deepcopy(self.problem.objective)
+                self.tune(objective, method, atol, steady)
+                objective.amici_reporting = self.sundials.RDataReporting.likelihood
                 with contextlib.suppress(RuntimeError):
                     value, gradient = objective(self.start, sensi_orders=(0, 1))
                     if np.isfinite(value) and np.isfinite(gradient).all():
-                        ways[method] = (-value, -gradient, self._repeat(objective))
+                        yield (method, atol, steady), -value, -gradient, self._repeat(objective)
                         break
-        return ways
+
+    def tuned(self, *, quickly):
+        """Ready to fit, by the fastest forward setting, or `quickly` by the first that works."""
+        ways = self.gradients(["forward"])
+        ways = list(itertools.islice(ways, 1) if quickly else ways)
+        if len(ways) > 1:
+            ways.sort(key=lambda way: timed(way[-1])["seconds"])
+        if ways:
+            self.tune(self.problem.objective, *ways[0][0])
+        return self
 
     def _repeat(self, objective):
         given = (objective.amici_model, objective.amici_solver, objective.edatas)
@@ -141,23 +158,24 @@ def compare_gradients(ours, theirs):
     value, gradient = map(np.asarray, call())
     by_name = dict(zip(ours.start, gradient, strict=True))
     gradient = np.array([by_name[name] for name in theirs.names]) * theirs.to_own_scale
-    ways = theirs.gradients()
-    times = race(call, *(repeat for *_, repeat in ways.values()))
+    ways = list(theirs.gradients())
+    times = race(call, *(repeat for *_, repeat in ways))
     result = {"ours": {"seconds": times[0], "log_likelihood": float(value)}, "ways": {}}
-    for (method, (other, expected, _)), seconds in zip(ways.items(), times[1:], strict=True):
+    for (setting, other, expected, _), seconds in zip(ways, times[1:], strict=True):
+        method = "{}, atol {:g}".format(*setting)
         difference = float(np.abs(gradient - expected).max() / max(np.abs(expected).max(), 1))
         way = {"seconds": seconds, "log_likelihood": float(other), "difference": difference}
         result["ways"][method] = way | {"method": method}
     # If none agrees, the closest is shown, and the table gives its difference.
     ranked = sorted(
-        result["ways"].values(), key=lambda w: (max(w["difference"], 1e-2), w["seconds"])
+        result["ways"].values(), key=lambda w: (max(w["difference"], 1e-3), w["seconds"])
     )
     return result | ({"theirs": ranked[0]} if ranked else {})
 
 
 def compare_fits(ours, theirs):
     ours.fit()
-    return {"ours": timed(ours.fit), "theirs": timed(theirs.fit)}
+    return {"ours": timed(ours.fit), "theirs": timed(theirs.tuned(quickly=False).fit)}
 
 
 def run_part(args, case):
@@ -167,7 +185,7 @@ def run_part(args, case):
         return timed(lambda: Ours(case).fit())
     if args.worker == "first-theirs":
         with tempfile.TemporaryDirectory() as folder:
-            return timed(lambda: Theirs(case, Path(folder)).fit())
+            return timed(lambda: Theirs(case, Path(folder)).tuned(quickly=True).fit())
     compare = compare_gradients if args.worker == "gradient" else compare_fits
     return compare(Ours(case), Theirs(case, args.models.resolve()))
 

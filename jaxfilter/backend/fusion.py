@@ -48,12 +48,15 @@ def bundled(parts: Sequence[Float[Array, "rows 1"]]) -> list[Float[Array, "_ 1"]
     return bundles
 
 
-def joined_apart(rows: Sequence[Float[Array, "1 lanes"]]) -> Float[Array, "rows lanes"]:
-    """The rows as one array, each computed by its own vectorised loop.
+def rows_apart(joined: Float[Array, "rows lanes"]) -> Float[Array, "rows lanes"]:
+    """The same concatenation of rows, with each computed by its own vectorised loop.
 
-    XLA fuses a short concatenation with its users, into one scalar loop that branches on the row.
+    XLA fuses a short one with its users, into one scalar loop that branches on the row.
     """
-    shape = np.broadcast_shapes(*(row.shape for row in rows))
-    spare = [rows[-1]] * (_MOST_FUSED + 1 - len(rows)) if shape[-1] > 1 else []
-    whole = lax.concatenate([jnp.broadcast_to(row, shape) for row in [*rows, *spare]], 0)
-    return computed_once(whole)[: len(rows)] if spare else whole
+    count, lanes = joined.shape
+    if lanes == 1 or not 1 < count <= _MOST_FUSED:
+        return joined
+    rows = lax.split(joined, (1,) * count)
+    return computed_once(lax.concatenate([*rows, *[rows[0]] * (_MOST_FUSED + 1 - count)], 0))[
+        :count
+    ]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.elimination import Pattern, Values
-from jaxfilter.backend.fusion import joined_apart
+from jaxfilter.backend.fusion import rows_apart
 from jaxfilter.backend.lanes import Lanes
 from jaxfilter.backend.tangents import from_tangents
 from jaxfilter.inference.gaussian.belief import Moments
@@ -50,7 +50,7 @@ class Drift:
         return Pattern(graph.nonzero(self._jacobian))
 
     def rate(self, time: Lanes, state: State, args: Any) -> list[Array]:
-        return [joined_apart(self._evaluator(time, state, args).each(self.entries))]
+        return [rows_apart(self._evaluator(time, state, args)(self.entries))]
 
     def jacobian(self, time: Lanes, state: State, args: Any) -> Values:
         stored = np.take_along_axis(self._jacobian, self.pattern.columns, axis=1)

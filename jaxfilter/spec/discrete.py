@@ -44,7 +44,13 @@ def discrete_model(
         **parts: Any other arguments of `Model`, such as `params`, names and `events`.
     """
     return Model(
-        step=step, step_cov=step_cov, observe=observe, noise_cov=noise_cov, prior=prior, **parts
+        drift=None,
+        step=step,
+        step_cov=step_cov,
+        observe=observe,
+        noise_cov=noise_cov,
+        prior=prior,
+        **parts,
     )
 
 

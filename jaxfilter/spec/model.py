@@ -54,7 +54,7 @@ class Model(eqx.Module):
         noise: `{channel: law}`, by name or index, with laws from `jaxfilter.noise`. `observe` then
             gives that law's location, and `noise_cov` its squared scale. Other channels are normal.
         events: A list of `Event`s, at which the state jumps.
-        step, step_cov: In place of `drift` and `diffusion`; see `discrete_model`.
+        step, step_cov: With `drift=None`, the map of a `discrete_model`.
         state_names: Names for tables, plots and files; by default x0, x1, ...
         channel_names: Likewise for the observations; by default y0, y1, ...
         input_names: Likewise for the inputs.
@@ -87,7 +87,7 @@ class Model(eqx.Module):
     def __init__(
         self,
         *,
-        drift: ModelFunction | None = None,
+        drift: ModelFunction | None,
         diffusion: ModelFunction | Any | None = None,
         observe: ModelFunction,
         noise_cov: ModelFunction | Any,

@@ -142,7 +142,8 @@ def build_model(file: Contents) -> Model:
         "diffusion": function(diffusion) if noisy or noises else None,
     }
     if file.step is not None:
-        dynamics = dict(zip(("step", "step_cov"), _effect_and_cov(file, file.step), strict=True))
+        step, step_cov = _effect_and_cov(file, file.step)
+        dynamics = {"drift": None, "step": step, "step_cov": step_cov}
     return Model(
         **dynamics,
         events=[_event(file, event) for event in file.events.values()],

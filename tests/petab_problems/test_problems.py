@@ -196,6 +196,13 @@ def test_the_gradient_with_process_noise(noisy):
     np.testing.assert_allclose([gradient[name] for name in noisy.params], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_process_noise_in_a_stiff_model(tmp_path):
+    problem = jf.load_petab(write_problem(tmp_path, sbml(**LOCAL), **PERIODS)).with_params(rate=1e6)
+    value = problem.with_process_noise({"A": 300.0}).log_likelihood()
+    assert value == pytest.approx(kalman_log_likelihood(1e6, 3, 300), rel=1e-5)
+
+
 def test_what_a_filter_cannot_take_is_refused(version_1, tmp_path):
     with pytest.raises(jf.FileError, match="not supported with Laplace noise"):
         version_1.with_process_noise(reactions=0.1)

@@ -42,8 +42,9 @@ def build_problem(
         priors = [own and Distribution(*own, p.low, p.high) for own in (prior, p.start_prior)]
         return Unknown(p.nominal, p.low, p.high, p.scale != "lin", *priors)
 
+    nominal = jnp.array([parameter.nominal for parameter in parameters.values()])
     design = _design(statement, with_switches_as_periods(plan, statement.measurements))
-    likelihood = Likelihood(design, integrator, filter)
+    likelihood = Likelihood(design, integrator, filter, nominal)
     unknowns = {name: unknown(parameter) for name, parameter in parameters.items()}
     return Problem(likelihood, unknowns, functools.partial(_experiment_model, statement, plan))
 

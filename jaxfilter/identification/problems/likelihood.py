@@ -12,7 +12,14 @@ from jaxtyping import Array, Float
 from jaxfilter.filters import EKF, AbstractFilter
 from jaxfilter.filters.gaussian import AbstractGaussianFilter
 from jaxfilter.identification.problems.design import Design, Free, State, Values
-from jaxfilter.identification.problems.prediction import Prediction, filtered, first_state, solved
+from jaxfilter.identification.problems.prediction import (
+    Prediction,
+    filtered,
+    first_state,
+    looks_stiff,
+    solved,
+)
+from jaxfilter.solvers.fallback import for_stiffness
 from jaxfilter.solvers.integrator import Integrator, checked_integrator
 from jaxfilter.spec import FilterError, Status
 from jaxfilter.spec.messages import Diagnosis
@@ -41,19 +48,22 @@ class Likelihood:
     """
 
     def __init__(
-        self, design: Design, integrator: Integrator | None, filter: AbstractFilter | None
+        self,
+        design: Design,
+        integrator: Integrator | None,
+        filter: AbstractFilter | None,
+        nominal: Free,
     ) -> None:
         if integrator is not None:
             checked_integrator(integrator)
-        if design.sensor_inputs is not None and filter is None:
-            filter = EKF() if integrator is None else EKF(integrator=integrator)
-        if filter is not None and not (
-            isinstance(filter, AbstractGaussianFilter) and not filter.gate
-        ):
-            raise TypeError(
-                "A problem with process noise needs a Gaussian filter without a gate, such as "
-                f"EKF() or UKF(), got {type(filter).__name__}."
-            )
+        if design.sensor_inputs is not None:
+            filter = filter or EKF(integrator=integrator or Integrator())
+            if not isinstance(filter, AbstractGaussianFilter) or filter.gate:
+                raise TypeError(
+                    "A problem with process noise needs a Gaussian filter without a gate, such as "
+                    f"EKF() or UKF(), got {type(filter).__name__}."
+                )
+            filter = for_stiffness(filter) if looks_stiff(design, nominal) else filter
         self.design, self.integrator, self.filter = design, integrator, filter
         self.predict = compiled(lambda free: self._predict(free))
         self._total = compiled(lambda prediction: self._sum(prediction))

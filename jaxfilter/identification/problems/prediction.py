@@ -14,7 +14,9 @@ from jaxfilter.filters import AbstractFilter
 from jaxfilter.identification.problems.design import Batch, Design, Free, State, Values
 from jaxfilter.inference.trajectories import over_experiments, steady_state, trajectory
 from jaxfilter.solvers import Integrator
+from jaxfilter.solvers.fallback import is_likely_stiff
 from jaxfilter.spec import Gaussian, Inputs, Samples
+from jaxfilter.spec.times import Times
 
 Code = Int[Array, ""]
 
@@ -100,6 +102,22 @@ def filtered(
         statuses.append(status)
     location, variance = jnp.concatenate(moments)[design.places].T
     return Prediction(location, jnp.sqrt(variance), jnp.concatenate(statuses))
+
+
+def looks_stiff(design: Design, free: Free) -> bool:
+    """Whether any period does, from its experiment's start. A traced filter cannot tell."""
+    for batch in design.batches:
+        for varied, known, starts, times in zip(
+            batch.varied_at(free), batch.known, batch.starts, batch.times, strict=True
+        ):
+            values = Values(varied, jnp.asarray(known))
+            x = batch.protocol.initial(values, starts[0])
+            start = Gaussian(x, jnp.zeros((len(x), len(x))))
+            for period, own in enumerate(times):
+                model = eqx.tree_at(lambda m: m.prior, batch.protocol.model(values, period), start)
+                if is_likely_stiff(model, None, [Times.of(own)]):
+                    return True
+    return False
 
 
 def _filtered_course(

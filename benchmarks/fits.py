@@ -3,7 +3,7 @@
     JAXFILTER_DATA=FOLDER python benchmarks/fits.py [NAME ...] [--repeats 3]
 
 It times whichever jaxfilter is on the path, so that two versions can be compared. Each fit runs in
-a process of its own. Those on public data sets are skipped unless JAXFILTER_DATA names their folder.
+a process of its own. Those on public data sets are skipped unless JAXFILTER_DATA is set.
 """
 
 import argparse

@@ -108,9 +108,14 @@ class Tangent(AbstractKernel):
     inner: AbstractKernel
     wrt: Indices
     of: Indices
+    with_values: bool = False
+    """Whether all the outputs of `inner` follow the changes. There is then no `pull_back`."""
 
     def evaluate(self, args: Arrays) -> list[Array]:
         point, directions = args[: -len(self.wrt)], args[-len(self.wrt) :]
+        if self.with_values:
+            values, changes = _along(self.inner.evaluate, point, self.wrt, directions)
+            return [*(changes[index] for index in self.of), *values]
         changes = self.inner.push_forward(point, self.wrt, directions)
         return [changes[index] for index in self.of]
 

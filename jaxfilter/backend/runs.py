@@ -29,6 +29,10 @@ _CPU_BLOCK_FLOATS, _CPU_LANES = 8_000, 64
 _ACCELERATOR_BLOCK_FLOATS = 16_000_000
 # A gradient keeps all its intermediate values up to this many numbers in a loop's carries.
 _KEEP_ALL_FLOATS = 200_000
+# From this size on, code for one lane compiles in a third of the time, and is over half as fast.
+_SLOW_TO_COMPILE_FLOATS = 44
+
+_FORWARD_ONLY = jax.make_user_context(False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Preferences:
 class _Plan:
     floats_per_run: int
     cpu_lanes: int | None
+    forward_only: bool = False
     on_one_device: bool = False
     results: tuple[tuple[tuple[int, ...], Any], ...] | None = None
 
@@ -93,7 +98,8 @@ def map_runs(
     result_structure = []
 
     def flat(values: Sequence[Array], reverse: bool) -> list[Array]:
-        results, layout = jax.tree.flatten(function(structure.unflatten(values), reverse))
+        with _FORWARD_ONLY(False):
+            results, layout = jax.tree.flatten(function(structure.unflatten(values), reverse))
         result_structure.append(layout)
         return results
 
@@ -101,7 +107,9 @@ def map_runs(
     most = preferences.most_directions
     # Forward sensitivities take one run after another, which does not suit an accelerator.
     kernel = Plain(flat, most if jax.default_backend() == "cpu" or math.isinf(most) else 0)
-    plan = _Plan(floats_per_run, preferences.cpu_lanes)
+    is_slow = _FORWARD_ONLY.value and floats_per_run >= _SLOW_TO_COMPILE_FLOATS
+    lanes = preferences.cpu_lanes or (1 if is_slow else None)
+    plan = _Plan(floats_per_run, lanes, _FORWARD_ONLY.value)
     results = _dispatch(list(map(jnp.asarray, leaves)), kernel, plan)
     return result_structure[0].unflatten(results)
 
@@ -114,6 +122,15 @@ def shared(tree: Any) -> Any:
 def on_this_device() -> Any:
     """A context for a kernel that itself calls `map_runs`, whose runs are already spread out."""
     return jax.default_device(jax.local_devices()[0])
+
+
+def compiling_briefly() -> Any:
+    """A context for a few directions of `jax.jvp`, in a program that will run only briefly.
+
+    Values then come from the same kernel as their tangents, and are not compiled a second time.
+    So `vmap` over the directions maps them too, and reverse mode cannot be used.
+    """
+    return _FORWARD_ONLY(True)
 
 
 def within_memory(step: Callable, floats: int) -> Callable:
@@ -219,11 +236,12 @@ def _jvp(primals: Any, tangents: Any, *, kernel: AbstractKernel, plan: _Plan) ->
         moved = _runs_p.bind(
             *primals,
             *(tangents[index] for index in wrt),
-            kernel=Tangent(kernel, wrt, of),
-            plan=plan.giving([results[index] for index in of]),
+            kernel=Tangent(kernel, wrt, of, plan.forward_only),
+            plan=plan.giving([*(results[index] for index in of), *results * plan.forward_only]),
         )
-        for index, change in zip(of, moved, strict=True):
+        for index, change in zip(of, moved, strict=False):
             changes[index] = change
+        results = moved[len(of) :] if plan.forward_only else results
     return results, changes
 
 

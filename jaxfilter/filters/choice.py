@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
-
 from jaxfilter.filters.base import AbstractFilter
 from jaxfilter.filters.extended import EKF
 from jaxfilter.filters.kalman import KalmanFilter
 from jaxfilter.spec.inputs import Inputs
 from jaxfilter.spec.model import Model
+from jaxfilter.spec.nans import compiled
 from jaxfilter.symbolic.equations import input_count, read_model
 
 
@@ -22,15 +21,18 @@ def chosen_filter(given: Any, model: Model, inputs: Inputs | None) -> AbstractFi
 
 
 def kalman_or_extended(model: Model, n_inputs: int) -> type[KalmanFilter | EKF]:
-    def is_linear(model: Model) -> bool:
-        equations, _ = read_model(model, n_inputs)
-        try:
-            KalmanFilter()._rule(equations)
-        except ValueError:
-            return False
-        return True
+    return KalmanFilter if _is_linear(model, n_inputs) else EKF
 
-    return KalmanFilter if eqx.filter_eval_shape(is_linear, model) else EKF
+
+@compiled
+def _is_linear(model: Model, n_inputs: int) -> bool:
+    """It is compiled only so that the answer is remembered."""
+    equations, _ = read_model(model, n_inputs)
+    try:
+        KalmanFilter()._rule(equations)
+    except ValueError:
+        return False
+    return True
 
 
 def refuse_conditions(model: Model, subject: str) -> None:

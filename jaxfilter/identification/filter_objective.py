@@ -1,5 +1,6 @@
 """The likelihood that a filter gives records, and the one compiled program behind it."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -8,11 +9,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.histories import reusable_batch_size
+from jaxfilter.backend.runs import compiling_briefly
 from jaxfilter.filters import AbstractFilter, AbstractStepFilter, ParticleFilter
 from jaxfilter.filters.choice import chosen_filter
 from jaxfilter.filters.sampling import AbstractSamplingFilter
@@ -30,10 +31,11 @@ from jaxfilter.identification.parameters.coordinates import Vector
 from jaxfilter.identification.parameters.layout import Layout, with_slots
 from jaxfilter.identification.parameters.priors import Priors
 from jaxfilter.identification.records import Stack, observation_count, stacks
-from jaxfilter.identification.scoring import Score, score
+from jaxfilter.identification.scoring import Score, Sensitivities, score, sensitivities
 from jaxfilter.inference.driver import Task
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.spec import FilterError
+from jaxfilter.solvers.fallback import for_stiffness
+from jaxfilter.spec import FilterError, Status
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.failures import LostFilterWarning
 from jaxfilter.spec.inputs import Inputs
@@ -47,6 +49,8 @@ _MOST_DIRECTIONS, _MOST_HISTORY = 64, 50_000_000
 # The numbers in the histories of covariances that the starts of a fit may take unasked.
 _STARTS_BUDGET, _MOST_STARTS = 1_000_000, 8
 _MOST_HORIZONS = 7
+# Implicit steps are slow to compile, so a wild trial or two that run out of steps do not get them.
+_MOST_RUN_OUT = 3
 
 
 def is_rough(method: AbstractFilter, model: Model, inputs: Inputs | None) -> bool:
@@ -103,10 +107,12 @@ class FilterObjective(AbstractObjective):
         self._gradient = derivatives.FirstThatWorks(_gradient, self.filter, *modes)
         self._count, self._stacks = len(data_sets[0]), stacks(self._records)
         self._runs, self._free = searches * self._count, np.flatnonzero(layout.source[0] >= 0)
-        size = len(self._free)
-        # With a few numbers of directions, other choices of free values reuse the compiled code.
-        self._directions = size if size < 3 else 4 * math.ceil(size / 4)
-        history = size * max(record.ys.size * record.ys.shape[-1] for record in self._records)
+        size, self._states = len(self._free), jax.eval_shape(layout.model.initial).mean.size
+        # Spare lanes cost little, and let other choices of free values reuse the compiled code.
+        self._directions = size if size < 3 or self._states >= 8 else 4 * math.ceil(size / 4)
+        rows, channels = max(record.ys.shape for record in self._records)
+        history = size * rows * channels**2
+        self._with_estimate = size * rows * self._states**2 <= _MOST_HISTORY / 10
         self._scoring = (
             with_information
             and not self.is_rough
@@ -114,7 +120,7 @@ class FilterObjective(AbstractObjective):
             and size <= _MOST_DIRECTIONS
             and history <= _MOST_HISTORY
         )
-        self._untried, self._latest = self._scoring, {}
+        self._method, self._untried, self._latest, self._ran_out = self.filter, True, {}, 0
 
     def n_observations(self, data_set: int) -> int:
         return sum(observation_count(self.record(data_set, k)) for k in range(self._count))
@@ -128,27 +134,40 @@ class FilterObjective(AbstractObjective):
     def leading_log_likelihood(
         self, values: Values, data_sets: DataSets, horizons: Horizons
     ) -> Evaluated:
-        if self._untried:
-            # A user's code may have no forward derivatives, or none that are finite.
-            self._untried = False
-            try:
+        evaluate, self._untried = self._first if self._untried else self._summed, False
+        evaluated = evaluate(values, data_sets, horizons)
+        if self._ran_out >= _MOST_RUN_OUT and self._method is self.filter:
+            self._method, self._latest = for_stiffness(self.filter), {}
+            return self._summed(values, data_sets, horizons)
+        return evaluated
+
+    def _first(self, values: Values, data_sets: DataSets, horizons: Horizons) -> Evaluated:
+        """The first evaluation, which shows whether there are finite forward derivatives."""
+        if self._scoring:
+            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
                 total, gradient, information = self._summed(values, data_sets, horizons)
                 if np.isfinite(gradient).all(axis=1).any() or not np.isfinite(total).any():
+                    self._ran_out *= _MOST_RUN_OUT
                     return total, gradient, information
-            except (TypeError, ValueError, NotImplementedError):
-                pass
             self._scoring = False
         evaluated = self._summed(values, data_sets, horizons)
         self.has_gradient = self._gradient.mode is not derivatives.no_gradient
+        if not np.isfinite(evaluated[0]).any():
+            # Outside a compiled program the filter sees for itself that it needs implicit steps.
+            model, record = self.model_at(values[0], 0), self.record(data_sets[0], 0)
+            with contextlib.suppress(eqx.EquinoxRuntimeError):
+                works = np.isfinite(self.filter.log_likelihood(model, record, throw=False))
+                self._ran_out = _MOST_RUN_OUT * int(works)
         return evaluated
 
     def estimate(self, values: Vector, data_set: int, experiment: int) -> Estimate:
         """The filter's results for one record. Those of a stack share one compilation."""
         index, estimate = data_set * self._count + experiment, None
         stack = next(stack for stack in self._stacks if index in stack.members)
-        if self._scoring and self._batch_size == 1:
+        if self._scoring and self._with_estimate and self._batch_size == 1:
             slots = self.layout.slots(values, experiment)
-            _, estimate = self._run(stack, slots[None], np.array([index]), np.ones(1))
+            _, copies = self._run(stack, slots[None], np.array([index]), np.ones(1))
+            estimate = jax.tree.map(lambda array: np.asarray(array)[0, ...], copies)
         if estimate is None or not estimate.ok:
             # A fit judges its residuals in its own words.
             with warnings.catch_warnings(action="ignore", category=LostFilterWarning):
@@ -166,14 +185,18 @@ class FilterObjective(AbstractObjective):
 
     def may_be_local(self, z: Values, data_sets: DataSets) -> np.ndarray:
         # Under a gate, the highest likelihood is that of setting every value aside.
-        if not self._scoring or getattr(self.filter, "gate", None) or not self._shapes_the_mean():
+        if not self._scoring or getattr(self.filter, "gate", None):
             return super().may_be_local(z, data_sets)
         values, tables = self.layout.coordinates.values(z), [[] for _ in z]
         for points, records, result in self._results(values, data_sets, np.ones(len(z))):
-            for point, index, *errors in zip(points, records, *result[3:], strict=True):
+            assert result is not None
+            errors = (result.innovation, result.standardised)
+            for point, index, *own in zip(points, records, *errors, strict=True):
                 ys = self._records[index].ys
-                tables[point].append((ys, *(table[: len(ys)] for table in errors)))
-        return np.array(list(map(is_poor, tables)), bool)
+                tables[point].append((ys, *(table[: len(ys)] for table in own)))
+        poor, model = np.array(list(map(is_poor, tables)), bool), self.layout.model
+        inputs = input_count(model, self._records[0].inputs)
+        return poor & (poor.any() and _shape_the_mean(model, tuple(self.layout.free), inputs))
 
     def horizons(self, data_set: int) -> list[float]:
         """Halves, down to about as many observed values as there are free ones."""
@@ -183,21 +206,8 @@ class FilterObjective(AbstractObjective):
 
     def affordable_starts(self) -> int:
         rows = sum(len(record.times) for record in self._records)
-        states = jax.eval_shape(lambda: self.layout.model.initial().mean).size
-        cost = rows * states * (states + 3) // 2 * len(self._free)
+        cost = rows * self._states * (self._states + 3) // 2 * len(self._free)
         return int(np.clip(_STARTS_BUDGET // cost, 1, _MOST_STARTS)) if self._scoring else 1
-
-    def _shapes_the_mean(self) -> bool:
-        """Whether any free parameter does more than set a level of noise."""
-        model = self.layout.model
-        traced = trace_model(model, input_count(model, self._records[0].inputs))
-        leaves = jax.tree.leaves_with_path(eqx.filter(model.params, eqx.is_array))
-        free = [path[0].key in self.layout.free for path, _ in leaves]
-        for name in traced.keys() - {"diffusion", "noise_cov"}:
-            jaxpr, first = traced[name].jaxpr, 0 if name == "prior" else 3
-            if any(_is_used(jaxpr, first + k) for k in np.flatnonzero(free)):
-                return True
-        return False
 
     @property
     def _batch_size(self) -> int:
@@ -211,6 +221,10 @@ class FilterObjective(AbstractObjective):
         total, gradient = np.zeros(count), np.zeros((count, size))
         information = np.zeros((count, size, size)) if self._scoring else None
         for points, records, result in self._results(values, data_sets, horizons):
+            if result is None:
+                total[points] = np.nan
+                continue
+            self._ran_out += int(np.sum(result.status == Status.TOO_MANY_STEPS))
             columns = self.layout.source[records % self._count][:, self._free]
             np.add.at(total, points, result.log_likelihood)
             np.add.at(gradient, (points[:, None], columns), result.gradient)
@@ -221,92 +235,101 @@ class FilterObjective(AbstractObjective):
 
     def _results(
         self, values: Values, data_sets: DataSets, horizons: Horizons
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Score | None]]:
         """Batches of runs, one for each point and experiment: their points, records and scores."""
         point, experiment = np.divmod(np.arange(len(values) * self._count), self._count)
         record, size = data_sets[point] * self._count + experiment, self._batch_size
         for stack in self._stacks:
             jobs = np.flatnonzero(np.isin(record, stack.members))
-            for begin in range(0, len(jobs), size):
-                some = jobs[begin : begin + size]
+            batches = [jobs[begin : begin + size] for begin in range(0, len(jobs), size)]
+            for some in batches:
                 slots = self.layout.slots(values[point[some]], experiment[some])
-                result, _ = self._run(stack, slots, record[some], horizons[point[some]])
+                try:
+                    result, _ = self._run(stack, slots, record[some], horizons[point[some]])
+                except eqx.EquinoxRuntimeError:
+                    # A user's solver can raise at a trial point. Only the runs that do have failed.
+                    if len(some) > 1:
+                        batches += list(some[:, None])
+                        continue
+                    result = None
                 yield point[some], record[some], result
 
     def _run(
         self, stack: Stack, slots: np.ndarray, records: np.ndarray, horizons: np.ndarray
-    ) -> tuple[Any, Estimate | None]:
+    ) -> tuple[Score, Estimate | None]:
         """The scores of some runs in their free slots; and the estimate, if there is no batch."""
         count, size, key = len(records), len(self._free), (slots.tobytes(), horizons.tobytes())
         single = self._batch_size == 1
         # The residuals are asked for where the search has just been.
-        if single and self._scoring and self._latest.get(records[0], (None,))[0] == key:
-            return self._latest[records[0]][1]
+        if (latest := self._latest.get(records[0])) and latest[0] == key:
+            return latest[1]
         # Copies of the last run fill up a batch.
         rows: Any = 0 if single else np.minimum(np.arange(self._batch_size), count - 1)
-        data = (None, stack.one(records[0]))
-        data = data if single else (stack.varying_of(records[rows]), stack.common)
-        fixed = (self.filter, self.layout.model, self.layout.names)
+        data = (stack.varying_of(records[rows]), stack.common)
+        fixed = (self._method, self.layout.model, self.layout.names)
+        point = slots[rows].astype(float_dtype())
+
+        def as_runs(array: Any) -> np.ndarray:
+            return np.asarray(array)[None] if single else np.asarray(array)[:count]
+
+        if not self._scoring:
+            value, gradient = map(as_runs, self._gradient(*fixed, point, *data))
+            return Score(value, gradient[:, self._free]), None
         # Derivatives in relative changes stay within the range of float32.
         scale = np.abs(slots[:, self._free]) + (slots[:, self._free] == 0)
-        directions = np.zeros((count, self._directions * self._scoring, slots.shape[1]))
-        if self._scoring:
-            directions[:, np.arange(size), self._free] = scale
-        own = [array[rows].astype(float_dtype()) for array in (slots, directions, horizons)]
-        try:
-            if self._scoring:
-                result, estimate = _scored(*fixed, *own, *data)
-            else:
-                result, estimate = self._gradient(*fixed, own[0], *data), None
-            parts = [np.asarray(part, float) for part in result]
-        except eqx.EquinoxRuntimeError:
-            return self._after_error(stack, slots, records, horizons), None
-        value, gradient, *rest = (part[None] if single else part[:count] for part in parts)
-        if not self._scoring:
-            return Score(value, gradient[:, self._free], *[value] * 3), None
-        information = rest[0][:, :size, :size] / scale[:, None] / scale[:, :, None]
-        scored = Score(value, gradient[:, :size] / scale, information, *rest[1:]), estimate
+        directions = np.zeros((count, self._directions, slots.shape[1]), point.dtype)
+        directions[:, np.arange(size), self._free] = scale
+        runs, estimate = _sensitivities(*fixed, self._with_estimate, point, directions[rows], *data)
+        runs = jax.tree.map(lambda array: as_runs(array)[:, :size], runs)
+        counted = np.ones(runs.values.terms[:, 0].shape, bool)
+        for run in np.flatnonzero(horizons < 1):
+            observed = np.flatnonzero(~np.isnan(self._records[records[run]].ys).all(axis=1))
+            first_left_out = observed[math.ceil(horizons[run] * len(observed)) :][:1]
+            counted[run, first_left_out.min(initial=counted.shape[1]) :] = False
+        with np.errstate(all="ignore"):
+            result = score(runs, counted)
+            information = result.information / scale[:, None] / scale[:, :, None]
+            result = result._replace(gradient=result.gradient / scale, information=information)
         if single:
-            self._latest[records[0]] = key, scored
-        return scored
-
-    def _after_error(self, stack: Stack, slots: Any, records: Any, horizons: Any) -> Score:
-        """A user's solver can raise at a trial point. Only the runs that do so have failed."""
-        if len(records) == 1:
-            size, table = len(self._free), stack.one(records[0]).ys.shape
-            shapes = [(), (size,), (size, size), table, table] if self._scoring else [(), (size,)]
-            return Score(*(np.full((1, *shape), np.nan) for shape in (shapes + [()] * 3)[:5]))
-        each = zip(slots[:, None], records[:, None], horizons[:, None], strict=True)
-        alone = [self._run(stack, *run)[0] for run in each]
-        return Score(*map(np.concatenate, zip(*alone, strict=True)))
+            self._latest[records[0]] = key, (result, estimate)
+        return result, estimate
 
 
 @compiled
-def _scored(
+def _shape_the_mean(model: Model, names: tuple[str, ...], n_inputs: int) -> bool:
+    """Whether any of these parameters does more than set a level of noise."""
+    leaves = jax.tree.leaves_with_path(eqx.filter(model.params, eqx.is_array))
+    chosen = np.flatnonzero([path[0].key in names for path, _ in leaves])
+    return any(
+        _is_used(traced.jaxpr, index + (0 if name == "prior" else 3))
+        for name, traced in trace_model(model, n_inputs).items()
+        for index in chosen
+        if name not in ("diffusion", "noise_cov")
+    )
+
+
+@compiled
+def _sensitivities(
     method: AbstractFilter,
     model: Model,
     names: tuple[str, ...],
+    with_estimate: bool,
     slots: Float[Array | np.ndarray, "*runs slots"],
     directions: Float[Array | np.ndarray, "*runs directions slots"],
-    horizon: Float[Array | np.ndarray, "*runs"],
     varying: Any,
     common: Any,
-) -> tuple[Score, Estimate | None]:
-    """The score of one run with its estimate, or the scores of a batch."""
+) -> tuple[Sensitivities, Estimate | None]:
+    """Those of a batch; or those of one run, with its estimate if that is small."""
 
-    def one(slots: Any, directions: Any, horizon: Any, varying: Any) -> tuple[Score, Estimate]:
-        record = common if varying is None else eqx.combine(varying, common)
+    def one(slots: Any, directions: Any, varying: Any) -> tuple[Sensitivities, Estimate]:
+        run = functools.partial(method.filter, data=eqx.combine(varying, common), throw=False)
+        return sensitivities(lambda slots: run(with_slots(model, names, slots)), slots, directions)
 
-        def estimate_at(slots: Array) -> Estimate:
-            return method.filter(with_slots(model, names, slots), record, throw=False)
-
-        observed = ~jnp.isnan(record.ys).all(axis=1)
-        counted = (jnp.cumsum(observed) - observed < horizon * observed.sum()) | (horizon >= 1)
-        return score(estimate_at, slots, directions, counted)
-
-    if slots.ndim == 1:
-        return one(slots, directions, horizon, varying)
-    return jax.vmap(lambda *run: one(*run)[0])(slots, directions, horizon, varying), None
+    if slots.ndim > 1:
+        return jax.vmap(lambda *run: one(*run)[0])(slots, directions, varying), None
+    with compiling_briefly():
+        result, estimate = one(slots, directions, varying)
+    return result, estimate if with_estimate else None
 
 
 @compiled
@@ -322,7 +345,7 @@ def _gradient(
     """The log-likelihood of one run or of a batch, and its gradient."""
 
     def one(slots: Any, varying: Any) -> tuple[Array, Array]:
-        record = common if varying is None else eqx.combine(varying, common)
+        record = eqx.combine(varying, common)
         log_likelihood = functools.partial(method.log_likelihood, data=record, throw=False)
         return mode(lambda slots: log_likelihood(with_slots(model, names, slots)), slots)
 

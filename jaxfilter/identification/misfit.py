@@ -10,15 +10,19 @@ Table = Float[np.ndarray, "T m"]
 # An autocorrelation that matters, and the standard errors by which it must stand out from chance.
 _PATTERN, _SIGNIFICANCE, _LAGS = 0.5, 2.5, 6
 # The mean square of standardised errors, and the share of a channel's variance left unexplained.
-_TOO_LARGE, _UNEXPLAINED = 3.0, 0.5
+_TOO_LARGE, _UNEXPLAINED = 3.0, 0.4
+_LONG = 12
 
 
 def is_poor(records: Sequence[tuple[Table, Table, Table]]) -> bool:
-    """Whether some channel's errors are too large, follow a pattern, or are most of the signal.
+    """Whether errors are too large, follow a pattern, or are most of the signal.
+
+    One long channel is enough to show it, whereas short ones must mostly agree.
 
     Args:
         records: For each experiment its observations, innovations and standardised innovations.
     """
+    verdicts = []
     for channel in range(records[0][0].shape[1]):
         parts = [np.stack(tables)[..., channel].astype(float) for tables in records]
         parts = [part[:, np.isfinite(part).all(axis=0)] for part in parts]
@@ -28,9 +32,12 @@ def is_poor(records: Sequence[tuple[Table, Table, Table]]) -> bool:
         squares = errors @ errors
         products = [sum(e[k:] @ e[:-k] for *_, e in parts) for k in range(1, _LAGS + 1)]
         pattern = max(_PATTERN, _SIGNIFICANCE / len(ys) ** 0.5)
-        if squares > _TOO_LARGE * len(ys) or np.abs(products).max() > pattern * squares:
+        verdicts.append(
+            squares > _TOO_LARGE * len(ys)
+            or np.abs(products).max() > pattern * squares
+            # Medians leave out the first errors under a vague prior.
+            or np.median(innovations**2) > _UNEXPLAINED * np.median((ys - ys.mean()) ** 2)
+        )
+        if verdicts[-1] and len(ys) >= _LONG:
             return True
-        # Medians leave out the first errors under a vague prior.
-        if np.median(innovations**2) > _UNEXPLAINED * np.median((ys - ys.mean()) ** 2):
-            return True
-    return False
+    return 2 * sum(verdicts) >= max(len(verdicts), 1)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from jaxfilter.identification.judging.examination import Examined, examine
-from jaxfilter.identification.judging.uncertainty import Uncertainty
+from jaxfilter.identification.judging.uncertainty import AS_LIKELY, Uncertainty
 from jaxfilter.identification.judging.verdict import best_of
 from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.parameters.coordinates import Vector
@@ -20,7 +20,13 @@ from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.batch import Batch, Point, Search
 from jaxfilter.identification.search.descent import optax_descent
 from jaxfilter.identification.search.horizon import through_horizons
-from jaxfilter.identification.search.optimum import Optimum, feasible, find_optimum, scattered
+from jaxfilter.identification.search.optimum import (
+    Optimum,
+    approach,
+    feasible,
+    find_optimum,
+    scattered,
+)
 from jaxfilter.identification.search.rough import find_rough_optimum
 from jaxfilter.spec import FilterError
 from jaxfilter.spec.progress import Progress
@@ -65,10 +71,12 @@ def solve(
     job = _Job(objective, optimizer, max_steps, with_errors, confirm, Progress("Fitting", progress))
     data_sets = range(len(objective.experiments))
     with job.progress:
-        ends = job.run([(k, job.search(k, start)) for k in data_sets for start in points])
+        pause = explore is not False and optimizer is None
+        ends = job.run([(k, job.search(k, start, pause)) for k in data_sets for start in points])
         optima = [ends[k * len(points) : (k + 1) * len(points)] for k in data_sets]
-        if explore is not False and not job.interrupted:
+        if pause and not job.interrupted:
             job.explore(optima, points, bool(explore), may_add=starts == 1)
+        job.complete(optima)
         if diagnose and all(end.reason == reasons.FAILED for end in optima[0]):
             _explain_failure(objective, points[0])
         later = functools.partial(_examine_in_place, objective, with_errors, progress)
@@ -113,11 +121,13 @@ class _Job:
             for index, result in enumerate(batch.results)
         ]
 
-    def search(self, data_set: int, start: Vector) -> Search[Optimum]:
+    def search(self, data_set: int, start: Vector, pause: bool) -> Search[Optimum]:
         coordinates = self.objective.layout.coordinates
         point = yield from feasible(start, coordinates)
         if point.value == np.inf:
             return Optimum(point, reasons.FAILED)
+        if pause and self.objective.horizons(data_set):
+            return (yield from approach(point, coordinates, self.max_steps))
         if self.objective.has_gradient:
             return (yield from self.resume(data_set, point, 0))
         if self.optimizer is not None:
@@ -144,15 +154,15 @@ class _Job:
         best = [best_of(ends) for ends in optima]
         if any(end.point.information is None for end in best):
             return
-        doubtful = np.array([always or b.reason in (reasons.FAILED, reasons.STALLED) for b in best])
-        unsure = np.flatnonzero([b.reason == reasons.CONVERGED for b in best] & ~doubtful)
+        doubtful = np.array([always or b.reason == reasons.FAILED for b in best])
+        unsure = np.flatnonzero([b.reason in reasons.AT_AN_OPTIMUM for b in best] & ~doubtful)
         if len(unsure):
             zs = np.array([best[k].point.z for k in unsure])
             doubtful[unsure] = objective.may_be_local(zs, unsure)
         if not doubtful.any():
             return
         starts = starting_points(layout, objective.affordable_starts()) if may_add else points
-        steps = min(_TRIAL_STEPS, self.max_steps)
+        steps = min(_TRIAL_STEPS + 2 * len(layout.start), self.max_steps)
         plans = [(int(k), objective.horizons(int(k))) for k in np.flatnonzero(doubtful)]
         jobs = [(k, n, h) for k, h in plans for n in range(len(starts)) if h or n >= len(points)]
         ends = self.run(
@@ -164,13 +174,25 @@ class _Job:
             else:
                 optima[k].append(end)
 
+    def complete(self, optima: list[list[Optimum]]) -> None:
+        """Take the searches that were paused to their ends, if they may yet be the best."""
+        paused = [
+            (k, n, end)
+            for k, ends in enumerate(optima)
+            for n, end in enumerate(ends)
+            if end.reason in (reasons.NEARLY, reasons.OUT_OF_STEPS)
+            and end.point.value < min(other.point.value for other in ends) + AS_LIKELY
+        ]
+        results = self.run([(k, self.resume(k, end.point, end.steps)) for k, _, end in paused])
+        for (k, n, end), result in zip(paused, results, strict=True):
+            is_lost = result.reason == reasons.INTERRUPTED and result.point.value > end.point.value
+            optima[k][n] = end._replace(reason=result.reason) if is_lost else result
+
     def finish(self, optima: list[list[Optimum]]) -> list[Examined]:
         """Examine each data set's best optimum, which may move it in `optima`."""
 
         def last_stage(data_set: int, best: Optimum) -> Search[Examined]:
             resume = functools.partial(self.resume, data_set)
-            if best.reason == reasons.OUT_OF_STEPS and best.steps < self.max_steps:
-                best = yield from resume(best.point, best.steps)
             if not self.confirm:
                 return Examined(best, Uncertainty(self.objective.layout, best.point.z))
             return (yield from examine(self.objective, data_set, best, self.with_errors, resume))

@@ -62,7 +62,7 @@ def _walk(
     """Move one value until the fit is clearly worse: who left their bars, and the lowest point."""
     coordinates, held = uncertainty.layout.coordinates, np.arange(len(best.z)) == index
     here, lowest, moved = best, best, np.zeros(len(held), bool)
-    length, distance, failures, pace = 1.0, 0.0, 0, np.inf
+    length, distance, failures, pace = 2.0, 0.0, 0, np.inf
     direction = tangent(best.z, metric, coordinates, index)
     for _ in range(_MOST_STEPS):
         watched, unit = np.isfinite(uncertainty.deviations) & ~moved, coordinates.units(here.z)

@@ -13,7 +13,7 @@ from jaxfilter.identification.judging.uncertainty import AS_LIKELY, Uncertainty
 from jaxfilter.identification.objective import AbstractObjective
 from jaxfilter.identification.search import optimum as reasons
 from jaxfilter.identification.search.curvature import precision
-from jaxfilter.identification.search.optimum import CONVERGED, Optimum
+from jaxfilter.identification.search.optimum import AT_AN_OPTIMUM, CONVERGED, Optimum
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.messages import Diagnosis, Message, Option
@@ -89,7 +89,7 @@ def judge(
                 "choose between the two, so no error bars are given for these."
             )
             uncertainty = uncertainty.without(far)
-    drops = [o.point.value - best.point.value for o in optima if o.reason == CONVERGED]
+    drops = [o.point.value - best.point.value for o in optima if o.reason in AT_AN_OPTIMUM]
     if len(drops) > 1 and sum(drop < AS_LIKELY for drop in drops) == 1:
         cause = (
             f"The starts disagree: only one of {len(optima)} reached this optimum, and the next "

@@ -12,6 +12,8 @@ from jaxfilter.spec.checks import float_dtype
 _MOST_ASYMMETRY = 0.05
 # On a unit diagonal, the curvature that the bend of a ridge can feign.
 _FALSE_CURVATURE = 1e-3
+# Beyond so many axes the information stands for a Hessian that is within this share of it.
+_FEW_AXES, _AGREEMENT = 8, 0.02
 
 
 class Precision(NamedTuple):
@@ -111,40 +113,54 @@ def hessian_from_information(
     there it is exactly singular, whereas the least gradient gives the Hessian a false curvature.
     """
     assert point.information is not None
-    z, block, matrix = point.z, np.ix_(among, among), np.zeros_like(point.information)
+    matrix, block = np.zeros_like(point.information), np.ix_(among, among)
     # Against the least scale, a coordinate without effect keeps an axis to itself.
-    scale = np.maximum(np.diagonal(point.information) ** 0.5, 1 / coordinates.units(z))[among]
+    own = np.diagonal(point.information)[among]
+    scale = np.maximum(own**0.5, 1 / coordinates.units(point.z)[among])
     expected, axes = np.linalg.eigh(point.information[block] / np.outer(scale, scale))
-    moves = np.zeros((len(scale), len(z)))
+    moves = np.zeros((len(scale), len(point.z)))
     moves[:, among] = (axes / scale[:, None]).T
-    inside = coordinates.clipped(z + moves * precision().probe) == z + moves * precision().probe
-    steps = np.where(inside.all(axis=1), 1, -1) * precision().probe
-    trials = (yield Request(z + steps[:, None] * moves)) if among.any() else []
-    # A limit nearby bends the coordinates but not the likelihood, so the bend is taken out.
-    changes = [
-        trial.gradient * coordinates.derivative(z) / coordinates.derivative(trial.z)
-        - point.gradient
-        if trial.value < np.inf
-        else z * np.nan
-        for trial in trials
-    ]
-    rows = np.reshape(changes, moves.shape) @ moves.T / steps[:, None]
+    if not among.any() or (yield from _agrees(point, coordinates, moves, expected)):
+        matrix[block] = point.information[block]
+        return Curvature(matrix, np.zeros_like(matrix))
+    rows = (yield from _products(point, coordinates, moves)) @ moves.T
 
+    diagonal = np.abs(np.diagonal(rows))
+    size = np.sqrt(np.maximum(diagonal, expected) + np.finfo(float).tiny)
     # Each mixed derivative is measured twice, and the step along the stiffer axis does it better.
-    measured, rounding = np.tril(rows) + np.tril(rows, -1).T, np.finfo(float).tiny
-    size = np.sqrt(np.maximum(np.abs(np.diagonal(rows)), expected) + rounding)
-    asymmetry = np.triu(np.abs(rows - rows.T)) / np.outer(size, size)
-    failed = np.isnan(np.diagonal(rows))
-    doubtful = failed | (asymmetry > _MOST_ASYMMETRY).any(axis=1)
-    flat = expected < precision().flat * (axes**2).T @ (
-        np.diagonal(point.information)[among] / scale**2
-    )
-    false = _FALSE_CURVATURE + 10 * np.linalg.norm(point.gradient[among] / scale)
-    doubtful |= flat & ~(np.abs(np.diagonal(rows)) > false)
+    measured = np.tril(rows) + np.tril(rows, -1).T
+    asymmetric = np.triu(np.abs(rows - rows.T)) > _MOST_ASYMMETRY * np.outer(size, size)
+    flat = expected < precision().flat * (own / scale**2) @ axes**2
+    feigned = _FALSE_CURVATURE + 10 * np.linalg.norm(point.gradient[among] / scale)
+    doubtful = np.isnan(diagonal) | asymmetric.any(axis=1) | (flat & (diagonal < feigned))
     measured = np.where(doubtful[:, None] | doubtful, np.diag(expected), measured)
-    matrix[block] = axes @ measured @ axes.T * np.outer(scale, scale)
+    scaled = axes @ measured @ axes.T
     # Rounding in the axes must not lend curvature to a coordinate that has none.
-    lost = np.diagonal(matrix)[among] < 1e-14 * scale**2
-    lost = np.flatnonzero(among)[lost & (np.diagonal(matrix)[among] > -1e-14 * scale**2)]
-    matrix[lost, :] = matrix[:, lost] = 0
+    kept = scale * (np.abs(np.diagonal(scaled)) > 1e-14)
+    matrix[block] = scaled * np.outer(kept, kept)
     return Curvature(matrix, np.zeros_like(matrix))
+
+
+def _agrees(
+    point: Point, coordinates: Coordinates, moves: np.ndarray, expected: np.ndarray
+) -> Search[bool]:
+    """Whether, of many axes, two random mixtures show that the information is the Hessian."""
+    if len(moves) <= _FEW_AXES or expected.min() < precision().probe:
+        return False
+    whitened = moves / np.sqrt(expected)[:, None]
+    mixtures = np.linalg.qr(np.random.default_rng(0).choice([-1, 1], (len(moves), 2)))[0].T
+    products = yield from _products(point, coordinates, mixtures @ whitened)
+    return bool(np.linalg.norm(products @ whitened.T - mixtures, axis=1).max() < _AGREEMENT)
+
+
+def _products(point: Point, coordinates: Coordinates, moves: np.ndarray) -> Search[np.ndarray]:
+    """The Hessian times each of the `moves`; NaN if the filter fails there."""
+    ahead = point.z + precision().probe * moves
+    steps = precision().probe * np.where((coordinates.clipped(ahead) == ahead).all(axis=1), 1, -1)
+    zs = point.z + steps[:, None] * moves
+    _, values, gradients, _ = zip(*(yield Request(zs)), strict=True)
+    # A limit nearby bends the coordinates but not the likelihood, so the bend is taken out.
+    straightened = (
+        np.array(gradients) * coordinates.derivative(point.z) / coordinates.derivative(zs)
+    )
+    return (straightened - point.gradient) / np.where(np.isfinite(values), steps, np.nan)[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfilter.identification.parameters.coordinates import Coordinates, Vector
 from jaxfilter.identification.search.batch import Point, Search, T, evaluate
-from jaxfilter.identification.search.optimum import FAILED, Optimum, find_optimum
+from jaxfilter.identification.search.optimum import FAILED, Optimum, approach
 from jaxfilter.identification.search.trust_region import trust_region
 
 # What a short stretch leaves open is held near the start by a prior this wide, in units.
@@ -21,7 +21,7 @@ _STEPS_PER_HORIZON, _TOLERANCE = 8, 0.3
 def through_horizons(
     start: Vector, horizons: Sequence[float], coordinates: Coordinates, max_steps: int
 ) -> Search[Optimum]:
-    """The optimum of the whole record that the `horizons` lead to, within `max_steps` more."""
+    """Approach the optimum of the whole record that the `horizons` lead to, in `max_steps` more."""
 
     def roughly(z: Vector) -> Search[tuple[Vector, int]]:
         point = yield from evaluate(z)
@@ -37,7 +37,7 @@ def through_horizons(
     point = yield from evaluate(z)
     if point.value == np.inf:
         return Optimum(point, FAILED, steps)
-    return (yield from find_optimum(point, coordinates, steps + max_steps, steps))
+    return (yield from approach(point, coordinates, steps + max_steps, steps))
 
 
 def _within(search: Search[T], horizon: float, centre: Vector, weights: Vector) -> Search[T]:

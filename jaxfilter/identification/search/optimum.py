@@ -21,13 +21,18 @@ STALLED = (
 )
 IDLE = "the optimizer made no more headway, although the likelihood still slopes"
 JUMPS = "the likelihood changes in jumps with a parameter, which gives the search no slope"
+NEARLY = "it was paused near an optimum, since another start did better"
 INTERRUPTED = "it was interrupted"
 FAILED = "the filter fails at the start and at all values tried around it"
+
+AT_AN_OPTIMUM = (CONVERGED, NEARLY)
 
 # How many steps of L-BFGS check that an optax optimiser has stopped at an optimum.
 _CHECKING_STEPS = 10
 # The gain that may be left where a descent by the gradient alone has ended.
 _NEAR = 0.05
+# The gain at which a descent pauses, to see whether its optimum is worth finding exactly.
+_ROUGH = 1e-3
 
 Optimiser = Callable[[Point, Coordinates, int], Search[Descent]]
 
@@ -58,6 +63,18 @@ def feasible(start: Vector, coordinates: Coordinates) -> Search[Point]:
     return point
 
 
+def approach(
+    point: Point, coordinates: Coordinates, max_steps: int, steps: int = 0
+) -> Search[Optimum]:
+    """Descend in the trust region, but only as far as it takes to compare optima.
+
+    The last steps to a poor one are often the dearest, as they send some rate to infinity.
+    """
+    end = yield from trust_region(point, coordinates, max_steps - steps, tolerance=_ROUGH)
+    steps += end.steps
+    return Optimum(end.point, OUT_OF_STEPS if steps >= max_steps else NEARLY, steps)
+
+
 def find_optimum(
     point: Point,
     coordinates: Coordinates,
@@ -74,7 +91,7 @@ def find_optimum(
         optimiser: In place of the trust region, or of L-BFGS where there is no information.
         confirm: Whether the Hessian, by differences, is to stand in for missing information.
     """
-    while True:
+    while steps < max_steps:
         left, curvature = max_steps - steps, None
         if point.information is not None and optimiser is None:
             descent = yield from trust_region(point, coordinates, left)
@@ -95,8 +112,7 @@ def find_optimum(
         if (better := (yield from leave_plateau(point, coordinates))) is None:
             return Optimum(point, CONVERGED, steps, curvature)
         point, steps = better, steps + 1
-        if steps >= max_steps:
-            return Optimum(point, OUT_OF_STEPS, steps)
+    return Optimum(point, OUT_OF_STEPS, steps)
 
 
 def _by_hessians(

@@ -13,7 +13,7 @@ _POOR, _GOOD = 0.25, 0.75
 # The longest correction of a step, as a share of its length.
 _CORRECTION = 0.4
 # So many steps that gain nothing of note between them end the descent.
-_PATIENCE = 12
+_PATIENCE = 15
 # A gain that leaves the optimum a tenth of a standard deviation away.
 _CLOSE = 5e-3
 
@@ -47,7 +47,7 @@ def trust_region(
                     point, steps = min(last, point, key=value_of), steps + 1
                 return Descent(point, steps, True)
             if idle or not step.gain >= 1e-3 * tolerance:
-                if most < max(_CLOSE, 5 * precision().negligible):
+                if most < max(_CLOSE, 5 * precision().negligible, 100 * tolerance):
                     return Descent(point, steps, True)
                 left = max_steps - steps
                 end = yield from along_kinks(point, model.information, coordinates, left, held)
@@ -72,6 +72,6 @@ def trust_region(
             radius = step.length * (0.5 if ratio > -1 else 0.3)
         elif ratio > _GOOD:
             radius = max(radius, 2 * step.length)
-        if ratio > 0:
-            point, values = trial, [*values, trial.value]
+        point = min(point, trial, key=value_of)
+        values.append(point.value)
     return Descent(point, steps, False)

@@ -201,7 +201,8 @@ def _estimate(
 ) -> Answer:
     problem = driver.prepare(method, model, data, at, smoothing=smoothing)
     result = driver.solve(problem, history=True, smoothed=smoothing)
-    return answer(problem, result, driver.estimate_of(problem, result, at or data.times))
+    whole = answer(problem, result, driver.estimate_of(problem, result, at or data.times))
+    return whole if at is None else whole.with_every_node(problem, result)
 
 
 @compiled

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.inference import driver
 from jaxfilter.inference.estimate import Estimate
-from jaxfilter.inference.lost import warn_if_lost
+from jaxfilter.inference.lost import AtEveryNode, warn_if_lost
 from jaxfilter.inference.particles.genealogy import ANCESTORS
 from jaxfilter.spec.checks import check_covariance, check_finite, check_prior_covariance, is_traced
 from jaxfilter.spec.failures import FilterWarning, report_failures
@@ -35,6 +35,14 @@ class Answer(NamedTuple):
     collapse: Array | None
     few_ancestors: Array | None
     """The last time at which a particle smoother rests on too few; -inf if at none."""
+    at_every_node: AtEveryNode | None = None
+
+    def with_every_node(self, problem: driver.Problem, result: driver.Result) -> "Answer":
+        own: Any = result.history and result.history.innovations
+        parts = driver.single_or_batch(problem, (own.standardised_innovation, own.rejected))
+        names = problem.equations.channel_names
+        nodes = AtEveryNode(parts[0], parts[1], self.status, problem.timeline.times, names)
+        return self._replace(at_every_node=nodes)
 
 
 def answer(
@@ -79,7 +87,7 @@ def checked(answer: Answer, throw: bool) -> Any:
             report_failures(answer.status, when, answer.value)
         warn_of_collapse(answer.collapse, stacklevel=3)
         if isinstance(answer.value, Estimate):
-            warn_if_lost(answer.value)
+            warn_if_lost(answer.at_every_node or answer.value)
         _warn_of_few_ancestors(answer.few_ancestors)
     return answer.value
 

@@ -9,7 +9,7 @@ import inspect
 import itertools
 import traceback
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jaxtyping import Float
 from jaxfilter.spec.checks import is_traced
 from jaxfilter.spec.failures import LostFilterWarning
 from jaxfilter.spec.messages import Diagnosis, Instant, Message, Option
+from jaxfilter.spec.times import Times
 
 # The alarm takes four values in a row beyond 5 deviations, or errors that stay about three times
 # too large.
@@ -41,6 +42,20 @@ _GATE = Message(
 )
 
 
+class AtEveryNode(NamedTuple):
+    """What is read of an `Estimate`. One at requested times leaves out the samples' innovations."""
+
+    standardised_innovation: Any
+    rejected: Any
+    status: Any
+    times: Times
+    channel_names: tuple[str, ...]
+
+    @property
+    def ts(self) -> Any:
+        return self.times.values
+
+
 def _scores(standardised: Any, rejected: Any, xp: Any = np) -> Any:
     """What each value adds to its channel's sum."""
     capped = xp.where(xp.isnan(standardised), _ALLOWANCE, xp.minimum(standardised**2, _CAP))
@@ -55,7 +70,7 @@ def _sums(errors: Float[np.ndarray, "T m"], rejected: np.ndarray) -> Float[np.nd
 def warn_if_lost(estimate: Any) -> None:
     if is_traced((estimate.standardised_innovation, estimate.ts)):
         return
-    shape = (-1, *estimate.innovation.shape[-2:])
+    shape = (-1, *estimate.rejected.shape[-2:])
     errors = np.asarray(estimate.standardised_innovation).reshape(shape)
     rejected = np.asarray(estimate.rejected).reshape(shape)
     far = (errors > _NOTABLE) | (errors < -_NOTABLE) | rejected

@@ -157,7 +157,7 @@ def build_timeline(
             segment = segment._replace(jumps=jumps)
     tables = (None,) * 3 if samples is None else (samples.ys, samples.censored, samples.sd)
     y, censored, sd = (None if a is None else at_nodes(a, len(data.knots)) for a in tables)
-    censored = None if censored is None else jnp.where(jnp.isnan(y), 0, censored)
+    censored = None if y is None or censored is None else jnp.where(jnp.isnan(y), 0, censored)
     now = inputs[:, 1:]
     if samples is not None and data.inputs is not None and data.inputs._may_repeat:
         own = at_nodes(data.inputs._of_samples(samples.times), len(data.knots))

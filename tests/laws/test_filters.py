@@ -203,9 +203,9 @@ CORRELATED = np.array([[0.25, 0.18], [0.18, 0.36]])
 PAIR = still(lambda t, x, u, p: jnp.array([x[0], 2 * x[0]]), CORRELATED, [1.0], [[0.5]])
 
 
+@slow
 @pytest.mark.parametrize(
-    ("method", "atol"),
-    [(jf.KalmanFilter(), 1e-9), pytest.param(jf.ParticleFilter(40_000, key=KEY), 0.02, marks=slow)],
+    ("method", "atol"), [(jf.KalmanFilter(), 1e-9), (jf.ParticleFilter(40_000, key=KEY), 0.02)]
 )
 def test_one_censored_value_may_be_correlated_with_exact_ones(method, atol):
     """Its own sd of 1 keeps the correlation of 0.6."""

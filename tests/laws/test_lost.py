@@ -42,6 +42,12 @@ def test_the_remedy_works_and_jit_is_silent():
 
 
 @pytest.mark.slow
+def test_a_forecast_from_a_lost_filter_warns():
+    with pytest.warns(jf.LostFilterWarning, match="from t = 1 to t = 49"):
+        jf.EKF().forecast(CELL, READINGS, [60.0])
+
+
+@pytest.mark.slow
 def test_on_line_it_warns_once():
     state = jf.EKF().start(CELL)
     with pytest.warns(jf.LostFilterWarning, match="up to t = 4") as caught:

@@ -13,7 +13,7 @@ from jaxfilter.inference.laws.tilted import Case, tilted
 pytestmark = pytest.mark.unoptimised
 LINKS = [(kind.__name__, False) for kind in reference.KINDS]
 LINKS += [(name, True) for name in reference.POSITIVE]
-QUICK = [("Rounded", False), ("Laplace", False), ("StudentT", False), ("Poisson", False)]
+QUICK = [("Rounded", False), ("StudentT", False)]
 
 
 def cases(name, logarithmic, count, seed=0):

@@ -7,7 +7,7 @@ from jaxfilter.files.errors import listing, show, suggest
 from jaxfilter.files.model.document import Node
 from jaxfilter.files.model.expression import Expression
 
-# The classes of `jaxfilter.noise`, each with the key of its argument. Importing them would load JAX.
+# The classes of `jaxfilter.noise`, with their arguments' keys. To import them would load JAX.
 _ARGUMENTS = {
     "Normal": None,
     "LogNormal": None,

@@ -189,7 +189,7 @@ def _rounding(readings: list[np.ndarray], fails: bool, precision: float) -> tupl
     error = np.sqrt(np.mean(np.minimum(errors, 2 * np.quantile(errors, 0.95)) ** 2))
     step = rounding.coarse_step(values, error, 8 * precision * np.abs(np.hstack(values)).max())
     step = step if fails or error < rounding.COARSE * step else np.nan
-    return step, np.count_nonzero(errors > np.nan_to_num(step) + _OUTLYING * error)
+    return step, int(np.sum(errors > np.nan_to_num(step) + _OUTLYING * error))
 
 
 def _vague_rows(errors: np.ndarray, variances: np.ndarray) -> int:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfilter.identification.parameters.coordinates import Matrix, Vector
 from jaxfilter.inference.estimate import Estimate
@@ -121,7 +122,7 @@ def _either_side(
         return across(_SHORTEST)
 
 
-def _outer(up: np.ndarray, down: np.ndarray, length: float, angles: list[int]) -> np.ndarray:
+def _outer(up: ArrayLike, down: ArrayLike, length: float, angles: list[int]) -> np.ndarray:
     change = np.asarray(up, float) - np.asarray(down, float)
     change[..., angles] = (change[..., angles] + np.pi) % (2 * np.pi) - np.pi
     return change[..., :, None] * change[..., None, :] / length**2

@@ -40,12 +40,12 @@ def log_likelihood(
         parts = (y, _location(group, locations), scale, sample.argument)
         parts = [jnp.where(used[rows], part[rows], 1) for part in parts]
         signs = None if sample.censored is None else jnp.where(used, sample.censored, 0)[rows]
-        total += linalg.total(jnp.where(used[rows], _terms(group, *parts, signs), 0))
+        total += linalg.total(jnp.where(used[rows], _terms(group, signs, *parts), 0))
     return total
 
 
 def _terms(
-    group: Group, y: Array, location: Array, scale: Array, argument: Array, signs: Any
+    group: Group, signs: Any, y: Array, location: Array, scale: Array, argument: Array
 ) -> Array:
     def terms(signs: Any) -> Array:
         return group.kind.with_argument(argument).log_likelihood(y, location, scale, signs)

@@ -69,7 +69,7 @@ class LawSensor:
         counts = [law.channel for law in equations.laws if not law.kind.has_scale]
         scaled = without_channels(equations.noise_cov, counts)
         return LawSensor(
-            tuple(Group(*key, tuple(channels)) for key, channels in members.items()),
+            tuple(Group(kind, log, tuple(own)) for (kind, log), own in members.items()),
             locations,
             without_channels(equations.noise_cov, [law.channel for law in equations.laws]),
             squared_scales,

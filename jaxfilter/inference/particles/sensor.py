@@ -107,7 +107,8 @@ class PointSensor:
                 return array[..., 0]
             return jnp.broadcast_to(array, array.shape[:-2] + shape).reshape(*array.shape[:-2], -1)
 
-        y, censored = (None if a is None else flat(a[:, None]) for a in (node.y, node.censored))
+        y = flat(node.y[:, None])
+        censored = None if node.censored is None else flat(node.censored[:, None])
         sample = self.laws.sample(y, censored, lambda entries: flat(evaluate(entries)))
         locations = linalg.widen(flat(evaluate(self.laws.locations)), shape[0] * shape[1])
         noise, angles = flat(evaluate(self.noise)), self.equations.channel_angles

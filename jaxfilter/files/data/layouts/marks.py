@@ -156,7 +156,7 @@ class Marks:
         for i in header.called(("mdv", "evid"), self.claimed):
             # These rows of a dosing record hold no sample, whatever their flags say.
             if i in body.columns:
-                signs[(pd.to_numeric(body.columns[i], errors="coerce") > 0)] = 0
+                signs[np.asarray(pd.to_numeric(body.columns[i], errors="coerce")) > 0] = 0
         owners = [other for other, own in self.flags.items() if position in own]
         if len(owners) > 1 and not (self.is_long or is_stated):
             present = {other: ~is_blank(body.columns[self.observed[other]]) for other in owners}

@@ -58,9 +58,22 @@ DataPaths = Annotated[
     list[Path],
     typer.Argument(metavar="DATA", help=f"Files that each hold some columns: {_FILES}"),
 ]
-FitPaths = Annotated[
-    list[Path] | None,
-    typer.Argument(metavar="DATA", help=f"None if MODEL is a PEtab problem. Else: {_FILES}"),
+
+
+def _own_data(context: typer.Context, model: Path) -> Path:
+    """A PEtab problem names its data, so it stands for the DATA that a model file needs."""
+    if Path(model).suffix.lower() in (".yaml", ".yml"):
+        context.default_map = {"data": [model]}
+    return model
+
+
+ModelOrProblem = Annotated[
+    Path,
+    typer.Argument(
+        metavar="MODEL",
+        help="A model file: TOML or SBML. Or a PEtab problem's YAML file, with no DATA.",
+        callback=_own_data,
+    ),
 ]
 PlanPaths = Annotated[
     list[Path] | None,

@@ -6,6 +6,7 @@ Only the cheaper problems run by default. With JAXFILTER_ALL_PROBLEMS=1 all twel
 import json
 import math
 import os
+import shutil
 
 import jax
 import numpy as np
@@ -36,12 +37,22 @@ def test_suite(data_dir, case):
     assert problem.log_prior() == pytest.approx(sum(solution.get("log_prior", {}).values()))
 
 
+def test_a_condition_overrides_an_initial_assignment(data_dir):
+    """The value is from SciPy's DOP853 on the equations of Liu and others, written out."""
+    (path,) = (data_dir / "petab/problems").glob("Liu_*/*.yaml")
+    assert jf.load_petab(path).log_likelihood() == pytest.approx(-723.357491, abs=1e-4)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_likelihood_gradient_and_fit(data_dir, name):
+def test_likelihood_gradient_and_fit(data_dir, name, tmp_path):
     # These are solved thousands of times, which repays the optimiser.
     jax.config.update("jax_disable_most_optimizations", False)
     (folder,) = (data_dir / "petab/problems").glob(f"{name}_*")
     reference = json.loads((data_dir / "petab/reference.json").read_text())[folder.name]
+    if name == "Liu":
+        # AMICI 1.0.1 overlooks the condition that gives the control group no virus.
+        folder = shutil.copytree(folder, tmp_path / "Liu", copy_function=shutil.copyfile)
+        (folder / "conditions.tsv").write_text("conditionId\tu_2\nvvDD\t1e9\nctrl\t1e9\n")
     problem = jf.load_petab(next(folder.glob("*.yaml")))
     evaluate = jax.jit(jax.value_and_grad(problem.log_likelihood))
     assert evaluate(problem.params)[0] == pytest.approx(reference["nominal"], abs=2e-3)

@@ -28,8 +28,8 @@ Examples:
 @command("fit")
 def fit(
     context: Context,
-    model: o.ModelPath,
-    data: o.FitPaths = None,
+    model: o.ModelOrProblem,
+    data: o.DataPaths,
     *,
     search: o.Search,
     changes: o.Values = None,
@@ -51,13 +51,12 @@ def fit(
     from jaxfilter.files import SbmlFile
     from jaxfilter.files.loading import is_problem
 
-    with running(context, output, model, *data or ()) as session:
+    with running(context, output, model, *data) as session:
         if is_problem(model):
             from jaxfilter.cli.work import problems
 
-            return problems.fit(session, model, data, search, changes, filtering, reading)
-        if not data:
-            raise ValueError("Missing argument 'DATA': name the data after the model file.")
+            others = [path for path in data if path != model]
+            return problems.fit(session, model, others, search, changes, filtering, reading)
         session.load(model, reading, changes)
         is_sbml = isinstance(session.file, SbmlFile)
         session.reserve(search.save, "--save", (".xml", ".sbml") if is_sbml else (".toml",))

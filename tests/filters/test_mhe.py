@@ -42,6 +42,16 @@ def test_without_bounds_a_linear_model_gives_the_kalman_filter(noise):
     assert_same(jf.MHE(3).filter(model, DATA), jf.KalmanFilter().filter(model, DATA))
 
 
+def test_exact_sensors_and_a_wide_prior_give_the_kalman_filter():
+    data = jf.Samples(
+        TS, np.where(np.arange(len(TS))[:, None] == 2, np.nan, YS), inputs=INPUTS, t0=0
+    )
+    wide = LINEAR.replace(prior=jf.Gaussian([1.0, 0.0], 1e8 * np.asarray(LINEAR.prior.cov)))
+    for model in (LINEAR.with_params(r=0.0), wide):
+        estimates = (method.filter(model, data) for method in (jf.MHE(3), jf.KalmanFilter()))
+        assert_same(*estimates, tolerance=1e-6, fields=FIELDS[:3])
+
+
 def step(xp, x):
     return xp.array([0.9 * x[0] - 0.2 * x[0] * x[1], 0.8 * x[1] + 0.3 * xp.sin(x[0])])
 

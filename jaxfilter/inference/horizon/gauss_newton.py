@@ -41,9 +41,10 @@ from jaxfilter.symbolic.laws import with_sample_sd
 # A step may raise the merit by this much, a negligible log density. Near the solution every step
 # then passes, whatever the error of the integration.
 _SLACK = 0.1
-# Steps that shrink faster than this are taken whole. Only one below `_NEAR` standard deviations
-# may be lengthened, and by no more than `_LONGEST`.
-_FAST, _NEAR, _SHORTEST, _LONGEST = 0.2, 0.1, 0.02, 8.0
+# Steps that shrink faster than this are taken whole.
+_FAST = 0.2
+# The limits of a step's share, and the standard deviations to which a step may be lengthened.
+_SHORTEST, _LONGEST, _FURTHEST = 0.02, 64.0, 0.3
 
 
 class Solution(NamedTuple):
@@ -231,9 +232,13 @@ def _next_length(last: Progress, step: Array, size: Lanes) -> Lanes:
     With large residuals Gauss-Newton converges only linearly, or swings from side to side.
     """
     before, shared = sequences.total(last.step**2), sequences.total(last.step * step)
-    is_slow = (sequences.total(step**2) > _FAST**2 * before) & (before > shared)
-    length = last.length * linalg.safe_divide(before, before - shared)
-    return jnp.where(is_slow, jnp.clip(length, _SHORTEST, jnp.where(size < _NEAR, _LONGEST, 1)), 1)
+    is_fast = (last.length == 1) & (sequences.total(step**2) < _FAST**2 * before)
+    # Steps that grow in one direction have no such point, and cross a plateau.
+    length = last.length * jnp.where(
+        before > shared, linalg.safe_divide(before, before - shared), 2
+    )
+    length = jnp.clip(length, _SHORTEST, jnp.clip(_FURTHEST / size, 1, _LONGEST))
+    return jnp.where(is_fast | (before == 0), 1, length)
 
 
 def _nodes(window: Window, equations: Equations) -> Node:

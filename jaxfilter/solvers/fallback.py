@@ -48,9 +48,12 @@ def with_fallback(
 
     The method is an `Integrator`, or holds some. It is taken through the record and the `times`.
     """
-    result = call(method)
     if not any(map(_is_open, jax.tree.leaves(method, _is_open))):
-        return result
+        return call(method)
+    # This saves an attempt that would fail again.
+    if isinstance(model, Model) and model._version in _known_stiff and _probe(model, record, times):
+        return call(for_stiffness(method))
+    result = call(method)
     is_needed = _ran_out(status_of(result))
     if is_needed:
         _known_stiff.add(model._version)
@@ -95,8 +98,21 @@ def is_likely_stiff(
     model: Model, record: AbstractRecord | None, times: Sequence[Times | None] = ()
 ) -> bool:
     """A guess that compiles no solver. A traced value counts as it was when the model was built."""
-    if model._version in _known_stiff:
-        return True
+    return model._version in _known_stiff or _probe(model, record, times)
+
+
+def _probe(model: Model, record: AbstractRecord | None, times: Sequence[Times | None]) -> bool:
+    try:
+        return looks_stiff(*_in_numbers(model, record, times))
+    except Exception:
+        # The probe's points are not the user's, so what their code raises there is no fault.
+        return False
+
+
+def _in_numbers(
+    model: Model, record: AbstractRecord | None, times: Sequence[Times | None]
+) -> tuple[graph.Entries, np.ndarray, np.ndarray | None]:
+    """The drift with a number for each parameter and input, the start, and any known times."""
     inputs = None if record is None else record.inputs
     n_inputs = input_count(model, inputs) or len(model.input_names or ())
     us = model.default_inputs if inputs is None else inputs.us
@@ -107,21 +123,17 @@ def is_likely_stiff(
         grid = np.unique(np.hstack([np.asarray(p.values) for p in parts if p is not None]))
     given = functions_of(model)
     built = model._version.example or given
-    try:
-        traced = trace_model(model, n_inputs)
+    traced = trace_model(model, n_inputs)
 
-        def read(name: str, leading: list[Any], own: Callable[[Any], Any]) -> graph.Entries:
-            pairs = zip(*(_arrays((f.params, own(f))) for f in (given, built)), strict=True)
-            values = [_concrete(earlier if is_traced(now) else now) for now, earlier in pairs]
-            jaxpr, constants = traced[name].jaxpr, list(map(_concrete, traced[name].consts))
-            return as_entries(reader.read(jaxpr, leading + values, constants, [])[0]).reshape(-1)
+    def read(name: str, leading: list[Any], own: Callable[[Any], Any]) -> graph.Entries:
+        pairs = zip(*(_arrays((f.params, own(f))) for f in (given, built)), strict=True)
+        values = [_concrete(earlier if is_traced(now) else now) for now, earlier in pairs]
+        jaxpr, constants = traced[name].jaxpr, list(map(_concrete, traced[name].consts))
+        return as_entries(reader.read(jaxpr, leading + values, constants, [])[0]).reshape(-1)
 
-        x = read("prior", [], lambda functions: functions.prior).astype(float)
-        symbols = [graph.symbol(TIME, ()), graph.symbol(graph.STATE, x.shape), u]
-        return looks_stiff(read("drift", symbols, lambda f: f.of_state["drift"]), x, grid)
-    except Exception:
-        # The probe's points are not the user's, so what their code raises there is no fault.
-        return False
+    x = read("prior", [], lambda functions: functions.prior).astype(float)
+    symbols = [graph.symbol(TIME, ()), graph.symbol(graph.STATE, x.shape), u]
+    return read("drift", symbols, lambda f: f.of_state["drift"]), x, grid
 
 
 def _arrays(tree: Any) -> list[Any]:

@@ -16,18 +16,6 @@ from jaxfilter.solvers.lyapunov import Lyapunov
 pytestmark = pytest.mark.unoptimised
 
 KEY = jax.random.key(0)
-# Fast states carry the noise x' = -λ x + √(2 λ) Ẇ, of unit variance, on to y' = -y + Ẇ.
-FAST_NOISE = jf.Model(
-    drift=lambda t, x, u, p: [
-        -p["rate"] * x[0],
-        jnp.sqrt(p["rate"] / 2) * x[0] - x[1] + p["curvature"] * x[0] ** 2,
-    ],
-    diffusion=lambda t, x, u, p: jnp.array([[jnp.sqrt(2 * p["rate"])], [0]]),
-    observe=lambda t, x, u, p: x[1:],
-    noise_cov=0.25,
-    prior=jf.Gaussian([0, 0], np.zeros((2, 2))),
-    params={"rate": 1e7, "curvature": 0.0},
-)
 
 
 def robertson(t, x, u=None, p=None):
@@ -105,15 +93,42 @@ def test_robertson_under_jit():
     np.testing.assert_allclose(mean(fresh, UNSEEN), radau(), rtol=1e-6)
 
 
+NOISY = jf.Model(
+    drift=lambda t, x, u, p: p["A"] @ x + jnp.array([0, 0, p["curvature"] * x[0] ** 2]),
+    diffusion=lambda t, x, u, p: jnp.diag(p["g"]),
+    observe=lambda t, x, u, p: x[:1],
+    noise_cov=0.25,
+    prior=jf.Gaussian([3, 0, 1], 0.01 * np.eye(3)),
+    params={"A": np.eye(3), "g": np.ones(3), "curvature": 0.0},
+)
+FAST = {
+    "with noise of its own": ([[-1e8, 0, 0], [1e4, -1, 0], [0, 1, -1]], [1e4, 0, 0]),
+    "following a noisy one": ([[-1e8, 1e8, 0], [-1, 0, 0], [0, 1, -1]], [0, 1, 0]),
+    "in an equilibrium": ([[-1e8, 2e8, 0], [1e8, -2e8 - 1, 0], [0, 1, 0]], [1, 0, 0]),
+}
+
+
+def paths_of(model):
+    options = {"t0": 0, "key": KEY, "runs": 2048, "throw": False}
+    return jf.simulate(model, [1.0], integrator=jf.Integrator(max_steps=400, stiff=True), **options)
+
+
 @pytest.mark.slow
-def test_fast_noise_keeps_its_variance_or_the_run_fails():
-    options = {"t0": 0, "key": KEY, "runs": 2048, "integrator": jf.Integrator(max_steps=200)}
-    states = jf.simulate(FAST_NOISE, [1.0, 2.0], **options).states
-    expected = np.column_stack([np.ones(2), (1 - np.exp([-2, -4])) / 2])
-    np.testing.assert_allclose(states.var(axis=0), expected, rtol=0.1)
-    # Long steps would lose E[x²] = 1 from the slow state's drift.
-    curved = jf.simulate(FAST_NOISE.with_params(curvature=1.0), [1.0, 2.0], throw=False, **options)
-    assert (curved.status == jf.Status.TOO_MANY_STEPS).all()
+@pytest.mark.parametrize("kind", FAST)
+def test_a_fast_state_keeps_its_variance_in_simulation(kind):
+    matrix, noise = (np.array(part, float) for part in FAST[kind])
+    states = np.asarray(paths_of(NOISY.with_params(A=matrix, g=noise)).states[:, 0])
+    linear = NOISY.replace(drift=lambda t, x, u, p: p["A"] @ x).with_params(A=matrix, g=noise)
+    exact = jf.KalmanFilter().filter(linear, jf.Samples([1.0], [np.nan], t0=0))
+    errors = (states - exact.mean[0]) / exact.std[0]
+    np.testing.assert_allclose([errors.mean(axis=0) + 1, errors.std(axis=0)], 1, atol=0.06)
+
+
+@pytest.mark.slow
+def test_fast_noise_that_shifts_a_slow_state_is_not_stepped_over():
+    matrix, noise = (np.array(part, float) for part in FAST["with noise of its own"])
+    paths = paths_of(NOISY.with_params(A=matrix, g=noise, curvature=1.0))
+    assert (paths.status == jf.Status.TOO_MANY_STEPS).all()
 
 
 def test_the_option_is_checked():

@@ -21,8 +21,9 @@ from jaxfilter.backend.sparse import SparseRows
 from jaxfilter.solvers.sde.field import Field, Piece, finite
 from jaxfilter.solvers.steps import State
 
-# A piece of this many time constants no longer resolves a state's noise, and one of so few does.
-_FAST, _RESOLVED = 30, 2
+# In a state's own time constants: the interval in which it is fast, the time after which it has
+# forgotten an error, and a piece that resolves its noise.
+_FAST, _FORGOTTEN, _RESOLVED = 1_000, 30, 2
 # A shift may be left out within these shares of the interval's noise, its change, and the state.
 _OF_NOISE, _OF_CHANGE, _OF_STATE = 0.03, 1e-3, 1e-6
 
@@ -45,24 +46,36 @@ class FastNoise(NamedTuple):
         time, state, piece = lax.stop_gradient((time, state, piece))
         evaluate, length = field.evaluator(time, state, piece), piece.length[None]
         decay, coupling = field.decay(evaluate), evaluate.sparse(field.jacobian)
-        memory, is_fast = length / (1 + decay * length), jnp.minimum(decay * length / _FAST, 1)
+        memory, is_fast = length / (1 + decay * length), jnp.minimum(decay * length / _FAST, 1) ** 2
         coupling = coupling._replace(values=finite(jnp.abs(coupling.values)))
-        direct = jnp.sqrt(finite(jnp.abs(evaluate(field.density))) * memory)
+        intensity = jnp.sqrt(finite(jnp.abs(evaluate(field.density))))
+        direct = intensity * jnp.sqrt(memory)
         self = FastNoise(field.n, decay, memory, coupling, is_fast * direct, direct)
-        for _ in range(field.depth):
+        # A fast state also fluctuates by lagging behind a noisy one that it follows.
+        own = jnp.maximum(direct, memory * jnp.sqrt(memory) * self._driven(intensity))
+        for _ in range(max(field.depth, 1)):
             # What decays sooner than it is gathered adds up only as a random walk.
             walk = jnp.sqrt(memory) * self._driven(2 * jnp.sqrt(memory) * self.noise)
             noise = jnp.minimum(memory * self._driven(self.noise) / 2, walk)
-            sd = is_fast * jnp.where(direct > 0, direct, memory * self._driven(self.sd))
+            sd = is_fast * jnp.where(own > 0, own, memory * self._driven(self.sd))
             self = self._replace(sd=sd, noise=jnp.maximum(direct, noise))
         return self
 
-    def forgiven(self) -> State:
+    def forgiven(self, time_left: Lanes) -> State:
         """The error that an unresolved fluctuation makes, and that passes with it."""
-        return jnp.minimum(self._driven(self.memory * self.sd), self.memory * self._driven(self.sd))
+        sd = self.sd * jnp.minimum(self.decay * time_left[None] / _FORGOTTEN, 1)
+        return jnp.minimum(self._driven(self.memory * sd), self.memory * self._driven(sd))
 
     def _driven(self, sizes: State) -> State:
         return self.coupling.times(sizes[: self.n, None])[:, 0]
+
+
+def allowed_error(field: Field, time: Lanes, state: State, piece: Piece, share: float) -> State:
+    """This `share` of the piece's noise, and what will have passed by the interval's end."""
+    span = lax.stop_gradient(piece.interval.span)
+    whole = FastNoise.at(field, time, state, piece._replace(length=span))
+    forgiven = whole.forgiven(jnp.maximum(span - lax.stop_gradient(piece.begin), 0))
+    return share * FastNoise.at(field, time, state, piece).noise + forgiven
 
 
 def widest_piece(field: Field, state: State, whole: Piece, left: Lanes) -> Lanes:
@@ -79,8 +92,7 @@ def _shifts(field: Field, state: State, whole: Piece, fast: FastNoise) -> Bool[A
     def at(point: State, entries: np.ndarray) -> State:
         return field.evaluator(jnp.zeros_like(whole.begin), point, whole)(entries)
 
-    # Only the fastest noise is in question: the steps follow any that is far slower.
-    is_fast = fast.decay * whole.length[None] > _FAST**2
+    is_fast = fast.decay * whole.length[None] > _FAST
     # Irregular weights keep the terms of a difference of two states from cancelling.
     weights = (0.7 + 0.3 * np.sin(np.arange(len(state)) ** 2))[:, None].astype(state.dtype)
     sd, drift = jnp.where(is_fast, weights * fast.sd, 0), at(state, field.drift)

@@ -27,7 +27,7 @@ from jaxfilter.solvers.integrator import (
     solver_option,
     stiff_partner,
 )
-from jaxfilter.solvers.sde.fast_noise import FastNoise, widest_piece
+from jaxfilter.solvers.sde.fast_noise import allowed_error, widest_piece
 from jaxfilter.solvers.sde.field import HIGH_ORDER, Field, Interval, Piece
 from jaxfilter.solvers.sde.switches import EVENT_SEED, PathSystem, longest_piece
 from jaxfilter.solvers.steps import State
@@ -361,8 +361,7 @@ class SDE:
         noise = self.field.noise_scale(lax.stop_gradient(time), old, lax.stop_gradient(piece))
         allowed = self.share_of_noise * noise
         if self.tapers:
-            fast = FastNoise.at(self.field, time, old, piece)
-            allowed = self.share_of_noise * fast.noise + fast.forgiven()
+            allowed = allowed_error(self.field, time, old, piece, self.share_of_noise)
         allowed += self.field.tolerance(old, old, self.rtol)
         allowed, size = (
             allowed + (self.integrator.atol + self.field.least_error(piece)),

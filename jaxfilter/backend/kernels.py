@@ -109,7 +109,7 @@ class Tangent(AbstractKernel):
     wrt: Indices
     of: Indices
     with_values: bool = False
-    """Whether all the outputs of `inner` follow the changes. There is then no `pull_back`."""
+    """Whether all the outputs of `inner` follow the changes."""
 
     def evaluate(self, args: Arrays) -> list[Array]:
         point, directions = args[: -len(self.wrt)], args[-len(self.wrt) :]
@@ -121,6 +121,8 @@ class Tangent(AbstractKernel):
 
     def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
         count = len(args) - len(self.wrt)
+        if any(index >= len(self.of) for index in of):
+            return self._pull_back_with_values(args, wrt, dict(zip(of, weights, strict=True)))
         needed = tuple(sorted({i if i < count else self.wrt[i - count] for i in wrt}))
         outputs = tuple(self.of[index] for index in of)
         first, second = _along(
@@ -133,6 +135,17 @@ class Tangent(AbstractKernel):
             second[needed.index(i)] if i < count else first[needed.index(self.wrt[i - count])]
             for i in wrt
         ]
+
+    def _pull_back_with_values(self, args: Arrays, wrt: Indices, weights: dict) -> list[Array]:
+        count, lanes = len(args) - len(self.wrt), linalg.lane_count(args, weights)
+        changes = {k: weight for k, weight in weights.items() if k < len(self.of)}
+        values = {k - len(self.of): weight for k, weight in weights.items() if k not in changes}
+        totals = {index: jnp.zeros_like(linalg.widen(args[index], lanes)) for index in wrt}
+        for kernel, given, part in ((self, args, changes), (self.inner, args[:count], values)):
+            if part and (own := tuple(index for index in wrt if index < len(given))):
+                gradients = kernel.pull_back(given, own, tuple(part), list(part.values()))
+                totals |= {i: totals[i] + g for i, g in zip(own, gradients, strict=True)}
+        return list(totals.values())
 
 
 @dataclasses.dataclass(frozen=True)

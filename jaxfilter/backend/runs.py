@@ -128,7 +128,7 @@ def compiling_briefly() -> Any:
     """A context for a few directions of `jax.jvp`, in a program that will run only briefly.
 
     Values then come from the same kernel as their tangents, and are not compiled a second time.
-    So `vmap` over the directions maps them too, and reverse mode cannot be used.
+    So `vmap` over the directions may map them too, and these tangents cannot be transposed.
     """
     return _FORWARD_ONLY(True)
 
@@ -228,20 +228,22 @@ def _shapes(*args: Any, kernel: AbstractKernel, plan: _Plan) -> list[Any]:
 
 def _jvp(primals: Any, tangents: Any, *, kernel: AbstractKernel, plan: _Plan) -> tuple[Any, Any]:
     """The tangent is a call of its own, which reverse mode then transposes."""
+    with_values, plan = plan.forward_only, dataclasses.replace(plan, forward_only=False)
     results = _runs_p.bind(*primals, kernel=kernel, plan=plan)
     wrt = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
     of = tuple(i for i, r in enumerate(results) if jnp.issubdtype(r.dtype, jnp.floating))
     changes = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     if wrt and of:
+        wanted = [*(results[index] for index in of), *results * with_values]
         moved = _runs_p.bind(
             *primals,
             *(tangents[index] for index in wrt),
-            kernel=Tangent(kernel, wrt, of, plan.forward_only),
-            plan=plan.giving([*(results[index] for index in of), *results * plan.forward_only]),
+            kernel=Tangent(kernel, wrt, of, with_values),
+            plan=plan.giving(wanted),
         )
         for index, change in zip(of, moved, strict=False):
             changes[index] = change
-        results = moved[len(of) :] if plan.forward_only else results
+        results = moved[len(of) :] if with_values else results
     return results, changes
 
 
@@ -290,7 +292,9 @@ def _batch(args: Any, axes: Any, *, kernel: Any, plan: _Plan) -> tuple[Any, Any]
         shapes = tuple(((size, *shape), dtype) for shape, dtype in plan.results)
         plan = dataclasses.replace(plan, cpu_lanes=1, results=shapes)
         results = _dispatch([*args[:count], *directions], Columns(kernel), plan)
-        return results, [1] * len(results)
+        # Values are the same along every direction, and so are one point for a later kernel.
+        changes, values = results[: len(kernel.of)], results[len(kernel.of) :]
+        return [*changes, *(v[:, 0] for v in values)], [1] * len(changes) + [None] * len(values)
     moved = [
         arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
         for arg, axis in zip(args, axes, strict=True)

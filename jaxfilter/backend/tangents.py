@@ -6,13 +6,11 @@ their values are equal and only their tangents differ, so the values' work can b
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
@@ -111,36 +109,3 @@ def from_tangents(
         return result, jax.tree.map(jnp.zeros_like, result)
 
     return lax.stop_gradient(seen(moving, *lax.stop_gradient((given, default))))
-
-
-def by_columns(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
-    """`function(vector, fixed)`, whose derivatives all come from one Jacobian in the vector.
-
-    The Jacobian is taken forwards, with its columns in lanes, whichever mode the caller is in and
-    however many directions it has. `fixed` has no derivative.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        (vector, fixed), size = primals, len(primals[0])
-        basis = np.eye(size, dtype=vector.dtype)
-
-        def column(direction: Float[Array, " size"]) -> tuple[Any, Any]:
-            result, change = jax.jvp(lambda v: function(v, fixed), (vector,), (direction,))
-            return result, [c for c in jax.tree.leaves(change) if c.dtype != jax.dtypes.float0]
-
-        result, columns = jax.vmap(column, out_axes=(None, -1))(basis)
-        changes = map(functools.partial(_along, tangents[0]), columns)
-
-        def change_of(leaf: Array) -> Any:
-            is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-            return next(changes) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
-
-        return result, jax.tree.map(change_of, result)
-
-    return lambda vector, fixed: wrapped(vector, lax.stop_gradient(fixed))
-
-
-def _along(direction: Float[Array, " size"], columns: Float[Array, "... size"]) -> Array:
-    return jnp.matmul(columns, direction, precision="highest")

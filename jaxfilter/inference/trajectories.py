@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilter.backend.columns import by_columns
 from jaxfilter.backend.runs import map_runs, shared
-from jaxfilter.backend.tangents import MOST_DIRECTIONS, by_columns
+from jaxfilter.backend.tangents import MOST_DIRECTIONS
 from jaxfilter.inference.loop import run, unless_failed
 from jaxfilter.inference.ode.flow import MeanFlow
 from jaxfilter.inference.ode.recursion import MeanRecursion, mean_recursion

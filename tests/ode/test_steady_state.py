@@ -96,8 +96,30 @@ def test_experiments_have_their_own_times_parameters_and_starts():
     z = np.array([0.4, 1.0, 2.0, 3.0])
     (value, gradient), expected = (jax.jit(jax.value_and_grad(f))(z) for f in (ours, exact))
     np.testing.assert_allclose([value, *gradient], [expected[0], *expected[1]], rtol=1e-6)
+    # The square makes the second derivative pass through the values as well as the sensitivities.
+    second = [
+        jax.jit(jax.grad(lambda z, f=f: jax.grad(lambda z: f(z) ** 2)(z)[0]))(z)
+        for f in (ours, exact)
+    ]
+    np.testing.assert_allclose(*second, rtol=1e-5)
 
 
 def test_fixed_steps_are_refused():
     with pytest.raises(ValueError, match="error control"):
         steady_state(EXCHANGE, np.ones(2), 0.0, jf.Integrator(substeps=3))
+
+
+def test_a_batch_keeps_its_axes_when_it_is_compiled_before_it_is_differentiated():
+    """A scan leaves the batch on its second axis, and the derivative's rule on its first."""
+
+    def periods(varied, start):
+        return jax.lax.scan(lambda x, _: (jnp.sin(x * varied),) * 2, start, length=3)[1]
+
+    starts, varied, weights = np.random.default_rng(0).random((3, 3, 2))
+
+    def total(batched):
+        return jax.jit(lambda varied: jnp.sum(batched(varied, starts) * weights))
+
+    ours = total(lambda *args: over_experiments(periods, *args))
+    results = [jax.jit(jax.value_and_grad(f))(varied) for f in (ours, total(jax.vmap(periods)))]
+    jax.tree.map(np.testing.assert_allclose, *results)

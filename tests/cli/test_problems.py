@@ -73,6 +73,12 @@ def test_mistakes(run, line, words):
 
 
 @pytest.mark.slow
+def test_a_start_that_cannot_be_simulated_is_explained(run):
+    write(rates={"T": "k * T^2"})
+    assert "Experiment '(model)' failed" in " ".join(run("fit problem.yaml", code=1).err.split())
+
+
+@pytest.mark.slow
 def test_an_sbml_model_is_simulated_fitted_and_saved(run):
     write()
     run("simulate model.xml --until 4 --every 0.5 --set k=0.4 --set noise_sd_A=0.001 -o data.csv")

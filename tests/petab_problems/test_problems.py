@@ -269,6 +269,14 @@ def test_failures_name_their_cause(simple):
         simple.log_likelihood({"supply": 1})
 
 
+@pytest.mark.slow
+def test_the_likelihood_takes_vmap(simple):
+    ks = np.array([0.5, 2.0])
+    expected = stats.norm.logpdf(YS, relaxed(1.5, 1, ks[:, None], TS))
+    values = jax.vmap(lambda k: simple.log_likelihood({"k": k, "a0": 1.5}))(ks)
+    np.testing.assert_allclose(values, expected.sum(axis=1), atol=1e-6)
+
+
 def test_the_saved_table_is_read_back(simple, tmp_path):
     path = write_problem(tmp_path, sbml(**TURNOVER), version=1, **SIMPLE)
     changed = simple.with_params(s=0.5).with_fixed("s")

@@ -146,6 +146,7 @@ def test_timed_events_come_before_a_sample_and_in_order_of_priority(load):
         ("start", "never", "open", "order", "held", "fresh", "gate", "lost"), 0
     )
     events = [
+        event("time >= INF", {"never": 2}),
         event("time >= 0", {"start": 1}, initially=False),
         event("time >= 0", {"never": 1}),
         event("time > 0", {"open": "open + 10"}),
@@ -189,6 +190,7 @@ def test_events_on_the_state_set_each_other_off_once(load):
         np.testing.assert_allclose(values[name], value, atol=1e-7, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_gradient_follows_the_time_of_an_event(load):
     parts = DECAY | {
         "parameters": {"k": 0.5, "T": 1},
@@ -217,6 +219,19 @@ def test_langevin_noise_counts_both_directions_of_a_reaction(load):
     ]:
         with pytest.raises(ValueError, match=words):
             file.with_process_noise(**arguments)
+
+
+@pytest.mark.slow
+def test_simulation_and_filters_take_its_events_and_noise(load):
+    """Each molecule survives by itself, so the count's mean and variance are binomial."""
+    parts = DECAY | {"species": {"A": 400}, "events": [event("time >= 1", {"A": "2 * A"})]}
+    model, alive = load(**parts).with_process_noise(reactions=1.0).model, math.exp(-0.5)
+    mean, sd = 2 * 400 * alive, 2 * math.sqrt(400 * alive * (1 - alive))
+    ts = np.array([0.0, 1.0])
+    ends = jf.simulate(model, ts, key=jax.random.key(0), runs=2000).states[:, -1, 0]
+    np.testing.assert_allclose([ends.mean(), ends.std()], [mean, sd], atol=1.5)
+    estimate = jf.UKF().filter(model, jf.Samples(ts, [np.nan, np.nan]))
+    np.testing.assert_allclose([estimate.mean[-1, 0], estimate.std[-1, 0]], [mean, sd], rtol=1e-5)
 
 
 def test_saving_changes_only_the_values(load, tmp_path):

@@ -48,7 +48,7 @@ def fit(
     _refuse(data, reading, per_experiment=search.per_experiment, **given)
     session.reserve(search.save, "--save", (".tsv",))
     session.start_jax()
-    from jaxfilter.cli.work import fitting, methods
+    from jaxfilter.cli.work import fitting, methods, records
 
     problem = load_petab(path, integrator=methods.build_integrator(filtering))
     known = statement_of(problem).parameters
@@ -56,13 +56,14 @@ def fit(
     fixed = values.all_known(search.fix, known, "--fix", "parameter")
     problem = _adopted(session, problem.with_params(**changed).with_fixed(*fixed))
     session.tell("Fitting", f"{len(problem.params)} parameter(s)")
-    fitted = problem.fit(
-        {name: value for name, value in changed.items() if name in problem.params},
-        starts=search.starts,
-        seed=filtering.seed,
-        max_steps=search.max_steps,
-        progress=session.progress,
-    )
+    with records.explained(None):
+        fitted = problem.fit(
+            {name: value for name, value in changed.items() if name in problem.params},
+            starts=search.starts,
+            seed=filtering.seed,
+            max_steps=search.max_steps,
+            progress=session.progress,
+        )
     if not np.isfinite(fitted.log_likelihood):
         raise Failure(f"The fit has no result: {fitted.stop_reason}.")
     session.params |= {name: float(value) for name, value in fitted.params.items()}
@@ -130,7 +131,7 @@ def _observables(statement: Statement) -> Table:
     counts = collections.Counter(row.observable for row in statement.measurements)
     rows = []
     for name, entry in statement.observables.items():
-        log = {0: "", 1: "log-"}.get(entry.log_base, "log10-")
+        log = {0.0: "", 1.0: "log-"}.get(entry.log_base, "log10-")
         law = log + ("laplace" if entry.is_laplace else "normal")
         rows.append([name, *(_text(f, statement) for f in entry[:2]), law, counts[name]])
     return Table("Observables", ["observable", "value", "noise", "distribution", "values"], rows)

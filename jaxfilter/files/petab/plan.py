@@ -79,25 +79,22 @@ def _with_all_states(statement: Statement) -> Network:
 
 
 def _stages(statement: Statement, network: Network, periods: list[Period]) -> list[Stage]:
-    stages: list[Stage] = []
-    for start, changes in periods:
-        time = start if start > -math.inf else 0.0
-        if not stages or statement.files.version == 1:
-            values = _afresh(statement, network, changes, time)
-            constants = {name: values[name] for name in network.constants}
-        if not stages:
-            network.check_start(values)
-            stages.append(Stage(start, constants, {name: values[name] for name in network.drifts}))
-            continue
+    (start, changes), *later = periods
+    values = _afresh(statement, network, changes, start if start > -math.inf else 0.0)
+    network.check_start(values)
+    constants = {name: values[name] for name in network.constants}
+    stages = [Stage(start, constants, {name: values[name] for name in network.drifts})]
+    for start, changes in later:
         old = stages[-1].constants
         if statement.files.version == 1:
             # Version 1 states each condition in full, but species keep their steady values.
-            new = {name: f for name, f in constants.items() if name not in network.species}
+            values = _afresh(statement, network, changes, start)
+            new = {name: values[name] for name in old if name not in network.species}
             new |= {name: values[name] for name in changes}
         else:
             new = {name: network.written_out(formula) for name, formula in changes.items()}
         new = {name: formula for name, formula in new.items() if formula != old.get(name)}
-        now = old | {TIME: time}
+        now = old | {TIME: start}
         states = {name: substituted(f, now) for name, f in network.state_values(new).items()}
         constants = old | {name: substituted(f, now) for name, f in new.items() if name in old}
         needed = [constants.get(name, 0.0) for name in network.dynamic_names]

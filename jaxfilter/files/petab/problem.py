@@ -212,7 +212,7 @@ class PetabProblem:
 
     @functools.cached_property
     def _problem(self) -> "Problem":
-        import jax
+        import jax.core
 
         from jaxfilter.files.petab import functions  # checking a file does not wait for JAX
 

@@ -11,7 +11,7 @@ from jaxfilter.files.sbml.formula import COMPARISONS, Formula, apply, as_number
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{IDENTIFIER.pattern}|\*\*|[<>=!]=|&&|\|\||\S")
-_LITERALS = {"inf": math.inf, "true": 1.0, "false": 0.0}
+_LITERALS: dict[str, Formula] = {"inf": math.inf, "true": 1.0, "false": 0.0}
 # PEtab gives && and || one precedence.
 _BINARY = {"&&": (1, "and"), "||": (1, "or"), "+": (3, "plus"), "-": (3, "plus")}
 _BINARY |= {"*": (4, "times"), "/": (4, "divide"), "^": (6, "power"), "**": (6, "power")}

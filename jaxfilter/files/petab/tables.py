@@ -134,7 +134,7 @@ def open_files(path: PathLike) -> Files:
 
 def _checked(text: str) -> tuple[int, dict[str, Any]]:
     """The major version, and the document if it follows that version's schema."""
-    import jsonschema
+    import jsonschema.validators
     import yaml
 
     try:

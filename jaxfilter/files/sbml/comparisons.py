@@ -48,8 +48,8 @@ class Comparisons:
             return part
         difference, operation = apply("minus", *part.arguments), part.operation
         line = None if part.names & self._states else line_in_time(difference)
-        if is_timed := bool(line and line[0]):
-            rate, offset = line
+        rate, offset = line or (0.0, 0.0)
+        if is_timed := bool(rate):
             difference = apply("divide", offset, -rate)
             if rate < 0:
                 operation = operation.translate(str.maketrans("lg", "gl"))

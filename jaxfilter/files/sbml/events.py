@@ -87,9 +87,10 @@ class Triggers:
         formulas = [time for time, own in self._times.values() if own == strict]
         times = vector(scope_at((), None, None, p), formulas)
         # The first of several equal times stands for all, and the others are put in the past.
+        times = jnp.where(jnp.isfinite(times), times, -1 / _TINY)
         is_repeat = jnp.tril(abs(times[:, None] - times) <= margin(times), -1).any(axis=1)
         shifted = times + (1 if strict else -1) * margin(times)
-        return jnp.where(is_repeat | ~jnp.isfinite(times), -1 / _TINY, shifted)
+        return jnp.where(is_repeat, -1 / _TINY, shifted)
 
     def _passed(self, t: Any, p: Any, closed: int, strict: int) -> dict[str, Array]:
         """Which times have passed. Those at `t` itself have if their kind's side is +1."""

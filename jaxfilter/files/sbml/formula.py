@@ -7,7 +7,6 @@ and each shared part is visited once. Truth values that are known are the number
 import functools
 import itertools
 import math
-import operator
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -50,7 +49,9 @@ _OPERATIONS: dict[str, tuple[str, int | None]] = {
 }
 _NEUTRAL = {"plus": 0.0, "times": 1.0, "and": 1.0, "or": 0.0, "xor": 0.0}
 _ABSORBING = {"times": 0.0, "and": 0.0, "or": 1.0}
-_RECIPROCALS = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _CIRCULAR, strict=True))
+_RECIPROCALS = dict[str, str](
+    zip(("csc", "sec", "cot", "csch", "sech", "coth"), _CIRCULAR, strict=True)
+)
 
 
 class Node:
@@ -139,7 +140,7 @@ def _derived(operation: str, arguments: tuple[Formula, ...]) -> Formula | None:
         case "minus", (a, b):
             return apply("plus", a, apply("negate", b))
         case "log", (base, a):
-            known = {10.0: "log10", 2.0: "log2"}.get(base)
+            known = "log10" if base == 10 else "log2" if base == 2 else None
             return apply(known, a) if known else apply("divide", apply("ln", a), apply("ln", base))
         case "root", (2.0, a):
             return apply("sqrt", a)
@@ -222,24 +223,26 @@ class Scope:
         self._known: dict[Formula, Any] = {}
 
     def __call__(self, formula: Formula) -> Any:
-        if isinstance(formula, float):
+        if not isinstance(formula, str | Node):
             return formula
         if formula not in self._known:
-            is_name = isinstance(formula, str)
-            self._known[formula] = self._lookup(formula) if is_name else self._value(formula)
+            value = self._lookup(formula) if isinstance(formula, str) else self._value(formula)
+            self._known[formula] = value
         return self._known[formula]
 
     def _value(self, node: Node) -> Any:
         if node.operation == "plus":
             total = self(node.arguments[0])
             for term in node.arguments[1:]:
-                is_negative = isinstance(term, Node) and term.operation == "negate"
-                total = total - self(term.arguments[0]) if is_negative else total + self(term)
+                if isinstance(term, Node) and term.operation == "negate":
+                    total = total - self(term.arguments[0])
+                else:
+                    total = total + self(term)
             return total
         values = [self(argument) for argument in node.arguments]
-        if node.operation == "power" and is_whole_exponent(exponent := node.arguments[1]):
+        if node.operation == "power" and is_whole_exponent(node.arguments[1]):
             # Filters then see a polynomial, and the base may be negative.
-            return operator.pow(values[0], int(exponent))
+            return values[0] ** int(values[1])
         return _computed(node.operation, values, self._numpy)
 
 

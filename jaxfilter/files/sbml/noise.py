@@ -48,7 +48,9 @@ def with_noise(
             size = apply("times", LANGEVIN, apply("sqrt", apply("plus", gross, _LEAST_RATE)))
             noises.append({s: apply("times", n, size) for s, n in reaction.changes.items()})
     for name, size in params.items():
-        if isinstance(size, bool) or not (isinstance(size, numbers.Real) and 0 < size < math.inf):
+        if isinstance(size, bool) or not (
+            isinstance(size, numbers.Real) and 0 < float(size) < math.inf
+        ):
             raise ValueError(f"The size of a noise, {name}, must be above zero, got {size!r}.")
         if name in network.initial or name in network.rules or name in taken:
             raise ValueError(f"The model has a {show(name)} already.")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.spec import Model
 
-Free = Float[Array, " free"]
+Free = Float[Array | np.ndarray, " free"]
 State = Float[Array, " n"]
 
 
@@ -53,7 +53,7 @@ class Batch:
 
     experiments: tuple[str, ...]
     protocol: AbstractProtocol
-    varied: Callable[[Free], Float[Array, " entries"]]
+    varied: Callable[[Any], Float[Array, " entries"]]
     known: Float[np.ndarray, "experiments known"]
     starts: Float[np.ndarray, "experiments periods"]
     times: Float[np.ndarray, "experiments periods T"]
@@ -80,8 +80,8 @@ class Design:
 
     batches: tuple[Batch, ...]
     places: Int[np.ndarray, " rows"]
-    observe: Callable[[Free, Array], Float[Array, " 2*rows"]]
-    sensor_inputs: Callable[[Free], Float[Array, " entries"]] | None
+    observe: Callable[[Any, Array], Float[Array, " 2*rows"]]
+    sensor_inputs: Callable[[Any], Float[Array, " entries"]] | None
     labels: list[str]
     measured: Float[np.ndarray, " rows"]
     is_log: Bool[np.ndarray, " rows"]

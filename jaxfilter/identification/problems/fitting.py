@@ -39,7 +39,7 @@ def fit_problem(
     unknowns = {name: _within_prior(name, unknown) for name, unknown in unknowns.items()}
     if isinstance(starts, list | tuple) and starts:
         given = [*([] if start is None else [start]), *starts]
-    elif isinstance(starts, numbers.Integral) and starts >= 1:
+    elif isinstance(starts, numbers.Integral) and int(starts) >= 1:
         given = [start]
     else:
         raise ValueError(

@@ -96,7 +96,7 @@ def filtered(
         values = Values(batch.varied_at(free), jnp.asarray(batch.known))
         course = functools.partial(_filtered_course, batch, integrator, method)
         both, status = jax.vmap(course)(
-            values, batch.starts, batch.times, measured[own], inputs[own]
+            values, *map(jnp.asarray, (batch.starts, batch.times, measured[own])), inputs[own]
         )
         moments.append(both.reshape(-1, 2))
         statuses.append(status)

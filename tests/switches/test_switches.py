@@ -221,7 +221,7 @@ def test_noisy_paths_have_the_right_law():
 @pytest.mark.parametrize(
     ("drift", "options", "count"),
     [
-        (lambda x, u: jnp.clip(x, -1, 1) + jnp.sign(2 - 2 * x), {}, 2),
+        (lambda x, u: jnp.maximum(x, 1) + jnp.sign(2 - 2 * x) + jnp.abs(x), {}, 2),
         (lambda x, u: jnp.clip(x, -1, 1) + jnp.sign(x), {"switches": "jumps"}, 1),
         (lambda x, u: jnp.clip(x, -1, 1) + jnp.sign(x), {"switches": False}, 0),
         (lambda x, u: -0.1 * jnp.abs(x) * x, {}, 0),

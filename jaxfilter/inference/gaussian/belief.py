@@ -15,7 +15,7 @@ class GaussianBelief(AbstractBelief):
     step: Lanes
     """The size of the solver's next step; infinite until one has been tried."""
     sides: Float[Array, "events lanes"] | None = None
-    """The sign of each event's condition, as the mean last flowed; NaN until it has."""
+    """The sign of each event's condition, as the mean last flowed; infinite until it has."""
 
 
 class Moments(NamedTuple):

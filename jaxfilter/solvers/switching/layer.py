@@ -101,7 +101,7 @@ def _obstacle(integrator: Integrator) -> str | None:
 def unknown_sides(events: Sequence[EventEquations]) -> Float[Array, "events 1"] | None:
     """The sides at the prior, or None for a model with no event on a condition."""
     count = sum(event.when is not None for event in events)
-    return jnp.full((count, 1), jnp.nan, float_dtype()) if count else None
+    return jnp.full((count, 1), jnp.inf, float_dtype()) if count else None
 
 
 def with_sides(constants: dict[str, Array], sides: Array | None) -> dict[str, Array]:
@@ -168,7 +168,7 @@ class Layer(Crossing):
         for index, effect in enumerate(effects):
             fires[:, effect.switch, 0] |= [effect.direction <= 0, effect.direction >= 0]
             if sides is not None:
-                known = jnp.where(jnp.isnan(sides[index]), side[effect.switch], sides[index])
+                known = jnp.where(jnp.isinf(sides[index]), side[effect.switch], sides[index])
                 side = side.at[effect.switch].set(known)
         mode = jnp.where(is_event, side, watch.mode)
         depth = -jnp.stack([jnp.where(mode >= 0, 1, 0), jnp.where(mode <= 0, -1, 0)]) * point.value

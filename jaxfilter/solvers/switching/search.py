@@ -89,6 +89,10 @@ class Search(NamedTuple):
 
     def first_crossing(self, wanted: Bool[Array, " lanes"]) -> Lanes:
         """The fraction of the step at which it must end; infinite if it may stand."""
+        if self.observer.surfaces.is_linear_in_time:
+            at_end, rates = self._guards(jnp.ones_like(self.resolution))
+            roots = jnp.where(wanted & (at_end < -self.rounding), 1 - at_end / rates, jnp.inf)
+            return jnp.maximum(linalg.fold(lax.min, jnp.minimum(*roots)), 0)
         none = jnp.zeros((*self.edges.shape[:2], len(wanted)), bool)
         passed = jnp.where(wanted, 0, 1).astype(self.edges.dtype)
         scan = lax.while_loop(

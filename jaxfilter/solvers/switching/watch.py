@@ -151,7 +151,9 @@ class Observer:
     def look(self, time: Lanes, state: State, args: Any, watch: Watch) -> Point:
         time, state, args = lax.stop_gradient((time, state, self.with_modes(args, watch)))
         surfaces, span, eps = self.surfaces, self.system.span(args), linalg.epsilon(state)
-        velocity = self.velocity(time, state, args)
+        velocity = jnp.zeros((surfaces.n, 1), state.dtype)
+        if surfaces.in_state.any() or surfaces.has_poles:
+            velocity = self.velocity(time, state, args)
         evaluate = self.evaluator(time, state, args, **{VELOCITY: velocity})
         path = surfaces.path
         z, z_rate = evaluate(path.coordinates), evaluate(path.coordinate_rates)
@@ -162,7 +164,9 @@ class Observer:
         rounding = jnp.where(watch.slides, _OF_STATE, rounding) + _OF_TIME * jnp.abs(rate) * span
         rounding = eps * jnp.where(jnp.isfinite(rounding), rounding, 0)
         others = (evaluate(surfaces.arguments), evaluate(surfaces.pivots) < 0)
-        is_finite = ~linalg.any_of(~jnp.isfinite(velocity))
+        is_finite = jnp.ones(1, bool)
+        if surfaces.has_poles:
+            is_finite = ~linalg.any_of(~jnp.isfinite(velocity))
         parts = (z, z_rate, value, rate, rounding, *others, is_finite)
         return Point(*(linalg.widen(part, state.shape[-1]) for part in parts))
 

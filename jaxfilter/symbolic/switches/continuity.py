@@ -2,11 +2,13 @@
 
 import collections
 import enum
-from collections.abc import Hashable
+import math
 
 from jaxfilter.symbolic import graph
 from jaxfilter.symbolic.graph import Entries, Entry, Node
 from jaxfilter.symbolic.switches.opening import COMPARISONS
+
+Key = frozenset[tuple[Node | None, float]]
 
 _ZERO_AT_ZERO = ("neg", "abs", "sqrt", "pow", "div", "expm1", "log1p", "sin", "tanh", "atan")
 _MOST_TERMS, _DEEPEST = 1000, 12
@@ -38,7 +40,7 @@ def linear_terms(entry: Entry) -> dict[Node | None, float]:
     return {term: factor for term, factor in terms.items() if factor != 0}
 
 
-def zero_set(entry: Entry) -> tuple[Hashable, int]:
+def zero_set(entry: Entry) -> tuple[Key, int]:
     """A key that an entry shares with its multiples, and the sign of this multiple."""
     terms = linear_terms(entry)
     scale = terms.get(min((term for term in terms if term is not None), key=id, default=None), 1.0)
@@ -78,7 +80,7 @@ class Continuity:
         is_slight = self._is_damped(node, key) or self._is_radicand(node)
         return Break.SLIGHT if is_slight else Break.KINK
 
-    def _is_damped(self, node: Node, key: Hashable, depth: int = 0) -> bool:
+    def _is_damped(self, node: Node, key: Key, depth: int = 0) -> bool:
         """Whether every use multiplies it by something that is zero on the switch."""
 
         def damps(user: Node | None) -> bool:
@@ -105,17 +107,25 @@ def _scales(user: Node, node: Node) -> bool:
     return user.op in ("mul", "neg") or (user.op == "div" and user.args[1] is not node)
 
 
-def _vanishes(entry: Entry, key: Hashable, depth: int = 0) -> bool:
+def _is_multiple(entry: Entry, key: Key) -> bool:
+    """Whether an entry has this key, but for the rounding of its coefficients."""
+    own, other = dict(zero_set(entry)[0]), dict(key)
+    return own.keys() == other.keys() and all(
+        math.isclose(own[term], other[term], rel_tol=1e-13) for term in own
+    )
+
+
+def _vanishes(entry: Entry, key: Key, depth: int = 0) -> bool:
     """Whether an entry is zero wherever those with this key are."""
 
     def term_vanishes(term: Node | None) -> bool:
         if term is None or depth > _DEEPEST:
             return False
         results = (_vanishes(arg, key, depth + 1) for arg in term.args[term.op == "where" :])
-        if zero_set(term)[0] == key:
+        if _is_multiple(term, key):
             return True
         if term.op in ("where", "max", "min"):
             return all(results)
         return any(results) if term.op == "mul" else term.op in _ZERO_AT_ZERO and next(results)
 
-    return zero_set(entry)[0] == key or all(map(term_vanishes, linear_terms(entry)))
+    return _is_multiple(entry, key) or all(map(term_vanishes, linear_terms(entry)))

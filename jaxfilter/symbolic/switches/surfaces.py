@@ -1,6 +1,6 @@
 """What a solver must know of a model's switches, as entries."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -96,6 +96,11 @@ class Surfaces:
         self.in_state = np.array([in_state(argument) for argument in arguments])
         self.in_time = ~self.in_state
         """Whether time alone decides when it switches."""
+        self.is_linear_in_time = not self.in_state.any() and all(
+            graph.degree(value) <= 1 for value in self.path.values
+        ) and all(_is_symbol(each) for each in self.path.coordinates)
+        self.has_poles = _has_poles(frozen.drift, arguments, frozen.moving)
+        """Whether a branch might be undefined on its own switch, as sin(t) / t is at 0."""
         self.depths = np.zeros(len(switches), int)
         """How many switches deep the argument is."""
         index = {switch.name: j for j, switch in enumerate(switches)}
@@ -185,6 +190,21 @@ class Surfaces:
             return all(map(self._has_bounds, condition.args))
         operands = [arg.op for arg in condition.args if isinstance(arg, Node)]
         return condition.op in _CONDITIONS and not set(operands) & set(_CONDITIONS)
+
+
+def _is_symbol(entry: Any) -> bool:
+    return not isinstance(entry, Node) or (entry.op == "item" and cast(Node, entry.args[0]).op == "symbol")
+
+
+def _has_poles(drift: Entries, arguments: Entries, moving: frozenset[str]) -> bool:
+    clocks = (graph.sources(arguments) & moving) - {graph.STATE}
+    states = frozenset().union(*(a.variables for a in arguments if isinstance(a, Node)))
+    risky = (
+        node if node.op == "call" else node.args[node.op == "div"]
+        for node in graph.walk(drift)
+        if node.op in ("div", "log", "pow", "call")
+    )
+    return any(isinstance(e, Node) and (e.variables & states or e.sources & clocks) for e in risky)
 
 
 def _sum_of_sizes(entry: Entry) -> Entry:

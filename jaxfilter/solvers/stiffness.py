@@ -21,6 +21,8 @@ from jaxfilter.symbolic.operations import OPERATIONS
 
 # An interval of this many time constants takes a fair part of the explicit steps that are allowed.
 _STIFF = 5e3
+# A difference across one of these would pass for a steep rate, so they keep their branch.
+_STEPS = ("lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil")
 _PROBE_STEPS, _GROWTH, _ROUGHLY = 40, 4.0, 0.1
 
 
@@ -99,6 +101,8 @@ def _linearised(drift: graph.Entries) -> Callable[[float, np.ndarray], tuple[Any
                 values[node] = np.asarray(value(node.args[0])[node.data])
             else:
                 values[node] = OPERATIONS[node.op].constant(*map(value, node.args))
+                if node.op in _STEPS:
+                    values[node] = each_point(node)[:1].repeat(len(points))
         rates = np.array(list(map(each_point, drift)), dtype=float)
         return rates[:, 0], (rates[:, 1:] - rates[:, :1]) / steps
 

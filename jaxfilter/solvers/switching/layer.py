@@ -28,6 +28,7 @@ from jaxfilter.solvers.switching.watch import (
     margin_rates,
     margins,
     resolution,
+    weight_margin,
     widened,
 )
 from jaxfilter.spec.checks import float_dtype
@@ -187,7 +188,9 @@ class Layer(Crossing):
 
         def due(watch: Watch, point: Point) -> Array:
             guards, rates = margins(point.value, self._edges(watch, args)), margin_rates(point.rate)
-            is_near = guards <= point.rounding - resolution(span) * rates
+            # A slide that ended early would begin again at once.
+            reach = point.rounding - resolution(span) * rates
+            is_near = guards <= jnp.where(watch.slides, weight_margin(state) / 4, reach)
             crosses = guards + rates * left < -point.rounding
             return active & ((guards < -point.rounding) | (is_near & crosses))
 

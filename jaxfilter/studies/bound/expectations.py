@@ -20,6 +20,7 @@ from jaxfilter.studies.simulation import simulate_runs
 from jaxfilter.symbolic import algebra, derivatives, graph
 from jaxfilter.symbolic.equations import Equations, read_model
 from jaxfilter.symbolic.evaluate import Evaluator
+from jaxfilter.symbolic.switches import jumps_in_state
 
 
 class Terms(NamedTuple):
@@ -113,6 +114,11 @@ def _check(equations: Equations, terms: Any, states: np.ndarray, channels: np.nd
 def _averages(model: Model, record: Any, states: Float[Array, "runs T n"]) -> Any:
     timeline = build_timeline(record, model)
     equations, constants = read_model(model, timeline.nodes.inputs.shape[-1])
+    if jumps_in_state(np.concatenate([equations.drift, equations.observe])):
+        raise ValueError(
+            "The Cramér-Rao bound needs derivatives in the state, but the model's drift or sensor "
+            "jumps at a switch. Use a ParticleFilter as the reference."
+        )
     constants = {name: value[..., None] for name, value in constants.items()}
     reported = slice(None) if timeline.reported is None else timeline.reported
     when = {name: value[0][reported, ..., None] for name, value in timeline.nodes.symbols().items()}

@@ -96,9 +96,11 @@ class Surfaces:
         self.in_state = np.array([in_state(argument) for argument in arguments])
         self.in_time = ~self.in_state
         """Whether time alone decides when it switches."""
-        self.is_linear_in_time = not self.in_state.any() and all(
-            graph.degree(value) <= 1 for value in self.path.values
-        ) and all(_is_symbol(each) for each in self.path.coordinates)
+        self.is_linear_in_time = (
+            not self.in_state.any()
+            and all(graph.degree(value) <= 1 for value in self.path.values)
+            and all(_is_symbol(each) for each in self.path.coordinates)
+        )
         self.has_poles = _has_poles(frozen.drift, arguments, frozen.moving)
         """Whether a branch might be undefined on its own switch, as sin(t) / t is at 0."""
         self.depths = np.zeros(len(switches), int)
@@ -193,7 +195,9 @@ class Surfaces:
 
 
 def _is_symbol(entry: Any) -> bool:
-    return not isinstance(entry, Node) or (entry.op == "item" and cast(Node, entry.args[0]).op == "symbol")
+    return not isinstance(entry, Node) or (
+        entry.op == "item" and cast(Node, entry.args[0]).op == "symbol"
+    )
 
 
 def _has_poles(drift: Entries, arguments: Entries, moving: frozenset[str]) -> bool:

@@ -12,6 +12,7 @@ from jaxfilter.files.model.expression import FUNCTIONS, parse
 
 VALUES = {"S": 1.5, "I": -0.75, "E": 2.0, "N": 3.25, "gamma": 0.125, "μP": 0.5}
 PYTHON = vars(math) | {"ln": math.log, "abs": abs, "min": min, "max": max}
+PYTHON["mod"] = operator.mod
 PYTHON["sign"] = lambda x: float((x > 0) - (x < 0))
 OPERATORS = {
     ast.Add: operator.add,

@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.special import sici
 from switches.models import differences, model_of, predicted, simulated
 
 import jaxfilter as jf
@@ -204,18 +205,32 @@ def test_sigma_points_follow_stick_slip_motion():
 
 
 @slow
-def test_noisy_paths_have_the_right_law():
-    """A relay's stationary law is Laplace's, and a pulse of noise adds its whole variance."""
-
+def test_noisy_paths_miss_no_pulse_of_drift_or_of_noise():
     def diffusion(t, x, u, p):
-        return jnp.diag(jnp.array([1.0, 10.0 * (jnp.abs(t - 7) < 0.05)]))
+        return 10.0 * (jnp.abs(t - 7) < 0.05) * jnp.eye(1)
 
+    model = model_of(lambda t, x, u, p: 100.0 * (t > 3) * (t < 3.02), 0.0, diffusion=diffusion)
+    states = simulated(model, 8.0, runs=4000)
+    assert_allclose([states.mean(), states.std()], [2, 10**0.5], atol=0.15)
+
+
+@slow
+def test_noise_that_jumps_with_the_state_follows_ito():
+    """The path is a martingale, and stays longer on the quiet side."""
+    diffusion = {"diffusion": lambda t, x, u, p: jnp.where(x > 0, 2.0, 1.0)[None]}
+    states = simulated(model_of(lambda t, x, u, p: 0.0, 0.0, **diffusion), 1.0, runs=4000)
+    assert_allclose([states.mean() / 3, (states > 0).mean()], [0, 1 / 3], atol=0.03)
+
+
+@slow
+def test_branches_need_not_be_defined_on_or_beyond_their_switch():
     def drift(t, x, u, p):
-        return [-jnp.sign(x[0]), 100.0 * (jnp.abs(t - 3) < 0.01)]
+        drain = jnp.where(x[0] > 0, -jnp.sqrt(x[0]), 0.0)
+        return [drain, jnp.where(t > 0, jnp.sin(t) / t, 1.0), 0.5 - jnp.floor(x[2])]
 
-    states = simulated(model_of(drift, [0, 0], diffusion=diffusion), 8.0, runs=2000)[:, 0]
-    assert_allclose(np.abs(states[:, 0]).mean(), 0.5, atol=0.04)
-    assert_allclose([states[:, 1].mean(), states[:, 1].std()], [2, 10**0.5], atol=0.2)
+    # The last state climbs a staircase of rates, and slides on the edge at 1.
+    estimate = predicted(model_of(drift, [1, 0, -2.3], 0.1), 5.0)
+    assert_allclose(estimate.mean[0], [0, sici(5)[0], 1], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -236,6 +251,13 @@ def test_steps_stop_only_where_it_is_worth_it(drift, options, count):
     held = dataclasses.replace(equations, ramps=False)
     surfaces, *_ = between_switches(jf.Integrator(**options), held)
     assert len(surfaces.switches if surfaces else []) == count
+
+
+@slow
+def test_the_cramer_rao_bound_refuses_a_jump():
+    relay = model_of(lambda t, x, u, p: -jnp.sign(x), 0.0, 1.0, diffusion=[[1.0]])
+    with pytest.raises(ValueError, match="jumps at a switch"):
+        jf.cramer_rao_bound(relay, [1.0], key=jax.random.key(0))
 
 
 def test_a_controller_that_cannot_stop_warns():

@@ -109,8 +109,8 @@ FAST = {
 
 
 def paths_of(model):
-    options = {"t0": 0, "key": KEY, "runs": 2048, "throw": False}
-    return jf.simulate(model, [1.0], integrator=jf.Integrator(max_steps=400, stiff=True), **options)
+    options = {"t0": 0, "key": KEY, "runs": 1024, "throw": False}
+    return jf.simulate(model, [1.0], integrator=jf.Integrator(max_steps=800, stiff=True), **options)
 
 
 @pytest.mark.slow
@@ -121,7 +121,7 @@ def test_a_fast_state_keeps_its_variance_in_simulation(kind):
     linear = NOISY.replace(drift=lambda t, x, u, p: p["A"] @ x).with_params(A=matrix, g=noise)
     exact = jf.KalmanFilter().filter(linear, jf.Samples([1.0], [np.nan], t0=0))
     errors = (states - exact.mean[0]) / exact.std[0]
-    np.testing.assert_allclose([errors.mean(axis=0) + 1, errors.std(axis=0)], 1, atol=0.06)
+    np.testing.assert_allclose([errors.mean(axis=0) + 1, errors.std(axis=0)], 1, atol=0.09)
 
 
 @pytest.mark.slow

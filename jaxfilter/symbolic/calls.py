@@ -14,7 +14,7 @@ from jaxfilter.spec.checks import float_dtype
 from jaxfilter.spec.jaxprs import as_typed, bind, inner_jaxprs, is_inexact, with_nested
 from jaxfilter.symbolic import graph, indexing
 from jaxfilter.symbolic.graph import Call, Node
-from jaxfilter.symbolic.powers import POWERS
+from jaxfilter.symbolic.powers import FLAT_AT_ZERO, POWERS, flat_at_zero
 from jaxfilter.symbolic.values import Value, is_constant, is_float
 
 # Linear in all their float arguments together, as are the indexing operations.
@@ -54,6 +54,8 @@ def call_equation(equation: Any, args: list[Value], effects: list[Node]) -> list
         name = equation.primitive.name
         if name in POWERS and any(degrees) and all(map(is_float, equation.invars)):
             return [POWERS[name](*as_typed(equation.invars, values))]
+        if name == "custom_jvp_call" and _label(equation) in FLAT_AT_ZERO:
+            return flat_at_zero(functools.partial(bind, equation), values)
         return bind(equation, values)
 
     return _call(run, [equation], equation.outvars, args, degrees, _label(equation), effects)

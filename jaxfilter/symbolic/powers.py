@@ -4,6 +4,7 @@ Where the base is zero and the derivative would be infinite, it is zero, as on t
 `sqrt(maximum(x, 0))`. The values are JAX's own, so a negative base still gives NaN.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -79,3 +80,15 @@ POWERS: dict[str, Callable[..., Array]] = {
     "pow": lambda base, exponent: _power(*jnp.broadcast_arrays(base, exponent)),
 }
 """By the name of the JAX primitive."""
+
+FLAT_AT_ZERO = ("hypot", "xlogy", "_xlogx")
+"""JAX's functions that vanish with all their arguments, where their own derivatives are NaN."""
+
+
+def flat_at_zero(function: Callable[[list[Array]], list[Array]], args: list[Any]) -> list[Array]:
+    """An elementwise function's results, with no derivative where all its arguments are zero."""
+    edge = functools.reduce(jnp.logical_and, [arg == 0 for arg in args])
+    if any(jnp.shape(arg) != jnp.shape(edge) for arg in args):
+        return function(args)
+    results = function([jnp.where(edge, 1, arg) for arg in args])
+    return [jnp.where(edge, 0, result) for result in results]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from jax.scipy import special
 from scipy import integrate
 
 import jaxfilter as jf
@@ -66,8 +67,8 @@ HILL = model_of(hill, [0, 0], [0, 0], params={"n": 0.8}, diffusion=np.array([[0.
 @pytest.mark.parametrize(
     ("derivative", "method"),
     [
-        (jax.grad, jf.EKF()),
-        pytest.param(jax.jacfwd, jf.EKF(), marks=pytest.mark.slow),
+        (jax.jacfwd, jf.EKF()),
+        pytest.param(jax.grad, jf.EKF(), marks=pytest.mark.slow),
         pytest.param(jax.jacfwd, jf.UKF(), marks=pytest.mark.slow),
     ],
 )
@@ -93,6 +94,7 @@ AT_ZERO = {
     "guarded": lambda x, p: jnp.sqrt(jnp.maximum(p * x[0], 0)),
     "not taken": lambda x, p: jnp.where(x[0] > 1, jnp.sqrt(p * x[0] - 1) + (x[0] - 1) ** p, 0),
     "x log x": lambda x, p: x[0] * jnp.log(p * x[0]),
+    "xlogy": lambda x, p: special.xlogy(x[0], p * x[0]) + special.entr(p * x[1]),
     "Gompertz": lambda x, p: p * x[0] * jnp.log(p / x[0]),
     "difference": lambda x, p: x[0] * (p * (jnp.log(p) - jnp.log(x[0]))) * x[1],
     "whole arrays": lambda x, p: jnp.sum((WEIGHTS @ x) ** p + jnp.sqrt(WEIGHTS @ x)),
@@ -168,9 +170,8 @@ def cascade(t, x, u=None, p=None, xp=jnp):
     return [xp.where(t < 1, 1 - t, 0) - flows[0], flows[0] - flows[1], flows[1] - flows[2]]
 
 
-@pytest.mark.parametrize(
-    "how", ["simulation", "ODE", pytest.param("moments", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["simulation", "ODE", "moments"])
 def test_tanks_in_a_row_fill_from_empty_and_drain_again(how):
     model = model_of(cascade, np.zeros(3), np.full(3, 1e-4 * (how == "moments")))
     if how == "simulation":

@@ -49,7 +49,7 @@ class Domain(NamedTuple):
 
     @property
     def has_edge(self) -> Bool[np.ndarray, "n 1"]:
-        return graph.nonzero(self.inward).any(axis=0)[:, None]
+        return np.any(graph.nonzero(self.inward), axis=0).reshape(-1, 1)
 
     def clipped(
         self, state: States, peak: States, constants: dict[str, Array], sd: Any = 0.0

@@ -222,13 +222,11 @@ class DiffuseRecursion(GaussianRecursion):
         reverse: bool,
     ) -> Prediction[GaussianBelief]:
         result = super().predict(belief, constants, segment, alive, reverse)
-        old, new = (
-            cov for cov in (belief.cov, result.belief.cov) if isinstance(cov, DiffuseMatrix)
-        )
+        ends: Any = (belief.cov, result.belief.cov)
         reached = self._in_flow & (segment.span > 0)[None]
         if segment.jumps is not None:
             reached |= self._in_jumps & segment.jumps.any()[None]
-        lost = linalg.any_of(reached & (old.is_unknown | new.is_unknown))
+        lost = linalg.any_of((ends[0].is_unknown | ends[1].is_unknown) & reached)
         status = first_failure(status_if(lost, Status.UNKNOWN_AND_NONLINEAR), result.status)
         return result._replace(status=status, reached=jnp.where(lost, 0, result.reached))
 
@@ -238,7 +236,9 @@ class DiffuseRecursion(GaussianRecursion):
         result, cov = super().update(belief, constants, node, report), belief.cov
         if node.y is None or not isinstance(cov, DiffuseMatrix):
             return result
-        lost = (self._in_channels & ~jnp.isnan(node.y)[:, None] & cov.is_unknown[None]).any((0, 1))
+        lost = jnp.any(
+            self._in_channels & ~jnp.isnan(node.y)[:, None] & cov.is_unknown[None], (0, 1)
+        )
         status = first_failure(status_if(lost, Status.UNKNOWN_AND_NONLINEAR), result.status)
         return result._replace(status=status)
 

@@ -174,10 +174,11 @@ def casadi_estimator(model, peer, tolerance, folder):
 
 
 def in_c(function, folder):
-    generator = ca.CodeGenerator("run.c")
+    generator = ca.CodeGenerator("run.c", {"thread_safe": True})
     generator.add(function)
     generator.generate(f"{folder}{os.sep}")
-    flags = ["-O3", "-march=native", "-fPIC", "-shared"]
+    flags = ["-O3", "-march=native", "-fPIC", "-shared", "-pthread"]
+    flags += ["-DCASADI_MAX_NUM_THREADS=256", "-DCASADI_THREAD_TYPE=CASADI_THREAD_TYPE_POSIX"]
     subprocess.run(["cc", *flags, "run.c", "-o", "run.so", "-lm"], cwd=folder, check=True)
     return ca.external("run", str(folder / "run.so"))
 

@@ -78,7 +78,7 @@ class MHE(AbstractStepFilter):
     horizon: int = eqx.field(static=True, default=10)
     integrator: Integrator = eqx.field(default_factory=Integrator, kw_only=True)
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=300, kw_only=True)
     must_converge: bool = eqx.field(static=True, default=True, kw_only=True)
     _reads_span: ClassVar[bool] = True
 

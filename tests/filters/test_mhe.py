@@ -48,8 +48,12 @@ def test_exact_sensors_and_a_wide_prior_give_the_kalman_filter():
     )
     wide = LINEAR.replace(prior=jf.Gaussian([1.0, 0.0], 1e8 * np.asarray(LINEAR.prior.cov)))
     for model in (LINEAR.with_params(r=0.0), wide):
-        estimates = (method.filter(model, data) for method in (jf.MHE(3), jf.KalmanFilter()))
-        assert_same(*estimates, tolerance=1e-6, fields=FIELDS[:3])
+        estimates = (
+            method.filter(model, data, throw=False) for method in (jf.MHE(3), jf.KalmanFilter())
+        )
+        ours, exact = estimates
+        assert exact.ok
+        assert_same(ours, exact, tolerance=1e-6, fields=FIELDS[:3])
 
 
 def step(xp, x):

@@ -11,6 +11,8 @@ from jaxfilter.identification.search.curvature import precision
 
 # The share of the model's curvature along a step that a secant update leaves at least.
 _POWELL_DAMPING = 0.2
+# The share by which the curvatures that values and gradients show along a step may differ.
+_MOST_MISMATCH = 0.3
 # The curvature that holds a coordinate without effect in place while another is moved.
 _REST = 1e-2
 
@@ -134,11 +136,14 @@ class Secant:
 
     def learn(self, old: Point, new: Point) -> None:
         step = new.z - old.z
+        actual = 2 * (new.value - old.value - old.gradient @ step)
+        # A step that failed by more than a quadratic would says nothing of the Hessian here.
+        mismatch = abs((new.gradient - old.gradient) @ step - actual)
+        if new.value > old.value and mismatch > _MOST_MISMATCH * abs(actual):
+            return
         if old.information is not None:
-            actual = 2 * (new.value - old.value - old.gradient @ step)
             plain, corrected = (step @ h @ step for h in (old.information, self._corrected(old)))
             self._in_use = bool(abs(corrected - actual) < abs(plain - actual))
-            self._pairs = self._pairs if self._in_use else []
         explained = (self.information(old) + self.information(new)) @ step / 2
         self._pairs = [*self._pairs, (step, new.gradient - old.gradient - explained)]
         self._pairs = self._pairs[-self._memory :]

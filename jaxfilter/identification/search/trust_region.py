@@ -58,7 +58,7 @@ def trust_region(
 
         trial, steps = (yield from evaluate(step.z)), steps + 1
         ratio = (point.value - trial.value) / step.gain
-        if ratio > -3:
+        if trial.value < np.inf:
             model.learn(point, trial)
         if ratio < _POOR and trial.value < np.inf and steps < max_steps:
             # A straight step climbs the wall of a curved valley, and a short one leads back down.

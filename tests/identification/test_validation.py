@@ -179,3 +179,15 @@ def test_counts_get_their_own_bands_and_censored_values_no_score():
         np.testing.assert_array_equal(
             np.array(scores.band[0])[..., 0], poisson.interval(0.95, means)
         )
+
+
+@pytest.mark.slow
+def test_an_unknown_start_comes_from_the_first_samples_that_tell_it():
+    model = LAG.replace(prior=jf.Gaussian(99.0, np.inf))
+    ys = np.array([[np.nan, np.nan], [3, np.nan], [2, 4], [1, 3]])
+    result = jf.validate(
+        model, jf.Samples(np.arange(4.0), ys, inputs=jf.Inputs([0], [0])), steps=()
+    )
+    assert result.after == (1.0,)
+    path = 3 * np.exp(-K * np.array([[1], [2]])) * [1, 2]
+    np.testing.assert_allclose(result.rmse, rms(ys[2:] - path))

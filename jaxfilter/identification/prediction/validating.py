@@ -23,6 +23,7 @@ from jaxfilter.spec import FilterError, FilterWarning, Gaussian, Model, Samples
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.messages import Diagnosis, Instant, Message
 from jaxfilter.spec.model import checked_model
+from jaxfilter.symbolic.unknown_start import has_unknown_start
 
 _USUAL_STEPS = (1, 10)
 
@@ -59,7 +60,8 @@ def validate(
         model: A model, or a `Fit`, which brings its own filter.
         data: Samples, or several experiments as for `fit`, whose errors are pooled.
         after: Score only the samples after this time, which may differ by experiment. The earlier
-            ones set the state from which the free run starts.
+            ones set the state from which the free run starts. If the model's start is unknown, it
+            is by default the first time at which they determine it.
         steps: How many samples ahead to predict; by default 1, and 10 if there are over 20.
         filter: By default `KalmanFilter()` if the model is linear, and else `EKF()`.
         level: The probability of the bands.
@@ -72,13 +74,15 @@ def validate(
     models = _models(model, list(named))
     filter = model.filter if filter is None and isinstance(model, Fit) else filter
     method, cuts = chosen_filter(filter, models[0], records[0].inputs), _cuts(after, len(records))
+    if after is None and has_unknown_start(models[0]):
+        cuts = [_when_determined(method, *pair) for pair in zip(models, records, strict=True)]
     ys = [_exact_values(record) for record in records]
     held_out = [
         np.asarray(record.ts)[:, None] > (-np.inf if cut is None else cut)
         for record, cut in zip(records, cuts, strict=True)
     ]
     if not any((late & ~np.isnan(y)).any() for late, y in zip(held_out, ys, strict=True)):
-        place = "" if after is None else Message(" after {}", Instant(min(cuts)))  # pyright: ignore
+        place = "" if cuts[0] is None else Message(" after {}", Instant(min(cuts)))  # pyright: ignore
         raise ValueError(Message("There is nothing to validate on: no observed value{}.", place))
     horizons = _horizons(steps, max(int((~np.isnan(r.ys)).any(axis=1).sum()) for r in records))
 
@@ -134,6 +138,12 @@ def _cuts(after: Any, count: int) -> list[Any]:
             f"after must be a time, or one for each of {count} experiments, got {after}."
         )
     return np.broadcast_to(times, count).tolist()
+
+
+def _when_determined(method: AbstractFilter, model: Model, record: Samples) -> float:
+    """The first time at which the samples have told all of a start that was unknown."""
+    is_known = np.isfinite(_filtered(method, model, record)[0].std).all(axis=1)
+    return float(record.ts[np.argmax(is_known) if is_known.any() else -1])
 
 
 def _horizons(steps: Any, samples: int) -> tuple[int, ...]:

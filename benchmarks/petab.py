@@ -68,9 +68,7 @@ class Ours:
         return lambda: jax.block_until_ready(compiled(values))
 
     def fit(self):
-        fit = self.problem.fit(
-            self.start, priors=False, std_errors=False, progress=False, warn=False
-        )
+        fit = self.problem.fit(self.start, priors=False, std_errors=False, progress=False)
         return float(fit.log_likelihood)
 
 
@@ -207,6 +205,13 @@ def in_new_process(args, name, worker):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def is_like_for_like(parts):
+    """Whether the two sides give the same log-likelihood at the start, as far as is known."""
+    sides = parts.get("gradient", {})
+    values = [sides[side]["log_likelihood"] for side in ("ours", "theirs") if side in sides]
+    return not values or np.isclose(values[0], values[-1], rtol=1e-5, atol=1e-2)
+
+
 def table(results):
     """Markdown: the seconds on each side, and how many times as fast we are."""
     lines = []
@@ -219,10 +224,11 @@ def table(results):
             values = [side.get("log_likelihood", np.nan) for side in sides]
             pairs = zip(sides, values, strict=True)
             own, other = (side["seconds"] if np.isfinite(v) else np.nan for side, v in pairs)
-            ratios += [other / own] if np.isfinite(other / own) else []
-            note = ""
+            agree, note = is_like_for_like(results[name]), ""
+            ratios += [other / own] if agree and np.isfinite(other / own) else []
             if "method" in sides[1]:
                 note = "{method}; gradients differ by {difference:.0e}".format(**sides[1])
+            note = note if agree else "the likelihoods differ, so it is not in the mean"
             cells = (
                 f"{own:.3g} | {other:.3g} | {other / own:.2f} | {values[0]:.4f}, {values[1]:.4f}"
             )

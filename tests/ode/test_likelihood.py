@@ -119,7 +119,7 @@ POINTS = np.array([[0.7, 2.0, 1.0, 0.5], [0.7, 0.0, 0.0, 0.5]])
     ("derivative", "settings"),
     [
         pytest.param(jax.grad, {}, id="forward sensitivities"),
-        pytest.param(jax.grad, {"unused": 100}, id="adjoint"),
+        pytest.param(jax.grad, {"unused": 100}, id="adjoint", marks=pytest.mark.slow),
         pytest.param(jax.jacfwd, {}, id="columns", marks=pytest.mark.slow),
         pytest.param(jax.hessian, {}, id="Hessian", marks=pytest.mark.slow),
         pytest.param(jax.hessian, {"unused": 100}, id="adjoint's Hessian", marks=pytest.mark.slow),
@@ -199,3 +199,34 @@ def test_a_covariance_written_into_an_exact_start_is_not_ignored():
         jf.EKF().log_likelihood(eqx.tree_at(lambda m: m.prior.cov, model, jnp.eye(1)), data)
     widened = model.replace(prior=jf.Gaussian(1.0, 3.0))
     assert jf.EKF().log_likelihood(widened, data) == pytest.approx(stats.norm.logpdf(1, scale=2))
+
+
+@pytest.mark.slow
+def test_sensitivities_pass_through_a_switch_and_an_event_on_a_condition():
+    """The state doubles at 1/2, and stops decaying at the time `stop`."""
+    model = ode(
+        lambda t, x, u, p: jnp.where(t < p["stop"], -p["rate"] * x, 0),
+        [1.0],
+        events=[
+            jf.Event(lambda t, x, u, p: 2 * x, when=lambda t, x, u, p: x[0] - 0.5, direction=-1)
+        ],
+        params={"rate": 1.0, "stop": 1.0},
+    )
+
+    def end(v):
+        return path(model.with_params(rate=v[0], stop=v[1]), [3.0])[0, 0]
+
+    value, gradient = jax.value_and_grad(end)(np.array([0.8, 2.0]))
+    np.testing.assert_allclose([value, *gradient], 4 * np.exp(-1.6) * np.array([1, -2, -0.8]), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_drift_that_has_only_reverse_derivatives():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, weight: (2 * x * weight,))
+    model = ode(lambda t, x, u, p: -p["k"] * square(x), [1.0], params={"k": 1.0})
+    gradient = jax.grad(lambda k: path(model.with_params(k=k), [2.0])[0, 0])(0.5)
+    assert gradient == pytest.approx(-0.5, rel=1e-6)

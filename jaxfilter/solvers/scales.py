@@ -162,6 +162,8 @@ class ScaledEquation:
                 (probe, jnp.ones_like(h)),
             )
             probe, seen = _finite(tangents[0]), _sensitivity_error(tangents, given)
+        elif reverse:
+            seen = unseen
         else:
             seen = from_tangents(_sensitivity_error, (new, error), given, unseen)
         other = jnp.where(h > _SHORTEST * span, worst(seen[0]) / (_LOOSER * rtol), 0)

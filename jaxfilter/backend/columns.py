@@ -30,7 +30,7 @@ def by_columns(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], 
 
         with compiling_briefly():
             results, columns = jax.vmap(column, out_axes=-1)(
-                np.eye(len(vector), dtype=vector.dtype)
+                jnp.eye(len(vector), dtype=vector.dtype)
             )
         result = _batch_first(jax.tree.map(lambda copies: copies[..., 0], results))
         changes = (jnp.matmul(c, tangents[0], precision="highest") for c in columns)

@@ -141,7 +141,10 @@ def _stages(
         k = lax.dynamic_update_index_in_dim(k, solve(GAMMA * right), i, 0)
         return (y + Weights(a_next, _A.any(axis=0)).dot(k), k), state
 
-    tables = (np.arange(8, dtype=np.uint32), *(a.astype(y.dtype) for a in (_A[1:], _G, _C, _D)))
+    tables: Any = (
+        np.arange(8, dtype=np.uint32),
+        *(a.astype(y.dtype) for a in (_A[1:], _G, _C, _D)),
+    )
     y = linalg.widen(y, linalg.lane_count(y, in_time))
     (new, k), states = lax.scan(stage, (y, jnp.zeros((8, *y.shape), y.dtype)), tables)
     return new, k, states

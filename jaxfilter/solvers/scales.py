@@ -58,7 +58,8 @@ _FIRST_MOVE = 1e-4
 class SparseEquation(Equation, Protocol):
     """Its `args` are a tuple that begins with a dictionary of symbols."""
 
-    pattern: Pattern
+    @functools.cached_property
+    def pattern(self) -> Pattern: ...
 
     def jacobian(self, time: Lanes, state: State, args: Any) -> Values: ...
 
@@ -86,9 +87,8 @@ class ScaledEquation:
     has_probe: bool
     domain: Domain | None
 
-    @property
-    def is_tiny(self) -> bool:
-        return self.inner.is_tiny
+    def __post_init__(self) -> None:
+        self.is_tiny = self.inner.is_tiny
 
     def packed(self, x: State, scales: Scales) -> State:
         kept = lax.stop_gradient(scales if self.has_probe else scales[:-1])

@@ -55,7 +55,9 @@ def horizons(
     )
     fastest = jnp.abs(evaluate(np.diagonal(jacobian(equations.drift, equations.n)))).max()
     # A time constant that is long at the start may be short later on.
-    return _HORIZONS.astype(x0.dtype) / jnp.where(jnp.isfinite(fastest) & (fastest > 1), fastest, 1)
+    return jnp.asarray(_HORIZONS, x0.dtype) / jnp.where(
+        jnp.isfinite(fastest) & (fastest > 1), fastest, 1
+    )
 
 
 class _Settling(AbstractBelief):

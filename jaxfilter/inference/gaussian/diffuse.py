@@ -281,8 +281,7 @@ def smoothed(history: History, last: GaussianBelief, equations: Equations) -> Hi
     """As `smooth.smooth`, with the directions that even the whole record leaves unknown."""
 
     def step(end: tuple[Array, ...], transition: Any) -> tuple[Any, Any]:
-        gain, mean, cov = smooth.given_end(transition, end[0], equations)
-        cov = linalg.symmetric(cov + linalg.sandwich(gain, end[1]))
+        gain, mean, cov = smooth.given_end(transition, end[0], end[1], equations)
         # What the segment forgets of the start, no later sample can tell.
         unknown, moved = transition.split.unknown
         still = unknown + linalg.matmul(gain, end[2] - moved)

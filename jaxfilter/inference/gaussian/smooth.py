@@ -29,8 +29,10 @@ from jaxfilter.inference.recursion import SplitTransition, Transition
 from jaxfilter.symbolic.equations import Equations
 
 
-def given_end(transition: Transition, end: Array, equations: Equations) -> tuple[Array, ...]:
-    """The gain, and the mean and covariance of the start."""
+def given_end(
+    transition: Transition, end: Array, cov: Any, equations: Equations
+) -> tuple[Array, ...]:
+    """The gain, and the mean and covariance of the start, for an end that is N(`end`, `cov`)."""
     start_mean, start_cov, end_mean, end_cov, cross, split = transition
     gain = None if split is None else split.gain
     if gain is None:
@@ -38,9 +40,11 @@ def given_end(transition: Transition, end: Array, equations: Equations) -> tuple
     difference = linalg.wrap_angles(end - end_mean, equations.state_angles)
     mean = start_mean + linalg.matvec(gain, difference)
     if split is None:
-        return gain, mean, start_cov - linalg.matmul(gain, cross)
+        passed = linalg.sandwich(gain, cov + jnp.zeros_like(end_cov))
+        return gain, mean, linalg.symmetric(start_cov - linalg.matmul(gain, cross) + passed)
     unexplained = split.start_root - linalg.matmul(gain, split.end_root)
-    return gain, mean, linalg.gram(unexplained) + linalg.sandwich(gain, split.noise)
+    passed = linalg.sandwich(gain, split.noise + cov)
+    return gain, mean, linalg.symmetric(linalg.gram(unexplained) + passed)
 
 
 def gain_by_factors(split: SplitTransition) -> Float[Array, "n n lanes"]:
@@ -63,8 +67,7 @@ def smooth(history: History, equations: Equations) -> History:
     """The history with the moments given the whole record."""
 
     def step(end: tuple[Array, Array], transition: Transition) -> tuple[Any, Any]:
-        gain, mean, cov = given_end(transition, end[0], equations)
-        cov = linalg.symmetric(cov + linalg.sandwich(gain, end[1]))
+        _, mean, cov = given_end(transition, *end, equations)
         start = (constrained(mean, cov, equations), cov)
         return start, start
 
@@ -92,7 +95,7 @@ def draw_paths(
 
     def step(end: Array, each: tuple[Transition, Array]) -> tuple[Array, Array]:
         transition, normal = each
-        _, mean, cov = given_end(transition, end, equations)
+        _, mean, cov = given_end(transition, end, 0.0, equations)
         start = drawn(mean, cov, normal)
         return start, start
 

@@ -44,7 +44,9 @@ def by_brute_force(names):
     mean, cov, total, history = np.asarray(PRIOR.mean), np.asarray(PRIOR.cov) - Q * np.eye(2), 0, []
     for ys, signs, sds in zip(YS, SIGNS, np.where(np.isnan(SDS), SCALES, SDS), strict=True):
         cov = cov + Q * np.eye(2)
-        for j in (j for j in (0, 1, 2) if not np.isnan(ys[j])):
+        # Exact normal values come first, then censored ones, then those with a law.
+        ranks = np.where(np.array(names) == "Normal", signs != 0, 2)
+        for j in (j for j in np.argsort(ranks, kind="stable") if not np.isnan(ys[j])):
             centre, variance, cross = H[j] @ mean, H[j] @ cov @ H[j], cov @ H[j]
             term, after, left = reference.tilted(
                 lambda z, j=j, row=(ys, sds, signs): reference.log_likelihood(
@@ -95,9 +97,9 @@ def test_a_factor_and_a_step_filter_match_it(method, expected):
 
 
 @slow
-def test_an_ensemble_comes_near_it(expected):
+def test_an_ensemble_comes_near_it():
     method = jf.EnsembleFilter(20_000, key=KEY, integrator=jf.Integrator(substeps=1))
-    assert method.log_likelihood(PLAINER, DATA) == pytest.approx(expected[2], abs=0.06)
+    assert method.log_likelihood(MIXED, DATA) == pytest.approx(by_brute_force(NAMES)[2], abs=0.06)
 
 
 @slow
@@ -248,6 +250,10 @@ def test_an_impossible_value_is_named_or_gets_a_status(value):
         (lambda: MIXED.replace(noise=MIXED.noise | {-1: jf.noise.Normal()}), "two laws"),
         (lambda: jf.EKF().filter(MIXED, jf.Signal(TS, YS)), "A Signal cannot take the Poisson"),
         (lambda: jf.EKF().linearise(MIXED, PRIOR, 0.0), "linearise cannot take"),
+        (
+            lambda: jf.ImpulseControl(threshold=0.5, target=0.1).run(MIXED, TS, key=KEY),
+            "Impulse control cannot take the Laplace law of channel 'flow'",
+        ),
         (
             lambda: jf.EKF().filter(
                 PAIR.replace(noise={0: jf.noise.StudentT(4)}), jf.Samples([0.0], [[1, 2]])

@@ -251,7 +251,7 @@ def test_an_impossible_value_is_named_or_gets_a_status(value):
         (lambda: jf.EKF().filter(MIXED, jf.Signal(TS, YS)), "A Signal cannot take the Poisson"),
         (lambda: jf.EKF().linearise(MIXED, PRIOR, 0.0), "linearise cannot take"),
         (
-            lambda: jf.ImpulseControl(threshold=0.5, target=0.1).run(MIXED, TS, key=KEY),
+            lambda: jf.ImpulseControl(threshold=0.5, target=0.1).run(MIXED, 0.0, 4.0, key=KEY),
             "Impulse control cannot take the Laplace law of channel 'flow'",
         ),
         (

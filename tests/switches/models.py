@@ -1,5 +1,7 @@
 """Small helpers for models that are only predicted."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 import jaxfilter as jf
 
 
-def model_of(drift, start, sd=0.0, **options):
+def model_of(drift, start, sd: Any = 0.0, **options):
     """Its first state is seen. `start` may be a function of p."""
 
     def prior(p):

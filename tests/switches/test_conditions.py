@@ -62,6 +62,27 @@ def test_a_known_start_has_the_sensitivities_of_its_bounces(solve):
     assert_allclose(jax.jacfwd(end)(jnp.array([0.8, 0.0])), expected, rtol=1e-6)
 
 
+@slow
+def test_the_likelihood_of_a_batch_has_the_right_gradient_through_noisy_bounces():
+    # The effect is undefined for a ball that rises, as other runs do while one bounces.
+    bounce = jf.Event(
+        lambda t, x, u, p: jnp.array([x[0], p["e"] * jnp.exp(jnp.log(-x[1]))]),
+        when=lambda t, x, u, p: x[0],
+        direction=-1,
+        cov=lambda t, x, u, p: jnp.diag(jnp.array([0, 0.01 * p["e"]])),
+    )
+    model, ts = ball(0.1).replace(events=[bounce]), np.array([0.2, 0.7, 0.9])
+    heights = np.array([[0.9, 0.5, 0.6], [0.5, 0.45, 0.3]])
+    data = jf.Samples(ts, heights[..., None], t0=0.0)
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(e):
+        return jf.EKF().log_likelihood(model.with_params(e=e), data).sum()
+
+    assert_allclose(both(0.8)[1], differences(lambda e: both(float(e[0]))[0], [0.8]), rtol=1e-6)
+
+
 def tank(effect=lambda t, x, u, p: x + jnp.array([1.0, 1.0]), start=(1, 0), sd=(0.1, 0), **options):
     """It drains at a rate of 1, and is refilled when it is empty. The second state counts."""
     cov = options.pop("cov", None)

@@ -65,21 +65,24 @@ def test_the_mean_and_the_variance_pass_through_a_switch(method):
     assert_allclose(at_five(NOMINAL, method), closed_form(NOMINAL), rtol=2e-5)
 
 
-def test_gradients_carry_the_jump():
-    def total(function):
-        return jax.grad(lambda values: function(values) @ jnp.arange(1.0, 5.0))(NOMINAL)
+def test_the_gradient_carries_the_jump():
+    def end(a):
+        model = model_of(lambda t, x, u, p: jnp.where(x < 1, p["a"], 0.9), 0.0, params={"a": a})
+        return simulated(model, 5.0)[0, 0]
 
-    assert_allclose(total(at_five), total(closed_form), rtol=2e-5)
+    assert_allclose(jax.jvp(end, (0.3,), (1.0,)), [2.5, 10], rtol=1e-9)
 
 
 @slow
-def test_second_derivatives_carry_the_jump():
-    def total(function):
-        return jax.hessian(lambda values: function(values) @ jnp.arange(1.0, 5.0))(NOMINAL)
+def test_reverse_and_second_derivatives_carry_the_jump():
+    def derivatives(function):
+        gradient = jax.grad(lambda values: function(values) @ jnp.arange(1.0, 5.0))
+        return jnp.vstack(jax.jacfwd(lambda v: (gradient(v),) * 2, has_aux=True)(NOMINAL))
 
-    assert_allclose(total(at_five), total(closed_form), rtol=2e-5, atol=1e-7)
+    assert_allclose(derivatives(at_five), derivatives(closed_form), rtol=2e-5, atol=1e-7)
 
 
+@slow
 def test_the_smoother_looks_back_through_a_switch():
     data = jf.Samples([0.0, 5.0], [[np.nan], [2.6]])
     smoothed = jf.EKF().smooth(with_values(NOMINAL), data)

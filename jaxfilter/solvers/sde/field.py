@@ -110,7 +110,10 @@ class Field:
         if corrected:
             self.correction = _ito_correction(diffusion, n)
         # Noise smooths a kink, and would cross it without end.
-        options = {"ramps": equations.ramps, "kinks": not self.w}
+        options: dict[str, Any] = {"ramps": equations.ramps, "kinks": not self.w}
+        if self.terms == 1:
+            # A path would cling to a switch under constant noise, where Euler-Maruyama's does not.
+            options["noisy"] = frozenset(np.flatnonzero(graph.nonzero(self.density[:n])).tolist())
         frozen = frozen_for(integrator, smooth, diffusion, equations.events, **options)
         self.rates, self.forcing = self._rates(smooth, diffusion, corrected)
         self.has_noise_in_rates = bool(self.w) and (self.noise_varies or not self.is_additive)

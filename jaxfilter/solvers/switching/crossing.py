@@ -179,7 +179,7 @@ class Crossing(Observer):
                 way, began = crossed[effect.switch], old.mode[effect.switch]
                 fires = way == effect.direction if effect.direction else (way != 0) & (began != 0)
                 fires &= effect.chained | ~any_fired
-                counter = (old.count * _CASCADE + number) * len(surfaces.effects) + index
+                counter = (old.crossings * _CASCADE + number) * len(surfaces.effects) + index
                 apply = functools.partial(self._fire, effect)
                 jump = only_where(fires, apply, jump, (time, args, gradient, counter), seldom=False)
                 fired = fired.at[effect.switch].max(fires)

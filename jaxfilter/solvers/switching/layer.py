@@ -56,10 +56,11 @@ def frozen_for(
     *,
     ramps: bool,
     kinks: bool = True,
+    noisy: frozenset[int] = frozenset(),
 ) -> Frozen | None:
     """The equations in the modes of the switches at which this integrator stops, if any."""
     options = {"kinks": kinks and integrator.switches is True, "search": bool(integrator.switches)}
-    frozen = freeze(drift, diffusion, events, ramps=ramps, **options)
+    frozen = freeze(drift, diffusion, events, ramps=ramps, noisy=noisy, **options)
     if frozen is None or (obstacle := _obstacle(integrator)) is None:
         return frozen
     if frozen.events:
@@ -204,7 +205,7 @@ class Layer(Crossing):
         watch = watch._replace(
             limit=jnp.where(crosses, jnp.inf, watch.limit),
             last=jnp.where(crosses, clock, watch.last),
-            count=watch.count + crosses,
+            crossings=watch.crossings + crosses,
             hurried=jnp.where(crosses, jnp.where(is_hurried, watch.hurried + 1, 0), watch.hurried),
         )
         return Departure(state, watch, point, crosses & any_guard(due(watch, point)))
@@ -263,7 +264,7 @@ class Layer(Crossing):
 
     def out_of_steps(self, watch: Watch, unfinished: Array, limit: int) -> Int[Array, " lanes"]:
         """The status of a run that has used up its steps, if crossings are to blame."""
-        is_many = watch.count >= max(math.ceil(limit / _STEPS_PER_CROSSING), 2)
+        is_many = watch.crossings >= max(math.ceil(limit / _STEPS_PER_CROSSING), 2)
         return status_if(unfinished & is_many, Status.EVENTS_PILE_UP)
 
     def _edges(self, watch: Watch, args: Any) -> Guards:

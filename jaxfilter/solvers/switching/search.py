@@ -70,7 +70,7 @@ class _Scan(NamedTuple):
     width: Lanes
     crossing: Bool[Array, "2 switches lanes"]
     """The guards that fall through zero in the present part."""
-    count: Any
+    parts: Any
 
     def pending(self) -> Bool[Array, " lanes"]:
         return (self.passed < 1) & ~any_guard(self.crossing)
@@ -96,7 +96,7 @@ class Search(NamedTuple):
         none = jnp.zeros((*self.edges.shape[:2], len(wanted)), bool)
         passed = jnp.where(wanted, 0, 1).astype(self.edges.dtype)
         scan = lax.while_loop(
-            lambda scan: scan.pending().any() & (scan.count < _MOST_PARTS),
+            lambda scan: scan.pending().any() & (scan.parts < _MOST_PARTS),
             self._next_part,
             _Scan(passed, jnp.ones_like(passed), none, np.int32(0)),
         )
@@ -126,7 +126,7 @@ class Search(NamedTuple):
         passes = pending & decided & ~any_guard(crossing)
         width = jnp.where(passes, 2 * width, jnp.where(decided, width, width / 2))
         width = jnp.where(pending, width, scan.width)
-        return _Scan(jnp.where(passes, b, a), width, crossing, scan.count + 1)
+        return _Scan(jnp.where(passes, b, a), width, crossing, scan.parts + 1)
 
     def _root(self, scan: _Scan) -> Lanes:
         """Newton's method for the first of the crossing guards, with bisection to fall back on."""

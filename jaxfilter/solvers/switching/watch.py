@@ -89,7 +89,7 @@ class Watch(NamedTuple):
     """The longest step to try next."""
     last: Lanes
     """The time of the last crossing."""
-    count: Int[Array, " lanes"]
+    crossings: Int[Array, " lanes"]
     hurried: Int[Array, " lanes"]
     """How many crossings in a row came with next to no time between them."""
     has_bad_noise: Bool[Array, " lanes"]

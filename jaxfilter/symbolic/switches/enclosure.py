@@ -31,7 +31,7 @@ def enclose(entries: Entries, known: Mapping[Node, Bounds]) -> tuple[Entries, En
             low, high = _abs(args[0])
             bounds[node] = (low * low, high * high)
         elif is_twice and node.op in ("eq", "ne"):
-            bounds[node] = (node.op == "eq",) * 2
+            bounds[node] = (node.op == "eq", node.op == "eq")
         else:
             bounds[node] = RULES[node.op](*args)
     pairs = [bounds.get(entry, (entry, entry)) for entry in entries]

@@ -74,6 +74,7 @@ def freeze(
     ramps: bool,
     kinks: bool,
     search: bool = True,
+    noisy: frozenset[int] = frozenset(),
 ) -> Frozen | None:
     """The equations in the modes of their switches, or None if they have none.
 
@@ -84,13 +85,14 @@ def freeze(
         ramps: Whether the inputs change within a segment.
         kinks: Whether kinks in the state count. Those in time always do.
         search: Whether to look for switches in the drift and the diffusion at all.
+        noisy: The states on which a switch is left as it is written.
     """
     moving = frozenset([graph.STATE, TIME, *[INPUTS] * ramps])
     events = [event for event in events if event.when is not None]
     conditions = [_signed(event.when[0]) for event in events if event.when is not None]
     rates = [*drift, *diffusion.flat]
     entries = opened(graph.entries_of([*(rates if search else ()), *conditions]), moving)
-    finder = _Finder(entries, moving, kinks)
+    finder = _Finder(entries, moving, kinks, noisy)
     entries = algebra.rewrite(entries, finder.frozen, lambda node: not node.sources & moving)
     count = len(entries) - len(events)
     switches = list(finder.switches.values())
@@ -110,7 +112,7 @@ def jumps_in_state(entries: Entries) -> bool:
     return frozen is not None and any(in_state(switch.argument) for switch in frozen.switches)
 
 
-def in_state(entry: Entry) -> bool:
+def in_state(entry: Any) -> bool:
     return isinstance(entry, Node) and graph.STATE in entry.sources
 
 
@@ -126,8 +128,10 @@ def _signed(condition: Entry) -> Entry:
 class _Finder:
     """A rule for `algebra.rewrite`, which collects the switches that it replaces."""
 
-    def __init__(self, entries: Entries, moving: frozenset[str], kinks: bool) -> None:
-        self.moving, self.switches = moving, dict[Hashable, Switch]()
+    def __init__(
+        self, entries: Entries, moving: frozenset[str], kinks: bool, noisy: frozenset[int]
+    ) -> None:
+        self.moving, self.noisy, self.switches = moving, noisy, dict[Hashable, Switch]()
         nodes = list(graph.walk(entries.flat, lambda node: not node.sources & moving))
         switching = [node for node in nodes if node.op in SWITCHING]
         continuity = Continuity(entries if switching else entries[:0])
@@ -160,6 +164,8 @@ class _Finder:
         return isinstance(value, Node) and bool(value.sources & self.moving)
 
     def frozen(self, node: Node, args: list[Any]) -> Any:
+        if node.variables & self.noisy:
+            return None
         if node.op == "call" and isinstance(node.data.function, Primitive):
             results = self._call(node.data.function, node.data.function.operands(args))
             return None if results is None else [graph.stack(result) for result in results]

@@ -88,7 +88,7 @@ class Sliding:
         That is so for a switch on one state, and then for each that ties one more state to those.
         The sum would leave rounding error in a state at rest, which no relative tolerance can meet.
         """
-        states = {j: np.flatnonzero(graph.nonzero(self.normals[j])) for j in self.active}
+        states = {j: np.flatnonzero(graph.nonzero(self.normals[j])).tolist() for j in self.active}
         ties = [j for j in states if len(states[j]) > 1]
         pinned: dict[int, Entry] = {}
         for j in [*(j for j in states if j not in ties), *ties, *ties[-2::-1]]:

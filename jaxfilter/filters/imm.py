@@ -135,8 +135,11 @@ class IMM(AbstractStepFilter):
         belief = fail_if((self.switching._between(model) < 0).any(), belief, Status.NEGATIVE_RATE)
 
         def moved(belief: _Belief, u: Any) -> _Belief:
+            start, end = u.ends
             new = self._in_each_mode(
-                lambda model, own: method.predict(model, own, *u.ends, u), model, belief.given_mode
+                lambda model, own: method.predict(model, own, start, end, u),
+                model,
+                belief.given_mode,
             )
             return _Belief(new, belief.log_probabilities, belief.angles)
 
@@ -155,11 +158,13 @@ class IMM(AbstractStepFilter):
 
     def jump(self, model: Model, belief: _Belief, jump: Jump) -> _Belief:
         method = self._filter(model, jump.u)
-        new = self._in_each_mode(lambda *own: method.jump(*own, jump), model, belief.given_mode)
+        new = self._in_each_mode(
+            lambda model, own: method.jump(model, own, jump), model, belief.given_mode
+        )
         return _Belief(new, belief.log_probabilities, belief.angles)
 
     def update(
-        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Any
     ) -> tuple[_Belief, Float[Array, ""]]:
         method = self._filter(model, u)
         new, log_densities = self._in_each_mode(
@@ -184,7 +189,7 @@ class IMM(AbstractStepFilter):
         return _mixture(belief.probabilities, predicted, sensors.angles)
 
     def rejected_channels(
-        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Any
     ) -> Bool[Array, " m"]:
         """The values that the gate sets aside in every mode."""
         if self.each.gate is None:

@@ -102,8 +102,8 @@ class MHE(AbstractStepFilter):
         return _Belief(window, prior, jnp.int32(0), jnp.array(True), *statics).predicted(window)
 
     def predict(self, model: Model, belief: _Belief, t0: Array, t1: Array, u: Any) -> _Belief:
-        window, latest = belief.window, belief.latest
-        step = self._filter(model, u.value).transition(model, latest, *u.ends, u)
+        window, latest, (start, end) = belief.window, belief.latest, u.ends
+        step = self._filter(model, u.value).transition(model, latest, start, end, u)
         # It is linearised within the bounds, but only a solution moves the trajectory onto them.
         mean = step.mean + (step.jacobian * (window.states[-1] - latest.mean)[None]).sum(axis=1)
         step = eqx.tree_at(lambda step: step.mean, step, mean)
@@ -120,7 +120,7 @@ class MHE(AbstractStepFilter):
         return belief.predicted(belief.window.jumped(after, noise, jump))
 
     def update(
-        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Array
+        self, model: Model, belief: _Belief, t: Array, y: Array, u: Array, **sample: Any
     ) -> tuple[_Belief, Float[Array, ""]]:
         if "censored" in sample:
             raise ValueError(f"MHE cannot take censored samples: {_SQUARES}")
@@ -178,7 +178,11 @@ class MHE(AbstractStepFilter):
 def _projected(mean: Array, cov: Array, bounds: tuple) -> Float[Array, " n"]:
     if not bounds:
         return mean
-    return _for_one_run(lambda *args: project(*widened(args[:2]), bounds), (mean, cov), cov.size)
+
+    def kernel(mean: Array, cov: Array, reverse: bool) -> Array:
+        return project(widened(mean, cov), widened(cov, mean), bounds)
+
+    return _for_one_run(kernel, (mean, cov), cov.size)
 
 
 def _for_one_run(kernel: Any, args: tuple, floats: int) -> Any:

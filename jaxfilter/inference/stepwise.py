@@ -139,9 +139,11 @@ class StepRecursion(AbstractRecursion[StepBelief]):
 
         # Only floats have derivatives, so the rest of a belief goes with the loop's control.
         floats, others = eqx.partition(belief, eqx.is_inexact_array)
-        start = widened((floats, (jnp.zeros_like(count), count, status, others)), constants, ramp)
+        floats, control = widened(
+            (floats, (jnp.zeros_like(count), count, status, others)), constants, ramp
+        )
         floats, (*_, status, others) = attempt_until(
-            pending, attempt, *start, (constants, ramp), limit=_MOST_PARTS, reverse=reverse
+            pending, attempt, floats, control, (constants, ramp), limit=_MOST_PARTS, reverse=reverse
         )
         return eqx.combine(floats, others), status
 

@@ -28,11 +28,10 @@ def fail_if(failed: Any, belief: Any, status: Status | Int[Array, ""]) -> Any:
 
     It is for the methods of an `AbstractStepFilter`, and works under `jit` and `vmap`.
     """
-    if not eqx.is_array(status):
-        status = np.int32(Status(status))
+    code: Any = status if eqx.is_array(status) else np.int32(Status(status))
     with expecting_nans(), jax.numpy_rank_promotion("allow"):
         return jax.tree.map(
-            lambda leaf: _marked(leaf, failed, status) if eqx.is_inexact_array(leaf) else leaf,
+            lambda leaf: _marked(leaf, failed, code) if eqx.is_inexact_array(leaf) else leaf,
             belief,
         )
 

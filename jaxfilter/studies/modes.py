@@ -109,7 +109,8 @@ def advance(
     state, end = attempt_until(
         lambda now: now.pending,
         functools.partial(to_next_switch, reverse=reverse),
-        *widened((path.state, start), args),
+        widened(path.state, start, args),
+        widened(start, path.state, args),
         args,
         limit=_MOST_SWITCHES,
         reverse=reverse,

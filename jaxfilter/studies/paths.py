@@ -43,7 +43,7 @@ def draw_paths(
 
     def step(carry: tuple[Path, Any, Array], each: tuple[Node, Array]) -> tuple[Any, Any]:
         (path, stay, passed), (node, counter) = carry, each
-        if stay is None:
+        if chain is None:
             path = sde.advance(path, seed, constants, node.segment, reverse)
         else:
             given = (chain, seed, constants, node.segment)

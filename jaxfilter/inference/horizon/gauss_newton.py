@@ -98,10 +98,12 @@ class GaussNewton:
         start = Solution(self._clipped(window.states), *window[-3:], window.predicted_cov[-1])
         none, one = jnp.zeros(1, jnp.int32), jnp.ones(1, start.cov.dtype)
         progress = Progress(none, none > 0, none, one, jnp.inf * one, jnp.zeros_like(start.states))
+        points, progress = widened(((start[:2], start), progress), window, constants)
         (_, solution), progress = attempt_until(
             Progress.pending,
             functools.partial(self._iterate, reverse=reverse),
-            *widened(((start[:2], start), progress), window, constants),
+            points,
+            progress,
             (window, constants),
             limit=self.max_iterations,
             reverse=reverse,
@@ -167,8 +169,8 @@ class GaussNewton:
         n, nodes = self.equations.n, _nodes(window, self.equations)
 
         def flow(each: Any) -> Any:
-            *about, segment = each
-            return linearised_flow(self.flow, *about, constants, segment, reverse, self.jumps)
+            x, variances, segment = each
+            return linearised_flow(self.flow, x, variances, constants, segment, reverse, self.jumps)
 
         def read(state: Array, node: Node) -> Readings:
             evaluate = Evaluator(constants | node.symbols() | {graph.STATE: state})

@@ -76,8 +76,10 @@ def smoothed(steps: Steps, readings: Readings) -> Smoothed:
     prior = widened((steps.offset[0], steps.noise[0]), steps, readings)
     _, (predicted, means, covs, channels) = lax.scan(forwards, prior, (leaving, readings))
     nodes = (leaving[0], means, covs, (readings.jacobian, *channels))
-    _, solution = lax.scan(backwards, jnp.zeros_like(prior[0]), nodes, reverse=True)
-    return Smoothed(*solution, *predicted, covs)
+    _, (states, costates, multipliers) = lax.scan(
+        backwards, jnp.zeros_like(prior[0]), nodes, reverse=True
+    )
+    return Smoothed(states, costates, multipliers, predicted[0], predicted[1], covs)
 
 
 def _take_channel(belief: tuple[Array, Array], channel: Readings) -> tuple[Any, Any]:

@@ -70,7 +70,7 @@ class _Parser:
             raise self.unexpected(token, "a number, a name or '('")
         if self.pending[-1] == "(":
             return self.call(token, depth)
-        return _LITERALS.get(token.lower(), token)
+        return _LITERALS[word] if (word := token.lower()) in _LITERALS else token
 
     def call(self, name: str, depth: int) -> Formula:
         if name not in _FUNCTIONS:

@@ -121,6 +121,10 @@ class Search:
     fix: Annotated[Texts, option("Keep these at their values.", "NAMES")] = None
     per_experiment: Annotated[Texts, option("Fit these for each experiment.", "NAMES")] = None
     starts: Annotated[int, count("Search from this many starts.", 1, 1000)] = 1
+    no_explore: Annotated[
+        bool,
+        option("Keep the first optimum, even if its residuals look wrong.", None, "--no-explore"),
+    ] = False
     max_steps: Annotated[int, count("The most steps from each start.", 1, 10**9)] = 2000
     profile: Annotated[bool, option("Add profile intervals.", None, "--profile")] = False
     validate: Annotated[

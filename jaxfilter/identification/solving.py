@@ -74,6 +74,12 @@ def solve(
         pause = explore is not False and optimizer is None
         ends = job.run([(k, job.search(k, start, pause)) for k in data_sets for start in points])
         optima = [ends[k * len(points) : (k + 1) * len(points)] for k in data_sets]
+        if explore and not job.interrupted and (optimizer or ends[0].point.information is None):
+            raise ValueError(
+                "explore=True needs the trust region, which is not used with an optimizer, a "
+                "random filter, a filter without forward derivatives, or very many free values. "
+                "Use starts instead."
+            )
         if pause and not job.interrupted:
             job.explore(optima, points, bool(explore), may_add=starts == 1)
         job.complete(optima)

@@ -22,7 +22,8 @@ FLAGS = {
     "--checkpoint",
     "demo": f"{OUTPUT} --runs --seed",
     "filter": f"{COMMON} --filter -f --at --every --predictions",
-    "fit": f"{COMMON} --filter -f --save --free --fix --per-experiment --starts --max-steps "
+    "fit": f"{COMMON} --filter -f --save --free --fix --per-experiment --starts --no-explore "
+    "--max-steps "
     "--profile",
     "forecast": f"{COMMON} --filter -f --horizon --until --every --at --inputs",
     "schedule": f"{COMMON} --filter -f --threshold --target --until --watch --max-intensity "

@@ -44,6 +44,7 @@ def fit(
             filter=method,
             per_experiment=per_experiment,
             starts=search.starts,
+            explore=False if search.no_explore else None,
             max_steps=search.max_steps,
             progress=session.progress,
         )

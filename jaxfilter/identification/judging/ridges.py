@@ -45,9 +45,10 @@ def follow_ridges(
 def _loose(point: Point, matrix: Matrix, coordinates: Coordinates) -> list[int]:
     """A value for each loose direction: the loosest, then the loosest with that held, and so on."""
     units, diagonal = coordinates.units(point.z), np.diagonal(matrix)
-    # An unlimited value near zero is loose only if it is also tied to others.
-    deviations = np.where(~coordinates.limited & (diagonal > 0), diagonal, np.inf) ** -0.5
-    units = np.maximum(units, 5 * deviations)
+    if point.information is not None:
+        # An unlimited value near zero is loose only if the information ties it to others.
+        deviations = np.where(~coordinates.limited & (diagonal > 0), diagonal, np.inf) ** -0.5
+        units = np.maximum(units, 5 * deviations)
     factor = cholesky(matrix * np.outer(units, units), 0.01)
     cov, chosen = cho_solve((factor, False), np.eye(len(units))), []
     while np.diagonal(cov).max() > _LOOSE**2:

@@ -85,7 +85,7 @@ class FilterObjective(AbstractObjective):
         with_information: Whether to give it, where the filter and the sizes allow.
     """
 
-    filter: AbstractFilter
+    filter: AbstractFilter  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(
         self,
@@ -285,7 +285,7 @@ class FilterObjective(AbstractObjective):
         for run in np.flatnonzero(horizons < 1):
             observed = np.flatnonzero(~np.isnan(self._records[records[run]].ys).all(axis=1))
             first_left_out = observed[math.ceil(horizons[run] * len(observed)) :][:1]
-            counted[run, first_left_out.min(initial=counted.shape[1]) :] = False
+            counted[run, first_left_out.min(initial=len(counted[run])) :] = False
         with np.errstate(all="ignore"):
             result = score(runs, counted)
             information = result.information / scale[:, None] / scale[:, :, None]
@@ -303,7 +303,7 @@ def _shape_the_mean(model: Model, names: tuple[str, ...], n_inputs: int) -> bool
     return any(
         _is_used(traced.jaxpr, index + (0 if name == "prior" else 3))
         for name, traced in trace_model(model, n_inputs).items()
-        for index in chosen
+        for index in chosen.tolist()
         if name not in ("diffusion", "noise_cov")
     )
 

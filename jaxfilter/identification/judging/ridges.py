@@ -34,8 +34,8 @@ def follow_ridges(
     matrix = optimum.curvature.metric() if best.information is None else best.information
     better = best
     for index in _loose(best, matrix, coordinates):
-        for side in np.flatnonzero(~sides[:, index]):
-            walk = _walk(best, matrix, uncertainty, index, 2 * side - 1, sides[:, index].any())
+        for side in np.flatnonzero(~sides[:, index]).tolist():
+            walk = _walk(best, matrix, uncertainty, index, 2 * side - 1, any(sides[:, index]))
             moved, lowest = yield from walk
             uncertainty = uncertainty.on_one_ridge(index, moved) if moved.any() else uncertainty
             better = lowest if lowest.value < better.value - _BETTER else better

@@ -22,7 +22,7 @@ def confirmed(optimum: Optimum, coordinates: Coordinates) -> Search[tuple[Optimu
     better, jumps = yield from try_without_gradient(point, insensitive, coordinates)
     if better is not None or jumps:
         return optimum._replace(reason=JUMPS) if jumps else optimum, better
-    among = ~sides.any(axis=0)
+    among = ~(sides[0] | sides[1])
     if curvature is None:
         curvature = yield from hessian_from_information(point, coordinates, among)
     else:

@@ -46,7 +46,7 @@ def _within(search: Search[T], horizon: float, centre: Vector, weights: Vector) 
     def with_prior(point: Point) -> Point:
         assert point.information is not None
         pull = weights * (point.z - centre)
-        value = point.value + pull @ (point.z - centre) / 2
+        value = point.value + float(pull @ (point.z - centre)) / 2
         return Point(point.z, value, point.gradient + pull, point.information + np.diag(weights))
 
     try:

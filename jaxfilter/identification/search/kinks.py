@@ -37,7 +37,8 @@ def along_kinks(
         least = _LEAST_CURVATURE / coordinates.units(point.z)[free] ** 2
         factor = cholesky(information(point)[np.ix_(free, free)], least)
         planes = [point, *bundle]
-        gradients = solve_triangular(factor, np.array([p.gradient[free] for p in planes]).T, "T")
+        gradients = np.array([p.gradient[free] for p in planes]).T
+        gradients = solve_triangular(factor.T, gradients, lower=True)
         errors = np.abs([point.value - p.value - p.gradient @ (point.z - p.z) for p in planes])
         weights = _weights(gradients * length**0.5, errors)
         mean = gradients @ weights
@@ -68,6 +69,6 @@ def _weights(gradients: np.ndarray, errors: np.ndarray) -> np.ndarray:
     sizes = np.sum(gradients**2, axis=0) + errors
     penalty = 100 * sizes[0] + np.finfo(float).tiny
     factor = cholesky(gradients.T @ gradients + penalty, 1e-12 * sizes)
-    target = solve_triangular(factor, penalty - errors, "T")
+    target = solve_triangular(factor.T, penalty - errors, lower=True)
     weights = nnls(factor, target, maxiter=100 * len(errors))[0]
     return weights / weights.sum()

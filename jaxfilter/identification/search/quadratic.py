@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxfilter.identification.parameters.coordinates import Coordinates, Mask, Matrix, Vector
 from jaxfilter.identification.search.batch import Point
@@ -79,7 +79,7 @@ def _within_ball(gradient: Vector, matrix: Matrix, radius: float) -> Vector:
     Unlike an eigendecomposition, Cholesky's is accurate however much the scales differ. The least
     μ keeps a coordinate whose gradient is negligible from wandering.
     """
-    damping = precision().tolerance
+    damping, step = precision().tolerance, gradient
     for _ in range(30):
         factor = cholesky(matrix, damping)
         step = -dpotrs(factor, gradient)[0]
@@ -88,7 +88,7 @@ def _within_ball(gradient: Vector, matrix: Matrix, radius: float) -> Vector:
             return step
         direction = step / length
         damping += (length / radius - 1) / (direction @ dpotrs(factor, direction)[0])
-    return step * radius / length
+    return step * radius / float(np.linalg.norm(step))
 
 
 def cholesky(matrix: Matrix, damping: float | Vector) -> Matrix:

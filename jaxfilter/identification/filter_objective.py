@@ -85,7 +85,7 @@ class FilterObjective(AbstractObjective):
         with_information: Whether to give it, where the filter and the sizes allow.
     """
 
-    filter: AbstractFilter  # pyright: ignore[reportIncompatibleVariableOverride]
+    filter: Any
 
     def __init__(
         self,

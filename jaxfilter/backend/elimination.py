@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.backend import linalg
 from jaxfilter.backend.fusion import computed_once
 from jaxfilter.backend.lanes import over_lanes
+from jaxfilter.backend.platforms import on_gpu
 
 Vectors = Float[Array, "n lanes"]
 Values = Float[Array, "n width lanes"]
@@ -63,7 +63,7 @@ class Pattern:
 
     def solver(self, values: Values) -> Callable[[Vectors], Vectors]:
         """Factorise I - A. The solution has derivatives of every order in b and in A."""
-        by_table = jax.default_backend() == "cpu" and self._tables is not None
+        by_table = not on_gpu() and self._tables is not None
         factorise = self._by_table if by_table else self._dense
         solve, solve_transposed = factorise(lax.stop_gradient(values))
         return lambda right: lax.custom_linear_solve(

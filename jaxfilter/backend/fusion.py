@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter.backend.platforms import on_gpu
+
 # Older versions drop an optimisation barrier before they fuse, but seldom repeat a division.
 _BARRIER_HOLDS = jax.__version_info__ >= (0, 12)
 # Older versions run a sum of padded values at half the speed.
@@ -19,8 +21,27 @@ _MOST_FUSED = 8
 
 
 def computed_once(tree: Any) -> Any:
-    """The same arrays, but stored, where XLA would recompute them for every element they feed."""
-    return jax.tree.map(_stored, tree)
+    """The same arrays, but stored, where XLA would recompute them for every element they feed.
+
+    For a GPU, XLA weighs that against a kernel's launch by itself.
+    """
+    return tree if on_gpu() else jax.tree.map(_stored, tree)
+
+
+def kernel_results(tree: Any) -> Any:
+    """The same arrays. On a GPU a kernel ends with them, and the next reads them from memory."""
+    return jax.tree.map(lax.optimization_barrier, tree) if on_gpu() else tree
+
+
+def results_of_one_kernel(tree: Any) -> Any:
+    """`kernel_results`, written as the rows of one array, since each shape would get a kernel."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = {(leaf.dtype, leaf.shape[-1:]) for leaf in leaves}
+    if not on_gpu() or len(kinds) > 1 or len(leaves) < 2:
+        return kernel_results(tree)
+    parts = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+    parts = lax.split(kernel_results(lax.concatenate(parts, 0)), list(map(len, parts)))
+    return structure.unflatten(p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True))
 
 
 def _stored(array: jax.Array) -> jax.Array:
@@ -54,7 +75,7 @@ def rows_apart(joined: Float[Array, "rows lanes"]) -> Float[Array, "rows lanes"]
     XLA fuses a short one with its users, into one scalar loop that branches on the row.
     """
     count, lanes = joined.shape
-    if lanes == 1 or not 1 < count <= _MOST_FUSED:
+    if on_gpu() or lanes == 1 or not 1 < count <= _MOST_FUSED:
         return joined
     rows = lax.split(joined, (1,) * count)
     return computed_once(lax.concatenate([*rows, *[rows[0]] * (_MOST_FUSED + 1 - count)], 0))[

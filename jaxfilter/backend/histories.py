@@ -6,20 +6,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfilter.backend import linalg
 from jaxfilter.backend.fusion import computed_once
 from jaxfilter.backend.lanes import VECTOR_WIDTH
+from jaxfilter.backend.memory import block_bytes
+from jaxfilter.backend.platforms import on_gpu
 from jaxfilter.spec.checks import float_dtype
 
 # The bytes that a device holds at once, and the number of runs beyond which it is no faster.
-_CPU_LIMITS, _ACCELERATOR_LIMITS = (24e6, 512), (1e9, 65_536)
+_CPU_LIMITS, _ACCELERATOR_RUNS = (24e6, 512), 65_536
+# Scoring a block of histories on an accelerator takes about this many times their own memory.
+_WORKING_COPIES = 3
 _AVERAGED_FLOATS, _FEWEST_AVERAGED = 8_000_000, 32
 
 
 def runs_per_block(runs: int, floats_per_run: int) -> int:
     """The size of equal blocks that fit in the devices' memory and fill their vector units."""
-    memory, most = _CPU_LIMITS if jax.default_backend() == "cpu" else _ACCELERATOR_LIMITS
+    memory, most = _CPU_LIMITS
+    if jax.default_backend() != "cpu":
+        memory, most = block_bytes() / _WORKING_COPIES, _ACCELERATOR_RUNS
     devices = jax.local_device_count()
     per_device = max(min(int(memory // (floats_per_run * float_dtype().itemsize)), most), 1)
     unit = devices * (VECTOR_WIDTH if per_device >= VECTOR_WIDTH else 1)
@@ -42,13 +50,29 @@ def blocks_to_average(runs: int, floats_per_run: int) -> int:
 
 
 def grouped_for_sums(arrays: list[Array]) -> list[Array]:
-    """Split the first axis, of runs, into parallel groups whose runs are summed one by one.
-
-    A CPU device takes one group, so that its totals stay in cache. Elsewhere each run is a group.
-    """
-    runs = len(arrays[0])
-    groups = math.gcd(runs, jax.local_device_count()) if jax.default_backend() == "cpu" else runs
+    """Split the first axis, of runs, into a group for each device, for `summed_over_runs`."""
+    groups = math.gcd(len(arrays[0]), jax.local_device_count())
     return [array.reshape(groups, -1, *array.shape[1:]) for array in arrays]
+
+
+def summed_over_runs(add: Callable[[Any, Any], Any], zeros: Any, runs: Any) -> tuple[Any, Any]:
+    """`lax.scan(add, zeros, runs)`, where `add(totals, run)` adds the run's own terms.
+
+    A CPU takes one run after another, so that the totals stay in cache. A GPU takes all as lanes.
+    """
+    if not on_gpu():
+        return lax.scan(add, zeros, runs)
+    count, groups = len(jax.tree.leaves(runs)[0]), linalg.lane_count(runs)
+
+    def as_lanes(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -1).reshape(*array.shape[1:-1], groups * count)
+
+    def apart(array: Array) -> Array:
+        return array.reshape(*array.shape[:-1], groups, count)
+
+    terms, own = add(jax.tree.map(lambda a: a[..., :1], zeros), jax.tree.map(as_lanes, runs))
+    totals = jax.tree.map(lambda array: apart(array).sum(axis=-1), terms)
+    return totals, jax.tree.map(lambda array: jnp.moveaxis(apart(array), -1, 0), own)
 
 
 def over_times(function: Callable[..., Any], *histories: Array) -> PyTree[Array]:

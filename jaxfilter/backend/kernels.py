@@ -22,6 +22,7 @@ from jaxtyping import Array
 from jaxfilter.backend import linalg
 from jaxfilter.backend.in_turn import over_lanes_in_turn
 from jaxfilter.backend.lanes import VECTOR_WIDTH
+from jaxfilter.backend.platforms import on_gpu
 from jaxfilter.backend.tangents import lanes_alike
 
 Arrays = Sequence[Array]
@@ -71,7 +72,9 @@ class Plain(AbstractKernel):
             return [linalg.widen(outputs[index], lanes) for index in of]
 
         weights = [linalg.widen(weight, lanes) for weight in weights]
-        if 0 < sum(math.prod(args[index].shape[:-1]) for index in wrt) <= self.most_directions:
+        # Forward sensitivities take one run after another, so a GPU has them only if it must.
+        most = 0 if on_gpu() and math.isfinite(self.most_directions) else self.most_directions
+        if 0 < sum(math.prod(args[index].shape[:-1]) for index in wrt) <= most:
             gradients = self._gradients_forwards(args, wrt, of, weights)
         else:
             _, backward = jax.vjp(chosen, *(linalg.widen(args[index], lanes) for index in wrt))
@@ -152,14 +155,18 @@ class Tangent(AbstractKernel):
 class Columns(AbstractKernel):
     """A `Tangent` of one run along many directions, which it takes in lanes that are alike.
 
-    The directions and the results have a first axis for them.
+    The directions and the results have a first axis for them. A GPU takes many runs at once,
+    with a lane for each direction of each.
     """
 
     tangent: Tangent
 
     def evaluate(self, args: Arrays) -> list[Array]:
         point, directions = self._split(args)
-        count = len(directions[0])
+        count, lanes = len(directions[0]), linalg.lane_count(args)
+        if on_gpu():
+            changes = self.tangent.evaluate(_side_by_side(point, directions, lanes))
+            return [_by_direction(change, count, lanes) for change in changes]
         rounds = math.ceil(count / _MOST_COLUMNS)
         unit = min(VECTOR_WIDTH, 1 << (count - 1).bit_length())
         width = math.ceil(count / rounds / unit) * unit
@@ -180,6 +187,12 @@ class Columns(AbstractKernel):
 
     def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
         point, directions = self._split(args)
+        if on_gpu():
+            count, lanes = len(directions[0]), linalg.lane_count(args, weights)
+            wide = _side_by_side(point, [*directions, *weights], lanes)
+            gradients = self.tangent.pull_back(wide[: len(args)], wrt, of, wide[len(args) :])
+            pairs = zip(wrt, (_by_direction(g, count, lanes) for g in gradients), strict=True)
+            return [g.sum(axis=0) if index < len(point) else g for index, g in pairs]
         directions, weights = (
             [jnp.moveaxis(a[..., 0], 0, -1) for a in x] for x in (directions, weights)
         )
@@ -223,6 +236,21 @@ class Cotangent(AbstractKernel):
             changes = self.inner.push_forward(point, moved, weights)
             gradients.update({count + k: changes[index] for k, index in enumerate(self.of)})
         return [gradients[index] for index in wrt]
+
+
+def _side_by_side(point: Arrays, by_direction: Arrays, lanes: int) -> list[Array]:
+    """Both, with a lane for each direction of each run."""
+    count = len(by_direction[0])
+    moved = (jnp.moveaxis(linalg.widen(array, lanes), 0, -2) for array in by_direction)
+    return [
+        *(array if array.shape[-1] == 1 else jnp.tile(array, count) for array in point),
+        *(array.reshape(*array.shape[:-2], count * lanes) for array in moved),
+    ]
+
+
+def _by_direction(array: Array, count: int, lanes: int) -> Array:
+    apart = linalg.widen(array, count * lanes).reshape(*array.shape[:-1], count, lanes)
+    return jnp.moveaxis(apart, -2, 0)
 
 
 def _with(args: Arrays, indices: Indices, values: Arrays) -> list[Array]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.platforms import on_gpu
 from jaxfilter.backend.stages import joined
 
 _FEWEST_ROWS = 8
@@ -64,7 +65,7 @@ class Square(Triangle):
 
     @staticmethod
     def suits(n: int, lanes: int) -> bool:
-        return lanes == 1 and n >= _FEWEST_ROWS
+        return lanes == 1 and n >= _FEWEST_ROWS and not on_gpu()
 
     def rows(self, stored: Float[Array, "size lanes"]) -> list[Float[Array, "n lanes"]]:
         return list(lax.split(stored, (self.n,) * self.n))

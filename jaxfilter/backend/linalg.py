@@ -4,9 +4,10 @@ Nothing here calls LAPACK, and only large products call a dense routine: either 
 time loop into many kernels. A last axis of size 1 is shared by all runs.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,12 +16,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.fusion import computed_once, kernel_results, results_of_one_kernel
+from jaxfilter.backend.lookups import looked_up
+from jaxfilter.backend.platforms import on_gpu
 
 Carry = TypeVar("Carry")
 
 # The longest sum that is written out term by term, and so fuses with its neighbours.
 _WRITTEN_OUT = 16
+_REDUCTIONS: dict[Callable, Callable] = {lax.add: jnp.sum, lax.max: jnp.max, lax.min: jnp.min}
 
 
 def epsilon(array: Array) -> float:
@@ -29,6 +33,8 @@ def epsilon(array: Array) -> float:
 
 def rows(array: Shaped[Array, "n ..."], index: Any) -> Shaped[Array, "..."]:
     """`array[index]`, without the bounds check."""
+    if on_gpu() and isinstance(index, np.ndarray | np.integer) and array.dtype.kind == "f":
+        return looked_up(array, np.asarray(index))
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -42,6 +48,8 @@ def lane_count(*trees: Any) -> int:
 
 def fold(combine: Callable[[Array, Array], Array], array: Shaped[Array, "n ..."]) -> Array:
     """Combine the slices along the first axis, halving it while it is long."""
+    if on_gpu() and len(array) > _WRITTEN_OUT and combine in _REDUCTIONS:
+        return _REDUCTIONS[combine](array, axis=0)
     while len(array) > _WRITTEN_OUT:
         half = len(array) // 2
         array = jnp.concatenate([combine(array[:half], array[half : 2 * half]), array[2 * half :]])
@@ -83,9 +91,53 @@ def outer(a: Float[Array, "a lanes"], b: Float[Array, "b lanes"]) -> Float[Array
     return a[:, None] * b[None]
 
 
-def downdate(matrix: Float[Array, "a b lanes"], column: Array, row: Array) -> Array:
-    """`matrix` - column rowᵀ."""
-    return matrix - outer(computed_once(column), row)
+def outer_like(matrix: Array, a: Float[Array, "a lanes"], b: Float[Array, "b lanes"]) -> Array:
+    """a bᵀ, or its lower triangle if the `matrix` is packed."""
+    if matrix.ndim == 3:
+        return outer(a, b)
+    row, column, _ = triangle(len(a))
+    return rows(a, row) * rows(b, column)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Downdated:
+    """A packed symmetric matrix less some products a bᵀ, which are subtracted when it is read.
+
+    While only single rows are read, a GPU then writes vectors and never the matrix.
+    """
+
+    packed: Float[Array, "triangle lanes"]
+    terms: tuple[tuple[Array, Array], ...] = ()
+    ndim = 2
+
+    @functools.cached_property
+    def _stored(self) -> dict[Any, Array]:
+        return {}
+
+    def at(self, index: np.ndarray) -> Array:
+        """Entries, by their places in the triangle."""
+        (row, column, _), entries = triangle(_order(self)), rows(self.packed, index)
+        for a, b in self.terms:
+            entries = entries - rows(a, row[index]) * rows(b, column[index])
+        return entries
+
+    def rows(self, index: np.ndarray) -> Array:
+        if (key := (index.shape, index.tobytes())) not in self._stored:
+            self._stored[key] = kernel_results(self.at(triangle(_order(self))[2][index]))
+        return self._stored[key]
+
+
+def minus_outer(matrix: Any, column: Array, row: Array) -> Any:
+    """`matrix` - column rowᵀ, in the form of the `matrix`: whole, packed or `Downdated`."""
+    if isinstance(matrix, Downdated):
+        return Downdated(matrix.packed, (*matrix.terms, (column, row)))
+    return matrix - outer_like(matrix, column, row)
+
+
+def downdate(matrix: Any, column: Array, row: Array) -> Any:
+    """`minus_outer`, for a `column` that is costly to compute."""
+    return minus_outer(matrix, computed_once(column), row)
 
 
 def divide(vector: Float[Array, "n lanes"], number: Float[Array, " lanes"]) -> Array:
@@ -136,10 +188,11 @@ def zeroed(value: Float[Array, "..."], where: Bool[Array, "..."]) -> Float[Array
     return value - lax.stop_gradient(jnp.where(where, value, 0))
 
 
-def zeroed_rows_and_columns(matrix: Float[Array, "n n lanes"], which: Array) -> Array:
-    """`zeroed`, for whole rows and the columns of the same index."""
+def zeroed_rows_and_columns(matrix: Array, which: Bool[Array, "n lanes"]) -> Array:
+    """`zeroed`, for rows and the columns of the same index. The `matrix` may be packed."""
+    matrix = matrix if matrix.ndim == 3 else pack(matrix)
     kept = 1 - computed_once(which.astype(matrix.dtype))
-    return matrix - lax.stop_gradient(matrix * (1 - outer(kept, kept)))
+    return matrix - lax.stop_gradient(matrix * (1 - outer_like(matrix, kept, kept)))
 
 
 def wrap_angles(values: Float[Array, "n ..."], angles: tuple[int, ...]) -> Float[Array, "n ..."]:
@@ -151,11 +204,41 @@ def wrap_angles(values: Float[Array, "n ..."], angles: tuple[int, ...]) -> Float
 
 
 def sweep(
-    step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, each: Any, reverse: bool = False
+    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    start: Carry,
+    each: Any,
+    reverse: bool = False,
+    *,
+    tested: Sequence[Array] = (),
 ) -> tuple[Carry, Any]:
-    """`lax.scan`, written out where it is so short that a loop would cost more than it saves."""
-    length = len(jax.tree.leaves(each)[0])
-    return lax.scan(step, start, each, reverse=reverse, unroll=length <= 2)
+    """`lax.scan`, written out where it is so short that a loop would cost more than it saves.
+
+    `tested` lists arrays of `each` in cheap tests that both the carry and the results need. A GPU
+    repeats those for all the results at once, since sharing them takes a kernel at every step.
+    """
+    leaves, structure = jax.tree.flatten(each)
+    length = len(leaves[0])
+    if not (on_gpu() and 0 < length <= _WRITTEN_OUT):
+        return lax.scan(step, start, each, reverse=reverse, unroll=length <= 2)
+
+    def by_step(tree: Any) -> list[Any]:
+        # Tables stay in NumPy, so each step knows its indices while it is traced.
+        slices = [a if isinstance(a, np.ndarray) else jnp.unstack(a) for a in jax.tree.leaves(tree)]
+        return [structure.unflatten(leaf[index] for leaf in slices) for index in range(length)]
+
+    own = given = by_step(each)
+    if twice := len(tested) > 0 and length > 1:
+        # XLA cannot tell that these equal the given ones, and so shares no arithmetic on them.
+        own = by_step([kernel_results(a) if any(a is b for b in tested) else a for a in leaves])
+    carry, results = start, [None] * length
+    for index in reversed(range(length)) if reverse else range(length):
+        before, (carry, results[index]) = carry, step(carry, own[index])
+        parts = jax.tree.leaves(carry, is_leaf=lambda part: isinstance(part, Downdated))
+        if not any(isinstance(part, Downdated) for part in parts):
+            carry = results_of_one_kernel(carry)
+        elif twice:
+            _, results[index] = step(before, given[index])
+    return carry, jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts)), *results)
 
 
 class Factors(NamedTuple):
@@ -184,17 +267,28 @@ def factorise(matrix: Float[Array, "n n lanes"]) -> Factors:
     """The factors of a symmetric matrix. A pivot lost in rounding becomes exactly zero."""
     n = len(matrix)
 
-    def step(rest: Array, each: tuple[Array, ...]) -> tuple[Array, Factors]:
-        j, below, rounding = each
-        row = computed_once(rows(rest, j))
+    def scaled(row: Array, j: Any, below: Any, rounding: Array) -> Factors:
         pivot = rows(row, j)
         pivot = zeroed(pivot, jnp.abs(pivot) <= rounding)
-        column = computed_once(jnp.where(below, row * safe_divide(1, pivot), 0))
-        return rest - outer(column, row), Factors(column, pivot)
+        return Factors(computed_once(jnp.where(below, row * safe_divide(1, pivot), 0)), pivot)
+
+    def step(rest: Array, each: tuple[Array, ...]) -> tuple[Array, Factors]:
+        row = computed_once(rows(rest, each[0]))
+        factors = scaled(row, *each)
+        return rest - outer(factors.columns, row), factors
 
     rounding = 2 * n * epsilon(matrix) * jnp.abs(diagonal(matrix))
     below = np.triu(np.ones((n, n), dtype=bool), 1)[..., None]
-    return sweep(step, matrix, (np.arange(n), below, rounding))[1]
+    if not (on_gpu() and 0 < n <= _WRITTEN_OUT):
+        return sweep(step, matrix, (np.arange(n), below, rounding))[1]
+    # The same subtractions, put off until their row is needed, so that only rows are stored.
+    done: list[tuple[Array, Factors]] = []
+    for j, row in zip(np.arange(n), jnp.unstack(matrix), strict=True):
+        for earlier, factors in done:
+            row = row - factors.columns[j][None] * earlier
+        row = kernel_results(row)
+        done.append((row, scaled(row, j, below[j], rounding[j])))
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *(factors for _, factors in done))
 
 
 def square_root(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
@@ -251,8 +345,10 @@ def triangle(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return row, column, position
 
 
-def pack(matrix: Float[Array, "n n lanes"]) -> Float[Array, "triangle lanes"]:
+def pack(matrix: Float[Array, "n n lanes"] | Downdated) -> Float[Array, "triangle lanes"]:
     """The lower triangle, row by row. What is packed already stays so."""
+    if isinstance(matrix, Downdated):
+        return matrix.at(np.arange(len(matrix.packed)))
     if matrix.ndim == 2:
         return matrix
     n = len(matrix)
@@ -260,8 +356,41 @@ def pack(matrix: Float[Array, "n n lanes"]) -> Float[Array, "triangle lanes"]:
     return rows(matrix.reshape(n * n, -1), row * n + column)
 
 
+def for_downdates(matrix: Any, *, by_rows: bool = False) -> Any:
+    """A symmetric matrix, whole for a CPU's vector loops, or packed for a GPU to write less.
+
+    One that is read only `by_rows` that are known while tracing is `Downdated` on a GPU.
+    """
+    if not on_gpu():
+        return unpack(matrix)
+    if not by_rows:
+        return pack(matrix)
+    return matrix if isinstance(matrix, Downdated) else Downdated(pack(matrix))
+
+
+def symmetric_rows(matrix: Array, index: Any) -> Float[Array, "... n lanes"]:
+    """Some rows of a symmetric matrix, which may be packed."""
+    if matrix.ndim == 3 or not isinstance(index, np.ndarray):
+        return rows(unpack(matrix), index)
+    if isinstance(matrix, Downdated):
+        return matrix.rows(index)
+    return rows(matrix, triangle(_order(matrix))[2][index])
+
+
+def symmetric_diagonal(matrix: Array) -> Float[Array, "n lanes"]:
+    """The diagonal of a symmetric matrix, which may be packed."""
+    if matrix.ndim == 3:
+        return diagonal(matrix)
+    places = np.diagonal(triangle(_order(matrix))[2])
+    return matrix.at(places) if isinstance(matrix, Downdated) else rows(matrix, places)
+
+
+def _order(packed: Array | Downdated) -> int:
+    return math.isqrt(2 * len(packed.packed if isinstance(packed, Downdated) else packed))
+
+
 def unpack(packed: Float[Array, "triangle lanes"], n: int = 0) -> Float[Array, "n n lanes"]:
     """The symmetric matrix, or its leading `n` rows and columns. A matrix stays as it is."""
     if packed.ndim == 3:
         return packed
-    return rows(packed, triangle(n or math.isqrt(2 * len(packed)))[2])
+    return rows(pack(packed), triangle(n or _order(packed))[2])

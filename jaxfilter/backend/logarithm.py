@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter.backend.platforms import on_gpu
+
 _MANTISSA_BITS = 52
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 # log m = 2 atanh s, with |s| at most 0.172 once m is within a factor √2 of 1.
@@ -17,7 +19,7 @@ _SERIES = [2 / (2 * k + 1) for k in range(9, -1, -1)]
 @jax.custom_jvp
 def log_of_positive(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm. It is not finite unless `x` is positive and finite."""
-    if x.dtype != jnp.float64 or x.shape[-1] == 1:
+    if on_gpu() or x.dtype != jnp.float64 or x.shape[-1] == 1:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import select
+from jaxfilter.backend.platforms import on_gpu
 
 Attempt = Callable[[Any, Any, Any], tuple[Any, Bool[Array, " lanes"], Any]]
 
@@ -33,6 +34,7 @@ def attempt_until(
     limit: int,
     reverse: bool,
     forwards: Attempt | None = None,
+    enough: int | None = None,
 ) -> tuple[Any, Any]:
     """Repeat `attempt` while any run is `pending(control)`, at most `limit` times.
 
@@ -42,20 +44,33 @@ def attempt_until(
 
     If `attempt` contains such a loop itself, pass as `forwards` its version with `reverse=False`.
     Second derivatives differentiate the recomputation in forward mode, which needs that version.
+
+    If some number of attempts is known to be `enough`, a GPU takes just so many, and need not wait
+    for the host to read after each whether any run is pending.
     """
 
     def advance(carry: tuple[Any, Any], args: Any) -> tuple[Any, Any]:
         new, keep, control = (forwards or attempt)(*carry, args)
         return select(keep, new, carry[0]), lax.stop_gradient(control)
 
+    def goes_on(loop: Any) -> Array:
+        within, runs = loop[0] < limit, pending(loop[1][1])
+        # Within the reduction, the count takes no kernel of its own.
+        return (within & runs).any() if on_gpu() else within & runs.any()
+
     def forward(state: Any, control: Any, args: Any) -> tuple[Any, tuple[Any, Any]]:
         return lax.while_loop(
-            lambda loop: (loop[0] < limit) & pending(loop[1][1]).any(),
+            goes_on,
             lambda loop: (loop[0] + 1, advance(loop[1], args)),
             (np.int32(0), (state, control)),
         )
 
     control = lax.stop_gradient(control)
+    if not reverse and enough is not None and on_gpu():
+        once = enough == 1
+        return lax.fori_loop(
+            0, enough, lambda _, c: advance(c, args), (state, control), unroll=once
+        )
     if not reverse:
         return forward(state, control, args)[1]
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
 from jaxfilter.backend.lanes import VECTOR_WIDTH
+from jaxfilter.backend.platforms import on_gpu
 
 # On a CPU the points go in blocks. A solver's stages then stay in cache, and a point that needs
 # many steps holds up only its own block.
@@ -55,7 +56,7 @@ def weighted_gram(rows: Float[Array, "k points lanes"], weights: Any) -> Float[A
 
 
 def _block_size(count: int, lanes: int, floats: int) -> int:
-    if jax.default_backend() != "cpu":
+    if on_gpu():
         return count
     most = min(max(_BLOCK_FLOATS // floats, _FEWEST_LANES), _MOST_LANES)
     size = math.ceil(count / math.ceil(count / max(most // lanes, 1)))

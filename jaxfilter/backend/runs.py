@@ -1,7 +1,7 @@
 """Running a kernel over many runs: in blocks, runs last, on every device.
 
 `map_runs` is a JAX primitive, so that a user's own `vmap` joins the runs and gets this layout
-too. This is the only file that uses JAX's interfaces for extensions to its transformations.
+too, and so that a kernel can be traced in the form of the platform that it is lowered for.
 """
 
 import dataclasses
@@ -22,11 +22,11 @@ from jaxtyping import Array, PyTree
 from jaxfilter.backend import linalg
 from jaxfilter.backend.kernels import AbstractKernel, Columns, Cotangent, Plain, Tangent
 from jaxfilter.backend.lanes import VECTOR_WIDTH
+from jaxfilter.backend.memory import block_bytes, peak_bytes
+from jaxfilter.backend.platforms import gpu_form, on_gpu
 
-# The numbers that one block's belief may hold. On a CPU a solver's stages must stay in cache;
-# an accelerator wants every run at once, within its memory.
+# The numbers that one block's belief may hold on a CPU, where a solver's stages must stay in cache.
 _CPU_BLOCK_FLOATS, _CPU_LANES = 8_000, 64
-_ACCELERATOR_BLOCK_FLOATS = 16_000_000
 # A gradient keeps all its intermediate values up to this many numbers in a loop's carries.
 _KEEP_ALL_FLOATS = 200_000
 # From this size on, code for one lane compiles in a third of the time, and is over half as fast.
@@ -57,15 +57,12 @@ class _Plan:
         """This plan with its results' shapes known, which saves tracing to find them."""
         return dataclasses.replace(self, results=tuple((a.shape[1:], a.dtype) for a in arrays))
 
-    def lanes(self, runs: int, platform: str) -> int:
+    def lanes_on_cpu(self, runs: int) -> int:
         """The size of equal blocks that hold `runs` with little padding."""
-        limit = max(_ACCELERATOR_BLOCK_FLOATS // self.floats_per_run, 1)
-        if platform == "cpu":
-            limit = min(_CPU_BLOCK_FLOATS // self.floats_per_run, _CPU_LANES)
-            # Too few lanes to fill a vector register only get in the way of the other axes.
-            limit = limit // VECTOR_WIDTH * VECTOR_WIDTH if limit >= 2 * VECTOR_WIDTH else 1
-            limit = self.cpu_lanes or limit
-        lanes = math.ceil(runs / math.ceil(runs / limit))
+        limit = min(_CPU_BLOCK_FLOATS // self.floats_per_run, _CPU_LANES)
+        # Too few lanes to fill a vector register only get in the way of the other axes.
+        limit = limit // VECTOR_WIDTH * VECTOR_WIDTH if limit >= 2 * VECTOR_WIDTH else 1
+        lanes = math.ceil(runs / math.ceil(runs / (self.cpu_lanes or limit)))
         return lanes if lanes < VECTOR_WIDTH else math.ceil(lanes / VECTOR_WIDTH) * VECTOR_WIDTH
 
 
@@ -104,9 +101,7 @@ def map_runs(
         return results
 
     preferences = preferences or Preferences()
-    most = preferences.most_directions
-    # Forward sensitivities take one run after another, which does not suit an accelerator.
-    kernel = Plain(flat, most if jax.default_backend() == "cpu" or math.isinf(most) else 0)
+    kernel = Plain(flat, preferences.most_directions)
     is_slow = _FORWARD_ONLY.value and floats_per_run >= _SLOW_TO_COMPILE_FLOATS
     lanes = preferences.cpu_lanes or (1 if is_slow else None)
     plan = _Plan(floats_per_run, lanes, _FORWARD_ONLY.value)
@@ -156,9 +151,9 @@ def _padded(array: Array, runs: int) -> Array:
 def _dispatch(args: list[Array], kernel: AbstractKernel, plan: _Plan) -> list[Array]:
     """Bind the primitive, on all of this process's devices if there is work for them."""
     runs, devices = _run_count(args), jax.local_devices()
-    worthwhile = runs >= len(devices) > 1 and runs * plan.floats_per_run >= 1_000
+    worthwhile = runs > 1 and len(devices) > 1 and runs * plan.floats_per_run >= 1_000
     unit = len(devices)
-    if plan.cpu_lanes is not None and jax.default_backend() == "cpu":
+    if plan.cpu_lanes is not None and devices[0].platform == "cpu":
         worthwhile, unit = len(devices) > 1 and runs > plan.cpu_lanes, unit * plan.cpu_lanes
     # Where the user has chosen the placement, it stands.
     placed = not jax.sharding.get_abstract_mesh().empty or jax.default_device.value is not None
@@ -195,34 +190,49 @@ def _in_blocks(*args: Array, kernel: AbstractKernel, lanes: int) -> list[Array]:
     return [r.reshape(blocks * lanes, *r.shape[2:])[:runs] for r in lax.map(one_block, split)]
 
 
-def _traced(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan, platform: str) -> Any:
+def _form_for(platform: str) -> Any:
+    return gpu_form(platform != "cpu" or on_gpu())
+
+
+def _lanes(args: Sequence[Any], kernel: AbstractKernel, plan: _Plan) -> int:
+    """A GPU takes every run at once, or else the fewest equal blocks that fit in its memory."""
+    runs = _run_count(args)
+    if not on_gpu():
+        return plan.lanes_on_cpu(runs)
+    needed = peak_bytes(_traced(args, kernel, runs).jaxpr)
+    return math.ceil(runs / max(math.ceil(needed / block_bytes()), 1))
+
+
+def _traced(args: Sequence[Any], kernel: AbstractKernel, lanes: int) -> Any:
     """Finding the shapes and lowering share one trace, which JAX 0.10's own cache would repeat."""
     structs = tuple(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args)
-    lanes = plan.lanes(_run_count(args), platform)
-    if (structs, lanes) not in kernel.traces:
+    if (key := (structs, lanes, on_gpu())) not in kernel.traces:
         run = functools.partial(_in_blocks, kernel=kernel, lanes=lanes)
         # A block knows no mesh. Were its new arrays to take the one of an enclosing shard_map,
         # their types would differ from its arguments', which equinox's loops refuse.
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            kernel.traces[structs, lanes] = jax.make_jaxpr(run)(*structs)
-    return kernel.traces[structs, lanes]
+            kernel.traces[key] = jax.make_jaxpr(run)(*structs)
+    return kernel.traces[key]
 
 
 def _run_eagerly(*args: Array, kernel: AbstractKernel, plan: _Plan) -> list[Array]:
     """Unlike `_lowered`, this goes through the cache of compiled programs."""
-    lanes = plan.lanes(_run_count(args), jax.default_backend())
-    return _in_blocks(*args, kernel=kernel, lanes=lanes)
+    with _form_for(jax.default_backend()):
+        return _in_blocks(*args, kernel=kernel, lanes=_lanes(args, kernel, plan))
 
 
 def _lowered(*args: Array, kernel: AbstractKernel, plan: _Plan, platform: str) -> list[Array]:
-    return jaxpr_as_fun(_traced(args, kernel, plan, platform))(*args)
+    with _form_for(platform):
+        return jaxpr_as_fun(_traced(args, kernel, _lanes(args, kernel, plan)))(*args)
 
 
 def _shapes(*args: Any, kernel: AbstractKernel, plan: _Plan) -> list[Any]:
     if plan.results is not None:
         runs = _run_count(args)
         return [jax.core.ShapedArray((runs, *shape), dtype) for shape, dtype in plan.results]
-    results = _traced(args, kernel, plan, jax.default_backend()).out_avals
+    # The trace for this machine is the one that is likeliest to be needed again.
+    with _form_for(jax.default_backend()):
+        results = _traced(args, kernel, _lanes(args, kernel, plan)).out_avals
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
 
 
@@ -274,7 +284,7 @@ def _takes_columns(kernel: AbstractKernel, axes: Any) -> bool:
     if not (isinstance(kernel, Tangent) and isinstance(kernel.inner, Plain)):
         return False
     is_one_point = all(axis is None for axis in axes[: -len(kernel.wrt)])
-    return is_one_point and kernel.inner.most_directions > 0 and jax.default_backend() == "cpu"
+    return is_one_point and kernel.inner.most_directions > 0
 
 
 def _batch(args: Any, axes: Any, *, kernel: Any, plan: _Plan) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.fusion import computed_once, kernel_results
 
 _WIDEST = 16
 
@@ -52,20 +52,35 @@ class SparseRow(NamedTuple):
     values: Float[Array, "width lanes"]
     columns: Int[np.ndarray | Array, " width"] | None
 
+    @property
+    def picks_one(self) -> bool:
+        """Whether it has one entry, in a column that is known while tracing."""
+        return isinstance(self.columns, np.ndarray) and len(self.columns) == 1
+
     def pick(self, array: Float[Array, "n ..."]) -> Float[Array, "width ..."]:
         """The rows of `array` that h multiplies."""
         return array if self.columns is None else linalg.rows(array, self.columns)
 
-    def pick_diagonal(self, matrix: Float[Array, "n n lanes"]) -> Float[Array, "width lanes"]:
+    def pick_symmetric(self, matrix: Array) -> Float[Array, "width n lanes"]:
+        """`pick`, from a symmetric matrix that may be packed."""
+        if self.columns is None:
+            return linalg.unpack(matrix)
+        return linalg.symmetric_rows(matrix, self.columns)
+
+    def pick_diagonal(self, matrix: Array) -> Float[Array, "width lanes"]:
         if self.columns is not None and len(self.columns) == 1:
-            return self.pick(self.pick(matrix)[0])
-        return self.pick(linalg.diagonal(matrix))
+            return self.pick(self.pick_symmetric(matrix)[0])
+        return self.pick(linalg.symmetric_diagonal(matrix))
 
     def dot(self, vector: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
         return linalg.total(self.values * self.pick(vector))
 
     def times(self, matrix: Float[Array, "n k lanes"]) -> Float[Array, "k lanes"]:
         return computed_once(self.times_picked(self.pick(matrix)))
+
+    def times_symmetric(self, matrix: Array) -> Float[Array, "n lanes"]:
+        product = computed_once(self.times_picked(self.pick_symmetric(matrix)))
+        return kernel_results(product) if len(self.values) > 1 else product
 
     def times_picked(self, picked: Float[Array, "width k lanes"]) -> Float[Array, "k lanes"]:
         return linalg.total(self.values[:, None] * picked)

@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.fusion import bundled, computed_once
+from jaxfilter.backend.fusion import bundled, computed_once, kernel_results
 from jaxfilter.backend.lanes import Lanes
+from jaxfilter.backend.platforms import on_gpu
 
 State = Float[Array, "size lanes"]
 
@@ -34,6 +35,10 @@ class Weights(NamedTuple):
         return functools.reduce(operator.add, terms)
 
 
+Tableau = list[tuple[Lanes, Weights]]
+"""The time of each stage, and the weights of the state after it."""
+
+
 def can_unroll(operations: Sequence[str], limit: int) -> bool:
     """Whether a rate with these operations is small enough for each stage to have a copy."""
     return len(operations) <= limit and not any(name in _BULKY for name in operations)
@@ -51,7 +56,7 @@ def shared_by_stages(tree: Any) -> Any:
 def evaluate_stages(
     rate: Callable[[Lanes, State, Any], Sequence[Array]],
     stage_time: Callable[[Any], Lanes],
-    next_state: Callable[[Weights, Any], State],
+    next_state: Callable[[State, Weights, Any], State],
     state: State,
     args: Any,
     *,
@@ -63,20 +68,31 @@ def evaluate_stages(
     """The last state and all the stages k of this recurrence, for i = 0, 1, ...:
 
         k[i] = rate(stage_time(nodes[i]), state, args)
-        state = next_state(rows[i], k)
+        state = next_state(first state, rows[i], k)
 
-    `rate` returns consecutive parts of a stage. `reverse` prepares for reverse-mode derivatives.
+    `rate` returns consecutive parts of a stage, and `next_state` treats every entry alike.
+    `reverse` prepares for reverse-mode derivatives.
     """
     lanes, nodes, rows = state.shape[-1], nodes.astype(state.dtype), rows.astype(state.dtype)
 
     def whole_rate(time: Lanes, state: State, args: Any) -> State:
         return joined(rate(time, state, args), state.shape[-1])
 
+    start = state
+    if on_gpu():
+        tableau = [
+            (stage_time(node), Weights(row, row)) for node, row in zip(nodes, rows, strict=True)
+        ]
+        if unroll:
+            return _entry_by_entry(rate, next_state, tableau, start, args)
+        stage_rate = jax.checkpoint(whole_rate) if reverse else whole_rate
+        return _kernel_by_kernel(stage_rate, next_state, tableau, start, args)
+
     if unroll and not reverse:
         stages = []
         for node, row in zip(nodes, rows, strict=True):
             stages.append(computed_once(whole_rate(stage_time(node), state, args)))
-            state = computed_once(next_state(Weights(row, row), stages))
+            state = computed_once(next_state(start, Weights(row, row), stages))
         return state, stages
 
     def stage(carry: tuple[State, Array], each: tuple[Array, ...]) -> tuple[Any, None]:
@@ -87,12 +103,12 @@ def evaluate_stages(
         stages = _stored(stages, index, bundled(parts) if lanes == 1 else parts)
 
         def from_all(stages: Array) -> State:
-            return next_state(Weights(row, rows.any(axis=0)), stages)
+            return next_state(start, Weights(row, rows.any(axis=0)), stages)
 
         if reverse or lanes == 1:
             return (from_all(stages), stages), None
         # A block's stages outgrow a CPU's first cache, so there each reads only those it needs.
-        from_few = [lambda stages, row=row: next_state(Weights(row, row), stages) for row in rows]
+        from_few = [functools.partial(next_state, start, Weights(row, row)) for row in rows]
         state = lax.platform_dependent(
             stages, cpu=lambda stages: lax.switch(index, from_few, stages), default=from_all
         )
@@ -100,6 +116,34 @@ def evaluate_stages(
 
     each: Any = (np.arange(len(nodes)), nodes, rows)
     return lax.scan(stage, (state, jnp.zeros((len(nodes), *state.shape), state.dtype)), each)[0]
+
+
+def _kernel_by_kernel(
+    rate: Callable, next_state: Callable, tableau: Tableau, start: State, args: Any
+) -> tuple[State, list[State]]:
+    """For a GPU. One kernel writes both a stage and the state that follows from it."""
+    state, stages = kernel_results(start), []
+    for time, weights in tableau:
+        stage = rate(time, state, args)
+        state = kernel_results(next_state(start, weights, [*stages, stage]))
+        stages.append(kernel_results(stage))
+    return state, stages
+
+
+def _entry_by_entry(
+    rate: Callable, next_state: Callable, tableau: Tableau, start: State, args: Any
+) -> tuple[State, list[State]]:
+    """For a GPU. Values with one number for each run stay in registers from stage to stage."""
+    state, lanes, ones = start, start.shape[-1], (1,) * len(start)
+    firsts, stages, entries = lax.split(start, ones), [], []
+    for time, weights in tableau:
+        stages.append(lax.split(joined(rate(time, state, args), lanes), ones))
+        by_entry = zip(firsts, zip(*stages, strict=True), strict=True)
+        entries = [next_state(first, weights, own) for first, own in by_entry]
+        state = joined(entries, lanes)
+    # A concatenation has a thread for each entry, and each would repeat the whole step.
+    entries, stages = kernel_results((entries, stages))
+    return joined(entries, lanes), [joined(stage, lanes) for stage in stages]
 
 
 def _stored(stages: Array, index: Array, parts: Sequence[Array]) -> Array:

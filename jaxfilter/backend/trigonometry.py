@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.fusion import computed_once
+from jaxfilter.backend.platforms import on_gpu
 
 # π/2 in three parts. The first two have 33 bits, so that whole multiples of them are exact up
 # to 2²⁰; beyond that, the error is no more than the rounding of the angle itself.
@@ -17,7 +18,7 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1)]
 
 @jax.custom_jvp
 def sine_and_cosine(angle: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    if angle.dtype != jnp.float64:
+    if on_gpu() or angle.dtype != jnp.float64:
         return computed_once((jnp.sin(angle), jnp.cos(angle)))
     quarters = jnp.floor(angle * (2 / math.pi) + 0.5)
     reduced = angle

@@ -35,7 +35,7 @@ def explicit_step(
     new, k = evaluate_stages(
         equation.rate,
         lambda c_i: t + c_i * h,
-        lambda a_i, k: y + h * a_i.dot(k),
+        lambda y, a_i, k: y + h * a_i.dot(k),
         y,
         args,
         nodes=np.append(0.0, tableau.c)[:count],

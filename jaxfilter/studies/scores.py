@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.backend import linalg
-from jaxfilter.backend.histories import grouped_for_sums, over_times
+from jaxfilter.backend.histories import grouped_for_sums, over_times, summed_over_runs
 from jaxfilter.backend.runs import map_runs
 
 # A state that a filter claims to know exactly may be off by this fraction of its largest value.
@@ -97,7 +96,7 @@ def _group(args: Any, angles: tuple[int, ...], quantile: float) -> tuple[dict, d
     shapes = dict.fromkeys(("error", "square", "variance", "missed", "judged"), (n, times, lanes))
     shapes |= dict.fromkeys(("nees", "nees_dof", "nis", "nis_dof"), (times, lanes))
     start = {name: jnp.zeros(shape, args[0].dtype) for name, shape in shapes.items()}
-    return lax.scan(one_run, start, args)
+    return summed_over_runs(one_run, start, args)
 
 
 def _compare(

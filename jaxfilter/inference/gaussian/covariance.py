@@ -71,7 +71,7 @@ class AbstractCovariance(eqx.Module):
 
 
 class CovarianceMatrix(AbstractCovariance):
-    """P itself: a packed triangle, except within an update."""
+    """P itself: a packed triangle, except within an update, where the back end chooses."""
 
     entries: Packed | Matrix
     is_factor: ClassVar[bool] = False
@@ -109,8 +109,9 @@ class CovarianceMatrix(AbstractCovariance):
         return diagonal
 
     def project(self, h: SparseRow) -> Projection:
-        cross = h.times(self.matrix)
-        return Projection(h, cross, h.dot(cross), h.squared_norm(h.pick_diagonal(self.matrix)))
+        cov = linalg.for_downdates(self.entries, by_rows=h.picks_one)
+        cross = h.times_symmetric(cov)
+        return Projection(h, cross, h.dot(cross), h.squared_norm(h.pick_diagonal(cov)))
 
     def updated(self, projection: Projection, gain: Array, noise: Lanes, variance: Lanes) -> Self:
         """Joseph's form, (I - K h) P (I - K h)ᵀ + K r Kᵀ, which stays right under a wide prior.
@@ -118,9 +119,10 @@ class CovarianceMatrix(AbstractCovariance):
         With A = (I - K h) P it is A - (A hᵀ - K r) Kᵀ. The bracket is zero but for the rounding
         error in A, which it removes.
         """
-        h, cross, cov = projection.h, projection.cross, self.matrix
-        a_h = h.times_picked(h.pick(cov) - linalg.outer(h.pick(cross), gain))
-        a = cov - linalg.outer(gain, cross)
+        h, cross = projection.h, projection.cross
+        cov = linalg.for_downdates(self.entries, by_rows=h.picks_one)
+        a_h = h.times_picked(h.pick_symmetric(cov) - linalg.outer(h.pick(cross), gain))
+        a = linalg.minus_outer(cov, gain, cross)
         return type(self)(linalg.downdate(a, a_h - gain * noise[None], gain))
 
     def rounding(self, magnitude: Array, size: Any) -> Array:
@@ -131,13 +133,13 @@ class CovarianceMatrix(AbstractCovariance):
         return jnp.zeros_like(self.matrix[0])
 
     def before_update(self) -> Self:
-        return type(self)(self.matrix)
+        return type(self)(linalg.for_downdates(self.entries))
 
     def after_update(self, prior: Any, exact: Bool[Array, " lanes"]) -> Self:
         # A state that an exact sensor has pinned down gets no variance, not rounding error.
-        rounding = self.rounding(linalg.diagonal(prior.matrix), 0)
-        pinned = exact[None] & (linalg.diagonal(self.matrix) <= rounding)
-        return type(self)(linalg.pack(linalg.zeroed_rows_and_columns(self.matrix, pinned)))
+        rounding = self.rounding(linalg.symmetric_diagonal(prior.entries), 0)
+        pinned = exact[None] & (linalg.symmetric_diagonal(self.entries) <= rounding)
+        return type(self)(linalg.pack(linalg.zeroed_rows_and_columns(self.entries, pinned)))
 
 
 class SplitMatrix(CovarianceMatrix):

@@ -72,7 +72,10 @@ def kalman_update(
     jacobian, residuals, noise, present = channels
     each = (SparseRow(*jacobian), residuals[:, 0], noise, present, size)
     start = prior.before_update()
-    (shift, cov), innovations = linalg.sweep(one_channel, (start.zero_mean(), start), each)
+    first = (start.zero_mean(), start)
+    (shift, cov), innovations = linalg.sweep(
+        one_channel, first, each, tested=(noise, present, size)
+    )
 
     value, variance, informative, _, diffuse = innovations
     judged = informative

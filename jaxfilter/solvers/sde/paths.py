@@ -184,6 +184,7 @@ class SDE:
             limit=limit,
             reverse=reverse,
             forwards=None if self.by_tableau else functools.partial(self._attempt, reverse=False),
+            enough=self.fewest if fixed and self.layer is None and not self.tapers else None,
         )
         status, sides = end.status, None
         if self.layer is not None:

@@ -98,6 +98,7 @@ class Solving:
     rtol: Annotated[float | None, _solving("The relative error allowed in a step.", "X")] = None
     atol: Annotated[float | None, _solving("An absolute error also allowed.", "X")] = None
     substeps: Annotated[int | None, _solving("Fixed steps in each interval.", "N")] = None
+    switches: Annotated[Text, _solving("Where steps stop: all, jumps or none.", "WHICH")] = None
     solver_steps: Annotated[int | None, _solving("The most steps in an interval.", "N")] = None
 
 

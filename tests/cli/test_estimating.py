@@ -108,3 +108,11 @@ def test_inputs_that_the_data_give_apply_until_a_later_plan_begins(run, tank):
     future[2:].to_csv("plan.csv")
     result = run("forecast tank.toml long.csv --inputs plan.csv --every 30min")
     assert_allclose(result.frame["T"], ahead(tank, [1, 5, 0, 2, 2])[0], rtol=1e-9)
+
+
+def test_the_search_for_switches_can_be_turned_off():
+    from jaxfilter.cli.options import Solving
+    from jaxfilter.cli.work.methods import build_integrator
+
+    chosen = [build_integrator(Solving(switches=w)).switches for w in ("all", "jumps", "none")]
+    assert chosen == [True, "jumps", False]

@@ -24,6 +24,7 @@ from jaxfilter.spec.messages import Message
 
 # These arguments of a filter come from the solver's options and from --seed.
 _NOT_TYPED = ("integrator", "key")
+_SWITCHES = {"all": True, "jumps": "jumps", "none": False}
 
 
 def default_filter(model: Model, inputs: Inputs | None) -> str:
@@ -177,6 +178,10 @@ def build_integrator(solving: Solving) -> Integrator:
     if solving.solver is not None:
         name = values.known(solving.solver.lower(), SOLVERS, "--solver", "solver")
         settings["solver"] = getattr(diffrax, name.capitalize())()
+    if solving.switches is not None:
+        settings["switches"] = _SWITCHES[
+            values.known(solving.switches, _SWITCHES, "--switches", "choice")
+        ]
     return Integrator(**settings)
 
 

@@ -1,4 +1,4 @@
-"""A linear model with every kind of scheduled jump, and its exact answers from one joint Gaussian."""
+"""A linear model with every kind of scheduled jump, and its answers from one joint Gaussian."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -96,7 +96,7 @@ class Pattern:
             target, left, right, pivot = (_row(a, places[k]) for k in range(4))
             return _with_row(a, places[0], target - left * right / pivot), None
 
-        stored = is_diagonal - linalg.rows(flat, tables.source)
+        stored: Any = is_diagonal - linalg.rows(flat, tables.source)
         if len(tables.updates):
             stored, _ = lax.scan(update, stored, tables.updates)
         inverse = computed_once(1 / stored[: self.n])
@@ -107,7 +107,7 @@ class Pattern:
                 i, j, c = each
                 return _with_row(x, i, _row(x, i) - c[None] * _row(x, j)), None
 
-            each = (targets, sources, multipliers)
+            each: Any = (targets, sources, multipliers)
             return lax.scan(step, x, each, reverse=reverse)[0] if len(targets) else x
 
         return (

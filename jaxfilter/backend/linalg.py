@@ -377,7 +377,7 @@ def symmetric_rows(matrix: Array, index: Any) -> Float[Array, "... n lanes"]:
     return rows(matrix, triangle(_order(matrix))[2][index])
 
 
-def symmetric_diagonal(matrix: Array) -> Float[Array, "n lanes"]:
+def symmetric_diagonal(matrix: Any) -> Float[Array, "n lanes"]:
     """The diagonal of a symmetric matrix, which may be packed."""
     if matrix.ndim == 3:
         return diagonal(matrix)

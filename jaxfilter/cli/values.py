@@ -77,7 +77,7 @@ def reader_options(reading: Reading) -> dict[str, Any]:
         fill = {name: literal(rule) for name, rule in pairs(rules, "--blank-inputs").items()}
     elif rules:
         fill = literal(rules[0])
-    states = reading.dose_into or ()
+    states = reading.dose_into or []
     is_one_state = len(states) == 1 and "=" not in states[0]
     return options | {
         "time_column": columns[0] if columns and len(columns) == 1 else columns or None,

@@ -74,8 +74,10 @@ class AbstractGaussianFilter(AbstractFilter):
         step that fails gives NaN; outside `jit` it raises `FilterError`, unless `throw` is False.
         The model's events act from `t0` on, but not at `t1`. A discrete model takes one step.
         """
-        result = _across(single_steps.predict, self, model, belief, Stretch(model, t0, t1, u))
-        return single_steps.reported(*result, t1, throw)
+        result, status = _across(
+            single_steps.predict, self, model, belief, Stretch(model, t0, t1, u)
+        )
+        return single_steps.reported(result, status, t1, throw)
 
     def jump(self, model: Model, belief: Gaussian, jump: Jump, *, throw: bool = True) -> Gaussian:
         """One run's `belief` after the events and the dose of a `Jump`, by this filter's rule."""
@@ -88,8 +90,10 @@ class AbstractGaussianFilter(AbstractFilter):
 
         The arguments are those of `predict`. It knows no bounds, and wraps no angles.
         """
-        result = _across(single_steps.transition, self, model, belief, Stretch(model, t0, t1, u))
-        return single_steps.reported(*result, t1, throw)
+        result, status = _across(
+            single_steps.transition, self, model, belief, Stretch(model, t0, t1, u)
+        )
+        return single_steps.reported(result, status, t1, throw)
 
     def update(
         self,

@@ -123,7 +123,7 @@ class FilterState(eqx.Module):
         if is_traced(self) or self.mean.ndim != 1:
             raise ValueError("Only one run's state can be saved, and only outside jit and vmap.")
         belief = saved_state.arrays_of(self._belief)
-        so_far = (self.time, self.log_likelihood, self.status, self._inputs, belief)
+        so_far: Any = (self.time, self.log_likelihood, self.status, self._inputs, belief)
         if any(event.kind == "samples" for event in self._model.events):
             so_far = (*so_far, self._after_sample)
         saved_state.write(path, saved_state.Saved(_identity(self), *so_far))
@@ -145,7 +145,7 @@ class FilterState(eqx.Module):
         so_far = (self._belief, self.log_likelihood, self.status, after_sample)
         y = as_floats(y, "y")
         given = (self._model, self._instant, until, y, inputs, doses, *so_far)
-        state, *notes = with_fallback(
+        state, collapse = with_fallback(
             lambda method: _advance(method, *given, parts, self._misfit),
             self._method,
             self._model,
@@ -155,7 +155,7 @@ class FilterState(eqx.Module):
         if is_traced(state):
             # The carry of a user's loop must keep its structure.
             state = dataclasses.replace(state, _method=self._method)
-        return _checked(state, *notes, throw)
+        return _checked(state, collapse, throw)
 
 
 def start(method: Any, model: Model, t0: Any, inputs: Any) -> FilterState:

@@ -91,7 +91,7 @@ def compare(control: Any, job: running.Job) -> PeriodicComparison:
     count, first = math.ceil(counts.mean()), np.nanmean(np.asarray(impulse.times)[ok, 0] - t0)
     spacing = (t1 - t0 - first) / count - (0 if control.width is None else float(control.width))
     effort = np.asarray(impulse.effort)[ok].mean() / count
-    periodic = run(True, first, max(spacing, 0), effort, count)
+    periodic = run(True, float(first), max(spacing, 0), effort, count)
     ok = _finished(periodic, ok & np.asarray(periodic.ok))
     for batch in (impulse, periodic):
         if not np.all(batch.ok):

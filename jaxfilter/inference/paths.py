@@ -46,8 +46,8 @@ def _by_ancestry(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Resul
     recursion, result = problem.recursion, solve(problem, history=False)
 
     def kernel(args: Any, reverse: bool) -> tuple[Array, Array]:
-        constants, prior, nodes, uniforms, ok = args
-        begin = recursion.start(*prior, constants)
+        constants, (mean, cov), nodes, uniforms, ok = args
+        begin = recursion.start(mean, cov, constants)
         filtering = genealogy.Filtering(recursion, begin, constants, nodes, reverse)
         return unless_failed(genealogy.draw_paths(filtering, uniforms), ok)
 

@@ -94,7 +94,7 @@ def _event(file: Contents, event: jumps.Event) -> Event:
         return Event(
             effect,
             when=lambda *arguments: _Scope(file, *arguments).evaluate([when])[0],
-            direction=event.direction,
+            direction=1 if event.direction is None else event.direction,
             cov=cov,
         )
     if not isinstance(at, tuple):

@@ -74,7 +74,7 @@ def read_errors(node: Node, params: Collection[str]) -> ParameterErrors | None:
 
 
 def write_errors(document: Any, errors: ParameterErrors) -> None:
-    table = tomlkit.table().comment("from the fit, for the bands of forecasts")
+    table: Any = tomlkit.table().comment("from the fit, for the bands of forecasts")
     for k, (name, estimate) in enumerate(errors.estimates.items()):
         entry = tomlkit.inline_table()
         entry.update(estimate=estimate, covariance=errors.covariance[k].tolist())

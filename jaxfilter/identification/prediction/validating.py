@@ -150,7 +150,7 @@ def _horizons(steps: Any, samples: int) -> tuple[int, ...]:
     if steps is None:
         return tuple(k for k in _USUAL_STEPS if k == 1 or 2 * k < samples)
     steps = list(steps) if np.ndim(steps) else [steps]
-    if not all(isinstance(k, numbers.Integral) and 0 < k < samples for k in steps):
+    if not all(isinstance(k, numbers.Integral) and 0 < int(k) < samples for k in steps):
         raise ValueError(
             f"The steps ahead must be whole numbers from 1 to {samples - 1}, as there are "
             f"{samples} samples, got {', '.join(map(str, steps))}."

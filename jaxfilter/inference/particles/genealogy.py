@@ -156,7 +156,7 @@ def _backwards(
 
     starts = jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), prior)
     stretches = np.r_[np.arange(count - 1), np.arange(count)[::-1]]
-    turns = (stretches, np.arange(len(stretches)) >= count - 1)
+    turns: Any = (stretches, np.arange(len(stretches)) >= count - 1)
     _, results = lax.scan(turn, (starts, begin(prior)), turns)
     return jax.tree.map(lambda r: r[::-1][:count].reshape(-1, *r.shape[2:])[: last + 1], results)
 

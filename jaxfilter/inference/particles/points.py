@@ -23,7 +23,7 @@ class ParticleBelief(AbstractBelief):
     parents: Int[Array, "points lanes"] | None = None
     """For a smoother: which point at the node before each one came from."""
     sides: Float[Array, "events points lanes"] | None = None
-    """The sign of each event's condition at each point, as it last flowed; infinite until it has."""
+    """The sign of each event's condition at each point, as it last flowed; at first infinite."""
 
     @property
     def particles(self) -> "Particles":

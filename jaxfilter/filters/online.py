@@ -111,7 +111,7 @@ class FilterState(eqx.Module):
             raise ValueError(f"y must have shape ({len(names)},), for {names}, got {y.shape}.")
         check_finite(y, "y", nan_is_missing=True)
         parts = parts_of_sample(y, censored, sd)
-        if throw:
+        if throw and self._model.noise:
             check_values(self._model, y.reshape(-1), parts[0])
         state = self._step(self._instant, y, inputs, throw, is_sample=True, parts=parts)
         if throw:

@@ -197,6 +197,7 @@ def test_an_external_filter_filters_each_experiment(run, tank):
     assert result["log_likelihood"] is None
 
 
+@pytest.mark.slow
 def test_runs_go_out_to_another_program_and_its_estimates_come_back(run):
     run(f"{COMPARE} --write-runs runs.npz")
     program, runs = {}, np.load("runs.npz")

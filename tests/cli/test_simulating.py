@@ -43,7 +43,7 @@ def test_templates_are_listed_and_written(run):
         assert name in listing
         run(f"template {name} --output model.toml --force")
         assert Path("model.toml").read_text("utf-8") == run(f"template {name}").out
-        assert "drift" in run("check model.toml").out
+        assert "prior mean" in run("check model.toml").out
 
 
 @pytest.mark.slow

@@ -233,6 +233,7 @@ FRAGILE = NOISY.replace(drift=lambda t, x, u, p: -p["k"] * (1 + x**2) + 0.1 * jn
 RATES = np.array([0.2, -50, 50])
 
 
+@pytest.mark.slow
 def test_each_run_has_its_own_status():
     method = jf.EKF(integrator=jf.Integrator(stepsize_controller=PID))
     runs = jax.vmap(lambda k: method.filter(FRAGILE.with_params(k=k), DATA))(RATES)

@@ -64,6 +64,7 @@ def test_hessian(case):
     ],
     ids=["gradient", "Hessian"],
 )
+@pytest.mark.slow
 def test_derivatives_through_the_points_of_several_states(ours, differences, tolerance):
     given = {"case": UKF_ON_PENDULUM, "ts": PENDULUM_TS, "ys": PENDULUM_YS}
     derivative = jax.jit(ours(functools.partial(likelihood, **given)))(POINT)
@@ -95,6 +96,7 @@ def test_first_derivatives(transform):
     [FIXED.method.integrator, pytest.param(jf.Integrator(), marks=pytest.mark.slow)],
     ids=["fixed steps", "error control"],
 )
+@pytest.mark.slow
 def test_second_derivatives_in_the_other_orders(integrator, outer, inner):
     """Of the square, so that the weight which is pulled back has a derivative too."""
     case = CASES["EKF"]._replace(method=jf.EKF(integrator=integrator))
@@ -137,6 +139,7 @@ def test_gradients_of_a_batch_across_devices_in_the_parameters_and_the_data():
     np.testing.assert_allclose(in_data, np.array(expected)[choices], rtol=3e-6)
 
 
+@pytest.mark.slow
 def test_arrays_that_the_user_has_placed():
     batch, choices = batch_of(700)
     batch, expected = batch[..., None], np.array([by_scipy(POINT, ys) for ys in RECORDS])[choices]

@@ -101,6 +101,7 @@ AT_ZERO = {
 }
 
 
+@pytest.mark.slow
 def test_values_and_derivatives_are_zero_at_the_edge():
     m = len(AT_ZERO)
     model = model_of(

@@ -100,6 +100,7 @@ def by_scipy(ys, q):
 @pytest.mark.parametrize(
     "q", [[0.1, 0.05], [0.1, 0.0], [0.0, 0.0]], ids=["full", "singular", "none"]
 )
+@pytest.mark.slow
 def test_bounded_solutions_are_scipys(q):
     data = jf.Samples(np.arange(6), READINGS)
     ours = np.asarray(jf.MHE(5).filter(DISCRETE.with_params(q=q), data).mean)

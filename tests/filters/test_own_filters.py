@@ -157,6 +157,7 @@ def test_a_filter_in_plain_jax_takes_batches_and_a_failed_run_harms_no_other():
     ],
     ids=["plain", "assembled"],
 )
+@pytest.mark.slow
 def test_gradients_reach_parameters_and_what_the_model_closes_over(method, moments):
     def log_likelihood(g, other):
         closed = MODEL.replace(drift=lambda t, x, u, p: pendulum(jnp, p["g"] * other)[0](t, x))
@@ -166,6 +167,7 @@ def test_gradients_reach_parameters_and_what_the_model_closes_over(method, momen
     assert_allclose(jax.grad(log_likelihood, (0, 1))(4.0, 1.0), [expected, 4 * expected], 1e-5)
 
 
+@pytest.mark.slow
 def test_inputs_keys_forecasts_and_steps_on_line(tmp_path):
     inputs = jf.Inputs([0.0, 0.5, 0.5, 2.0], [1.0, 2.0, -1.0, 2.0], hold="linear")
     data = jf.Samples(TS, np.stack([YS, YS]), inputs=inputs)

@@ -42,6 +42,7 @@ def test_on_a_ridge_the_determined_combination_still_counts():
         np.testing.assert_allclose(fit.forecast([100.0]).std, OF_SPEED, rtol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The filter seems lost")  # the bound makes the model wrong
 def test_a_value_on_its_bound_adds_nothing_and_spoils_nothing():
     free = {"v": jf.Real(), "x0": jf.Bounded(-9, -5)}
     fit = jf.fit(LINE.with_params(x0=-6.0), DATA, free, warn=False)

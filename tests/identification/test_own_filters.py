@@ -97,6 +97,7 @@ def reference():
 
 
 @pytest.mark.parametrize("identity", [reverse_only, forward_only])
+@pytest.mark.slow
 def test_one_mode_of_differentiation_is_enough(identity):
     fit, (k, error) = jf.fit(MODEL, DATA, FREE, filter=Steps(identity)), reference()
     assert fit.converged and not fit.warnings

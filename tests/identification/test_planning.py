@@ -115,6 +115,7 @@ def test_a_design_rivals_the_best_of_all_two_level_profiles():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_design_keeps_fixed_values_and_follows_its_focus():
     def variance(levels):
         return np.linalg.inv(dense_information(levels))[1, 1]

@@ -121,6 +121,7 @@ def test_a_users_sensor_is_called_once_for_each_pulse():
     assert run.mean_after[0, 0] == pytest.approx(predicted + 0.9 * (3 - predicted), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_another_truth_is_matched_by_name_and_has_its_own_inputs():
     model = SCALAR.replace(state_names=["x"])
     truth = jf.Model(

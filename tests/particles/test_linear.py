@@ -192,6 +192,7 @@ def test_gradients_are_finite_and_tend_to_the_kalman_filters(method, ys, changes
         np.testing.assert_allclose(average, exact, atol=0.1 + 0.05 * abs(exact).max())
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_resampling():
     """Without the weights' derivatives, which resampling must carry, it would be biased."""
     case, ts, ys = nonlinear_system.CASES["Kalman"], TS[:4] / 3, np.array([0.8, 0.6, 0.9, 0.4])

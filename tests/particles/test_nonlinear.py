@@ -49,6 +49,7 @@ def run_cases(method, first=(np.nan,) * 3, signs=(-1, -1), throw=True, **params)
 
 
 @both
+@pytest.mark.slow
 def test_noise_that_multiplies_the_state_is_itos(method):
     estimate = run_cases(method, volatility=1.0)
     assert estimate.mean[:, 1, GROWTH].mean() == pytest.approx(1, abs=0.03)

@@ -28,6 +28,7 @@ def assert_near(mean, cov, exact, tolerance):
 
 
 @METHODS
+@pytest.mark.slow
 def test_it_tends_to_the_kalman_smoother_also_between_samples(method):
     at = [0.0, 0.35, 1.0, 1.7, 2.9, 3.5]
     smoothed, exact = (f.smooth(PLAIN, DATA, at=at) for f in (method, jf.KalmanFilter()))

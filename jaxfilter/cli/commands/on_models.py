@@ -168,6 +168,29 @@ def demo(context: Context, *, runs: o.Runs = 1000, seed: o.Seed = 0, output: Out
         demo(session, runs, seed)
 
 
+@command("selftest")
+def selftest(
+    context: Context,
+    json: Annotated[bool, option("Print one JSON object.", None, "--json")] = False,
+    quiet: Annotated[bool, option("Show no progress.", None, "--quiet", "-q")] = False,
+) -> None:
+    """Check this machine's devices against closed forms, and time them.
+
+    It works in both precisions, takes about a minute, and exits with 1 if a check fails.
+
+    \b
+    Examples:
+      jaxfilter selftest
+      jaxfilter selftest --json
+    """
+    # Compiled code is not kept, since the compiler is part of what is tested.
+    with running(context, Output(json=json, quiet=quiet, no_cache=True)) as session:
+        session.start_jax()
+        from jaxfilter.cli.work.selftest import selftest
+
+        selftest(session)
+
+
 @command("template")
 def template(
     context: Context,

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests of one file share compiled programs, so each file stays in one process.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all test-lowest lint check-docs benchmark
+.PHONY: demo test test-slow test-all test-lowest lint check-docs benchmark gpu-counts
 
 demo: $(VENV)/.with-core
 	$(BIN)/jaxfilter demo
@@ -36,6 +36,12 @@ check-docs: $(VENV)/.with-test $(VENV)/.with-notebooks
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py
+
+# JAX's CUDA plugin takes some 6 GB, so it has an environment of its own. No GPU is needed.
+gpu-counts:
+	$(PYTHON) -m venv $(VENV)-cuda
+	$(VENV)-cuda/bin/python -m pip install --quiet --editable ".[cuda]" "jax>=0.12"
+	$(VENV)-cuda/bin/python benchmarks/gpu_counts.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -24,7 +24,7 @@ RUNS, SAMPLES = 65_536, 100
 TASKS = ("EKF", "UKF", "error control", "gradient", "simulation", "fixed simulation", "scoring")
 CASES = [
     "Lorenz: EKF",
-    *(f"terpolymer: {task}" for task in TASKS if task != "gradient"),
+    *(f"terpolymer: {task}" for task in TASKS),
     *(f"{name}: EKF" for name in ("dense sensors", "generators", "stirred tank", "column")),
     *(f"{name}: EKF" for name in ("recurrent", "network")),
     "generators: UKF",

@@ -22,7 +22,7 @@ from jaxtyping import Array
 from jaxfilter.backend import linalg
 from jaxfilter.backend.in_turn import over_lanes_in_turn
 from jaxfilter.backend.lanes import VECTOR_WIDTH
-from jaxfilter.backend.platforms import on_gpu
+from jaxfilter.backend.platforms import gpu_form, on_gpu
 from jaxfilter.backend.tangents import lanes_alike
 
 Arrays = Sequence[Array]
@@ -218,7 +218,9 @@ class Cotangent(AbstractKernel):
 
     def evaluate(self, args: Arrays) -> list[Array]:
         count = len(args) - len(self.of)
-        return self.inner.pull_back(args[:count], self.wrt, self.of, args[count:])
+        # The reverse pass of written-out loops takes minutes to compile for a GPU.
+        with gpu_form(False):
+            return self.inner.pull_back(args[:count], self.wrt, self.of, args[count:])
 
     def pull_back(self, args: Arrays, wrt: Indices, of: Indices, weights: Arrays) -> list[Array]:
         count = len(args) - len(self.of)

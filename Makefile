@@ -13,8 +13,9 @@ demo: $(VENV)/.with-core
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
+# It leaves the longest to test-all, so that all the checks together stay within 40 minutes.
 test-slow: $(VENV)/.with-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow @tests/longest.txt
 
 test-all: $(VENV)/.with-test
 	$(PYTEST)

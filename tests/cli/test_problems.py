@@ -74,7 +74,7 @@ def test_mistakes(run, line, words):
 
 @pytest.mark.slow
 def test_a_start_that_cannot_be_simulated_is_explained(run):
-    write(rates={"T": "k * T^2"})
+    write(rates={"T": "T^2"})
     assert "Experiment '(model)' failed" in " ".join(run("fit problem.yaml", code=1).err.split())
 
 

@@ -77,7 +77,8 @@ def _speed(session: Session, name: str) -> dict[str, Any]:
     each = _CPU_RUNS if jax.local_devices()[0].platform == "cpu" else _ACCELERATOR_RUNS
     runs, ts, start = each * jax.local_device_count(), 0.02 * np.arange(_SAMPLES), model.initial()
     # At fixed steps the time does not depend on the values.
-    y = model.observe(0.0, start.mean, model.default_inputs, model.params)
+    at_start: Any = (0.0, start.mean, model.default_inputs, model.params)
+    y = model.observe(*at_start)
     likelihood, seconds = jax.jit(lambda ys: method.log_likelihood(model, Samples(ts, ys))), []
     try:
         ys = jax.numpy.broadcast_to(y, (runs, _SAMPLES, len(y)))

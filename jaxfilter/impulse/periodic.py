@@ -11,6 +11,7 @@ import numpy as np
 from jaxfilter.impulse import firing, pulses, running
 from jaxfilter.impulse.failures import ImpulseError
 from jaxfilter.impulse.schedule import Schedule, checked
+from jaxfilter.spec.angles import short_way_round
 from jaxfilter.spec.checks import as_floats, index_of
 from jaxfilter.spec.failures import report_failures
 from jaxfilter.spec.status import Status
@@ -126,7 +127,7 @@ def _scores(run: Schedule, t0: float, angles: list[int]) -> list[float]:
     low, high = np.minimum(values[1:], values[:-1]), np.maximum(values[1:], values[:-1])
     over = np.clip((high - bound) / np.maximum(high - low, 1e-12 * bound), 0, 1)
     error = np.array(run.estimate.mean - np.asarray(run.states))
-    error[:, angles] = (error[:, angles] + np.pi) % (2 * np.pi) - np.pi
+    error[:, angles] = short_way_round(error[:, angles])
     return [
         float(run.count),
         float(run.effort),

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from jaxfilter.identification.parameters.coordinates import Matrix, Vector
 from jaxfilter.inference.estimate import Estimate
 from jaxfilter.spec import FilterError, FilterWarning, Model
+from jaxfilter.spec.angles import short_way_round
 from jaxfilter.spec.checks import index_of
 from jaxfilter.spec.messages import Diagnosis
 
@@ -124,5 +125,5 @@ def _either_side(
 
 def _outer(up: ArrayLike, down: ArrayLike, length: float, angles: list[int]) -> np.ndarray:
     change = np.asarray(up, float) - np.asarray(down, float)
-    change[..., angles] = (change[..., angles] + np.pi) % (2 * np.pi) - np.pi
+    change[..., angles] = short_way_round(change[..., angles])
     return change[..., :, None] * change[..., None, :] / length**2

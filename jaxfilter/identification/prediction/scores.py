@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfilter.spec.angles import short_way_round
+
 Series = Float[np.ndarray, "T m"]
 ByChannel = Float[np.ndarray, " m"]
 
@@ -62,7 +64,7 @@ def score(data: Sequence[Series], predicted: Sequence[Predicted], angles: Sequen
         return np.where(scored, values, 0).sum(axis=0) / scored.sum(axis=0)
 
     def errors(guess: Series) -> Series:
-        return np.where(is_angle, (ys - guess + np.pi) % (2 * np.pi) - np.pi, ys - guess)
+        return np.where(is_angle, short_way_round(ys - guess), ys - guess)
 
     def own_mean(ys: Series, scored: np.ndarray) -> Series:
         direction = np.arctan2(average(np.sin(ys), scored), average(np.cos(ys), scored))

@@ -189,5 +189,7 @@ def test_an_unknown_start_comes_from_the_first_samples_that_tell_it():
         model, jf.Samples(np.arange(4.0), ys, inputs=jf.Inputs([0], [0])), steps=()
     )
     assert result.after == (1.0,)
+    ahead = jf.validate(model, result.records[0], steps=1).ahead[1]
+    assert ahead.mean[0][2, 0] == pytest.approx(3 * np.exp(-K))
     path = 3 * np.exp(-K * np.array([[1], [2]])) * [1, 2]
     np.testing.assert_allclose(result.rmse, rms(ys[2:] - path))
